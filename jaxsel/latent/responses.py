@@ -1,0 +1,129 @@
+"""Response rules: how an observed value bounds the latent variable behind it.
+
+A rule encodes a value as (response, side). Side 0 means the latent variable equals the
+response; +1 and -1 mean it lies above or below. An ordered response is its category number.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+EXACT, INTERVAL, MISSING = "exact", "interval", "missing"
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The defaults are those of a continuous response.
+
+    `encode` and `selects` use operators alone, so they serve NumPy and JAX arrays alike.
+    """
+
+    #: True if the data say nothing of the latent scale, which is then fixed at one.
+    discrete: ClassVar[bool] = False
+    #: True if a row's interval can have two finite ends.
+    two_sided: ClassVar[bool] = False
+
+    @property
+    def free_cutpoints(self) -> int:
+        return 0
+
+    @property
+    def states(self) -> tuple[tuple[str, bool], ...]:
+        """What a row can be: pairs of EXACT or INTERVAL, and whether that counts as selected."""
+        return ((EXACT, True),)
+
+    def encode(self, values: Any) -> tuple[Any, Any]:
+        return values, 0 * values
+
+    def selects(self, side: Any) -> Any:
+        """Whether each row passes, when this equation decides if another is observed."""
+        return side == 0
+
+    def bounds(self, response: Array, side: Array, cutpoints: Array) -> tuple[Array, Array]:
+        return jnp.where(side < 0, -jnp.inf, response), jnp.where(side > 0, jnp.inf, response)
+
+    def observe(self, latent: Array, cutpoints: Array) -> Array:
+        """The value recorded for a latent variable."""
+        return latent
+
+
+@dataclass(frozen=True)
+class Continuous(Rule):
+    """The latent variable itself is observed."""
+
+
+@dataclass(frozen=True)
+class Binary(Rule):
+    """One if the latent variable is positive, else zero."""
+
+    discrete: ClassVar[bool] = True
+
+    @property
+    def states(self) -> tuple[tuple[str, bool], ...]:
+        return (INTERVAL, True), (INTERVAL, False)
+
+    def encode(self, values: Any) -> tuple[Any, Any]:
+        return 0 * values, 2 * values - 1
+
+    def selects(self, side: Any) -> Any:
+        return side > 0
+
+    def observe(self, latent: Array, cutpoints: Array) -> Array:
+        return (latent > 0).astype(latent.dtype)
+
+
+@dataclass(frozen=True)
+class Censored(Rule):
+    """The latent variable, clipped to the limits. Rows above the lower limit are selected."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @property
+    def states(self) -> tuple[tuple[str, bool], ...]:
+        both = math.isfinite(self.lower) and math.isfinite(self.upper)
+        return ((EXACT, True), (INTERVAL, False)) + (((INTERVAL, True),) if both else ())
+
+    def encode(self, values: Any) -> tuple[Any, Any]:
+        side = 1.0 * (values >= self.upper) - 1.0 * (values <= self.lower)
+        return values.clip(self.lower, self.upper), side
+
+    def selects(self, side: Any) -> Any:
+        return side >= 0 if math.isfinite(self.lower) else side == 0
+
+    def observe(self, latent: Array, cutpoints: Array) -> Array:
+        return jnp.clip(latent, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Ordered(Rule):
+    """The number, from 0, of the cutpoints below the latent variable. The first is zero."""
+
+    levels: int
+    discrete: ClassVar[bool] = True
+    two_sided: ClassVar[bool] = True
+
+    @property
+    def free_cutpoints(self) -> int:
+        return self.levels - 2
+
+    @property
+    def states(self) -> tuple[tuple[str, bool], ...]:
+        return ((INTERVAL, True),)
+
+    def encode(self, values: Any) -> tuple[Any, Any]:
+        return values, 2.0 * (values > 0) - 1
+
+    def bounds(self, response: Array, side: Array, cutpoints: Array) -> tuple[Array, Array]:
+        lower, upper = jnp.full_like(response, -jnp.inf), jnp.full_like(response, jnp.inf)
+        for below, edge in enumerate([0.0, *cutpoints]):
+            upper = jnp.where(response == below, edge, upper)
+            lower = jnp.where(response == below + 1, edge, lower)
+        return lower, upper
+
+    def observe(self, latent: Array, cutpoints: Array) -> Array:
+        edges = jnp.concatenate([jnp.zeros(1, latent.dtype), jnp.asarray(cutpoints, latent.dtype)])
+        return jnp.sum(latent[..., None] > edges, axis=-1).astype(latent.dtype)

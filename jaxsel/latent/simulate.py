@@ -1,0 +1,45 @@
+"""Turn errors into data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsel.latent.layout import Layout, observed_rows
+
+
+class Simulated(NamedTuple):
+    """Per equation: the latent variable, and the value recorded (NaN where unobserved)."""
+
+    latent: tuple[Array, ...]
+    values: tuple[Array, ...]
+
+
+def simulate(
+    layout: Layout,
+    index: Callable[[int, dict[int, Array]], Array],
+    errors: Sequence[Array] | Array,
+    cutpoints: Sequence[Any],
+    order: Sequence[int] | None = None,
+) -> Simulated:
+    """Add errors to each equation's index and apply its response rule and mask.
+
+    Args:
+        layout: the structure.
+        index: x'b of equation j, given the unmasked values so far, which it may depend on.
+        errors: one array of rows per equation.
+        cutpoints: the free cutpoints of each equation.
+        order: an order in which endogenous regressors come before their use.
+    """
+    latent: dict[int, Array] = {}
+    values: dict[int, Array] = {}
+    for j in order or range(len(layout)):
+        latent[j] = index(j, values) + errors[j]
+        values[j] = layout.equations[j].rule.observe(latent[j], cutpoints[j])
+    sides = [equation.rule.encode(values[j])[1] for j, equation in enumerate(layout.equations)]
+    observed: list[Array] = []
+    for j in range(len(layout)):
+        observed.append(observed_rows(layout, j, sides, observed, jnp.ones(values[j].shape, bool)))
+    recorded = tuple(jnp.where(mask, values[j], jnp.nan) for j, mask in enumerate(observed))
+    return Simulated(tuple(latent[j] for j in range(len(layout))), recorded)

@@ -1,0 +1,1 @@
+"""Conditional draws. Each is written once, and kernels compose them."""

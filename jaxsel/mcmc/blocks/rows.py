@@ -1,0 +1,51 @@
+"""The conditionally normal errors that every error law presents to the other blocks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxsel.latent.layout import Layout
+from jaxsel.latent.parameters import dot
+
+
+class RowErrors(NamedTuple):
+    """e_j = shift_j + sum_k links_jk e_k + N(0, 1 / precision_j), for k among j's links.
+
+    Each entry is a scalar, or an array over rows.
+    """
+
+    shifts: Sequence[Any]
+    links: Sequence[Sequence[Any]]
+    precisions: Sequence[Any]
+
+
+def _weights(layout: Layout, law: RowErrors, j: int) -> dict[int, Any]:
+    """The coefficient of e_j in each innovation that contains it."""
+    weights: dict[int, Any] = {j: 1.0}
+    for later, equation in enumerate(layout.equations):
+        if j in equation.links:
+            weights[later] = -law.links[later][equation.links.index(j)]
+    return weights
+
+
+def innovation(layout: Layout, law: RowErrors, errors: Sequence[Array], j: int) -> Array:
+    """The part of e_j that its links do not explain."""
+    linked = [errors[k] for k in layout.equations[j].links]
+    return errors[j] - law.shifts[j] - dot(linked, law.links[j])
+
+
+def precision_entry(layout: Layout, law: RowErrors, active: Sequence[Array], j: int, k: int) -> Any:
+    """Entry (j, k) of each row's precision matrix; None if it is zero by construction."""
+    left, right = _weights(layout, law, j), _weights(layout, law, k)
+    terms = [active[i] * (law.precisions[i] * left[i] * right[i]) for i in left if i in right]
+    return sum(terms[1:], terms[0]) if terms else None
+
+
+def pull(
+    layout: Layout, law: RowErrors, active: Sequence[Array], errors: Sequence[Array], j: int
+) -> Array:
+    """Minus the derivative in e_j of each row's log density."""
+    weights = _weights(layout, law, j)
+    scaled = [active[i] * (law.precisions[i] * weight) for i, weight in weights.items()]
+    return dot(scaled, [innovation(layout, law, errors, i) for i in weights])

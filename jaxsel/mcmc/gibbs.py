@@ -1,0 +1,167 @@
+"""The Gibbs sweep of a system: latent data, then the error law, then the coefficients.
+
+The papers' samplers are settings of this one sweep:
+
+    van Hasselt's Algorithm 1   Gibbs(NormalErrors(free_scale=True), augment=True)
+    his Algorithm 2; Obrizan    Gibbs(augment=True)
+    his Algorithm 3             Gibbs(), on a layout without links
+    Chib, Greenberg, Jeliazkov  Gibbs()
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsel.latent.layout import SystemData, linear_indices
+from jaxsel.mcmc.blocks.coefficients import coefficient_conditional, cross_products
+from jaxsel.mcmc.blocks.covariance import Covariance
+from jaxsel.mcmc.blocks.cutpoints import cutpoints_of, draw_gaps
+from jaxsel.mcmc.blocks.latent import active_rows, conditional, draw_latent, simulates_missing
+from jaxsel.mcmc.driver import Kernel, Record
+from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.laws.normal import NormalErrors
+from jaxsel.mcmc.parameters import Parameters, identified
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.mle.twostep import rough_fit
+from jaxsel.numerics import draws, linalg
+
+
+class SweepData(NamedTuple):
+    """A data set, its active rows, and X'X on them where the error law can use it."""
+
+    system: SystemData
+    active: tuple[Array, ...]
+    products: Array | None
+
+
+class GibbsState(NamedTuple):
+    parameters: Parameters
+    latent: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Gibbs(Kernel):
+    """The sweep. Row weights must be zero or one.
+
+    Attributes:
+        law: the error law.
+        augment: simulate every missing response, where the default integrates most out.
+        keep_latent: store the latent data with each draw.
+    """
+
+    law: ErrorLaw = field(default_factory=NormalErrors)
+    augment: bool = False
+    keep_latent: bool = False
+
+    def prepare(self, data: SystemData, prior: SystemPrior) -> SweepData:
+        active = active_rows(data, self.augment)
+        return SweepData(data, active, cross_products(data, active) if self.law.shared else None)
+
+    def init(self, key: Array, data: SweepData, prior: SystemPrior) -> GibbsState:
+        system, layout = data.system, data.system.layout
+        first, second = jax.random.split(key)
+        count = len(layout)
+        u = 2 * draws.uniform(first, (count, count + 2), system.weight.dtype) - 1
+        fits = [rough_fit(system, j) for j in range(count)]
+        scales = [fits[j][1] if j in layout.scale_slots else 1.0 for j in range(count)]
+        links = tuple(
+            jnp.array([u[j, k] * scales[j] / scales[k] for k in e.links], u.dtype)
+            / max(len(e.links), 1)
+            for j, e in enumerate(layout.equations)
+        )
+        variances = jnp.array(scales) ** 2 * jnp.exp(u[:, -1])
+        variances = jnp.where(jnp.array(self.law.free_variances(layout)), variances, 1.0)
+        stretch = [1.0 if j in layout.scale_slots else jnp.exp(u[j, -2] / 3) for j in range(count)]
+        parameters = Parameters(
+            jnp.concatenate([fit[0] * stretch[j] for j, fit in enumerate(fits)]),
+            jnp.concatenate([fit[2] for fit in fits]),
+            self.law.init(second, Covariance(links, variances), len(system.weight), prior),
+        )
+        return GibbsState(parameters, system.responses)
+
+    def restart(
+        self, parameters: Parameters, latent: tuple[Array, ...], data: SweepData, prior: SystemPrior
+    ) -> GibbsState:
+        """The state at given parameters and latent data."""
+        return GibbsState(parameters, latent)
+
+    def parameters(self, state: GibbsState, data: SweepData, prior: SystemPrior) -> Parameters:
+        return state.parameters
+
+    def update_latent(
+        self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
+    ) -> GibbsState:
+        """Each equation's cutpoints and latent variables, given those of the others."""
+        system, layout, parameters = data.system, data.system.layout, state.parameters
+        law, indices = self.law.row_errors(parameters.errors), self.indices(parameters, data)
+        latent, log_gaps = list(state.latent), parameters.log_gaps
+        for j, equation in enumerate(layout.equations):
+            if layout.always_exact(j) and not simulates_missing(layout, j, self.augment):
+                continue
+            gap_key, latent_key = jax.random.split(jax.random.fold_in(key, j))
+            mean, spread = conditional(layout, law, data.active, latent, indices, j)
+            if equation.rule.free_cutpoints:
+                log_gaps = draw_gaps(gap_key, system, j, mean, spread, log_gaps, prior.gaps)
+            cutpoints = cutpoints_of(layout, log_gaps, j)
+            latent[j] = draw_latent(latent_key, system, j, mean, spread, cutpoints)
+        return GibbsState(parameters._replace(log_gaps=log_gaps), tuple(latent))
+
+    def indices(self, parameters: Parameters, data: SweepData) -> tuple[Array, ...]:
+        return linear_indices(parameters.coefficients, data.system)
+
+    def errors(self, state: GibbsState, data: SweepData) -> list[Array]:
+        indices = self.indices(state.parameters, data)
+        return [z - index for z, index in zip(state.latent, indices, strict=True)]
+
+    def update_law(
+        self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
+    ) -> GibbsState:
+        """The covariance, and whatever else the error law holds."""
+        parameters, errors = state.parameters, self.errors(state, data)
+        moved = self.law.update(
+            key, data.system.layout, parameters.errors, errors, data.active, prior
+        )
+        return state._replace(parameters=parameters._replace(errors=moved))
+
+    def coefficient_law(
+        self, state: GibbsState, data: SweepData, prior: SystemPrior
+    ) -> tuple[Array, Array]:
+        """The precision and shift of the coefficients' normal conditional."""
+        law = self.law.row_errors(state.parameters.errors)
+        return coefficient_conditional(
+            data.system, law, data.active, state.latent, prior.coefficients, data.products
+        )
+
+    def update_coefficients(
+        self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
+    ) -> GibbsState:
+        precision, shift = self.coefficient_law(state, data, prior)
+        noise = draws.normal(key, shift.shape, shift.dtype)
+        coefficients = linalg.gaussian_from_precision(precision, shift, noise)
+        return state._replace(parameters=state.parameters._replace(coefficients=coefficients))
+
+    def step(
+        self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
+    ) -> tuple[GibbsState, Record]:
+        blocks = self.update_latent, self.update_law, self.update_coefficients
+        for block, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True):
+            state = block(block_key, state, data, prior)
+        return state, {}
+
+    def keep(self, state: GibbsState) -> Any:
+        parameters = state.parameters
+        parameters = parameters._replace(errors=self.law.without_rows(parameters.errors))
+        return GibbsState(parameters, state.latent if self.keep_latent else ())
+
+    def report(self, kept: GibbsState, data: SweepData, prior: SystemPrior) -> Record:
+        layout = data.system.layout
+        record = {"values": identified(self.law, kept.parameters, data.system)}
+        if self.keep_latent:
+            scales = jnp.sqrt(jnp.diagonal(self.law.moments(layout, kept.parameters.errors)[1]))
+            discrete = jnp.array([equation.rule.discrete for equation in layout.equations])
+            latent = jnp.stack(kept.latent) / jnp.where(discrete, scales, 1.0)[:, None]
+            record["latent"] = jnp.where(jnp.stack(data.active) > 0, latent, jnp.nan)
+        return record

@@ -1,0 +1,1 @@
+"""Error laws of the Gibbs sweep, one to a file."""

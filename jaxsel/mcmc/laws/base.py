@@ -1,0 +1,65 @@
+"""What an error law must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxsel.latent.layout import Layout
+from jaxsel.mcmc.blocks.covariance import Covariance
+from jaxsel.mcmc.blocks.rows import RowErrors
+from jaxsel.mcmc.prior import SystemPrior
+
+
+@dataclass(frozen=True)
+class ErrorLaw(ABC):
+    """A law under which each row's errors are normal, given some variables of that row.
+
+    Attributes:
+        free_scale: leave the variances of discrete equations free, and so unidentified.
+    """
+
+    free_scale: bool = False
+    #: True if all rows share one covariance, so that X'X can be computed once.
+    shared: ClassVar[bool] = False
+
+    def free_variances(self, layout: Layout) -> list[bool]:
+        return [self.free_scale or not equation.rule.discrete for equation in layout.equations]
+
+    @abstractmethod
+    def init(self, key: Array, covariance: Covariance, rows: int, prior: SystemPrior) -> Any:
+        """A starting state near a normal law with the given covariance."""
+
+    @abstractmethod
+    def row_errors(self, state: Any) -> RowErrors:
+        """The normal law of each row."""
+
+    @abstractmethod
+    def update(
+        self,
+        key: Array,
+        layout: Layout,
+        state: Any,
+        errors: Sequence[Array],
+        active: Sequence[Array],
+        prior: SystemPrior,
+    ) -> Any:
+        """Move the state, given the errors on the active rows."""
+
+    @abstractmethod
+    def draw_prior(self, key: Array, layout: Layout, prior: SystemPrior) -> Any:
+        """A state from the prior, without the variables of rows."""
+
+    def draw_rows(self, key: Array, state: Any, rows: int) -> Any:
+        """The state with fresh variables for so many new rows."""
+        return state
+
+    def without_rows(self, state: Any) -> Any:
+        """The state less the variables of rows, to be stored."""
+        return state
+
+    @abstractmethod
+    def moments(self, layout: Layout, state: Any) -> tuple[Any, Array, list[Array]]:
+        """For the report: the errors' mean (None if zero), scale matrix, and own parameters."""

@@ -1,0 +1,82 @@
+"""The parameters of a system as the Gibbs sweep holds them, and what is reported of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsel.latent.layout import Layout, SystemData, linear_indices, system_data
+from jaxsel.latent.parameters import dot
+from jaxsel.latent.simulate import simulate
+from jaxsel.mcmc.blocks.cutpoints import cutpoints_of
+from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.numerics import draws, linalg
+
+
+class Parameters(NamedTuple):
+    """Coefficients and log cutpoint gaps on the sweep's own scale, and the error law's state."""
+
+    coefficients: Array
+    log_gaps: Array
+    errors: Any
+
+
+def identified(law: ErrorLaw, parameters: Parameters, data: SystemData) -> Array:
+    """The reported vector, in the layout's order: each discrete equation at unit variance."""
+    layout = data.layout
+    mean, matrix, own = law.moments(layout, parameters.errors)
+    scales = jnp.sqrt(jnp.diagonal(matrix))
+    units = [scales[j] if e.rule.discrete else 1.0 for j, e in enumerate(layout.equations)]
+    pieces = []
+    for j, part in enumerate(layout.coefficient_slices):
+        coefficients = parameters.coefficients[part]
+        if mean is not None:
+            coefficients += mean[j] * _constant_term(data, j)
+        pieces.append(coefficients / units[j])
+    pieces += [scales[j, None] for j in layout.scale_slots]
+    pieces += [matrix[j, k, None] / (scales[j] * scales[k]) for j, k in layout.correlation_slots]
+    pieces += [cutpoints_of(layout, parameters.log_gaps, j) / unit for j, unit in enumerate(units)]
+    return jnp.concatenate([*pieces, *(value[None] for value in own)])
+
+
+def _constant_term(data: SystemData, j: int) -> Array:
+    """The coefficients that make equation j's index one on every row."""
+    design, weight = data.designs[j], data.weight * data.observed[j]
+    return linalg.solve_factored(linalg.cholesky(linalg.gram(design, weight)), design @ weight)
+
+
+def draw_prior(key: Array, law: ErrorLaw, layout: Layout, prior: SystemPrior) -> Parameters:
+    """Parameters from the prior."""
+    keys = jax.random.split(key, 3)
+    errors = law.draw_prior(keys[2], layout, prior)
+    return Parameters(prior.coefficients.draw(keys[0]), prior.gaps.draw(keys[1]), errors)
+
+
+def draw_errors(
+    key: Array, law: ErrorLaw, layout: Layout, state: Any, rows: int
+) -> tuple[Any, list[Array]]:
+    """Errors for new rows, and the law's state with those rows' variables."""
+    first, second = jax.random.split(key)
+    state = law.draw_rows(first, state, rows)
+    shifts, links, precisions = law.row_errors(state)
+    noise = draws.normal(second, (len(layout), rows), precisions[0].dtype)
+    errors: list[Array] = []
+    for j, equation in enumerate(layout.equations):
+        explained = shifts[j] + dot([errors[k] for k in equation.links], links[j])
+        errors.append(explained + noise[j] / jnp.sqrt(precisions[j]))
+    return state, errors
+
+
+def draw_data(
+    key: Array, law: ErrorLaw, parameters: Parameters, template: SystemData
+) -> tuple[Parameters, tuple[Array, ...], SystemData]:
+    """New latent variables and responses at the template's regressors."""
+    layout = template.layout
+    state, errors = draw_errors(key, law, layout, parameters.errors, len(template.weight))
+    indices = linear_indices(parameters.coefficients, template)
+    cutpoints = [cutpoints_of(layout, parameters.log_gaps, j) for j in range(len(layout))]
+    latent, values = simulate(layout, lambda j, _: indices[j], errors, cutpoints)
+    data = system_data(layout, template.designs, values, template.weight)
+    return parameters._replace(errors=state), latent, data

@@ -1,0 +1,137 @@
+"""The posterior of a system with its latent data integrated out, under the sweep's prior.
+
+It is a density over a *point*: the position of `jaxsel.latent.parameters`, in which the
+posterior is close to normal, with log(nu - minimum) in place of 1 / nu (and nothing if nu is
+fixed), so that every real vector is valid.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.latent.likelihood import log_likelihood
+from jaxsel.latent.parameters import correlation_factor, dot, error_parameters, position_of
+from jaxsel.mcmc.blocks.covariance import Covariance
+from jaxsel.mcmc.blocks.cutpoints import gap_slice
+from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.laws.student import StudentErrors, StudentState
+from jaxsel.mcmc.parameters import Parameters, identified
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.mle.derivatives import Derivatives, derivatives
+from jaxsel.mle.optimize import Objective
+
+
+def samples_nu(law: ErrorLaw) -> bool:
+    return isinstance(law, StudentErrors) and not law.fixed_nu
+
+
+def position_at(law: ErrorLaw, point: Array, prior: SystemPrior) -> Array:
+    """The likelihood's position at a point."""
+    if samples_nu(law):
+        return point.at[-1].set(1 / (prior.law.minimum + jnp.exp(point[-1])))
+    return jnp.append(point, 1 / prior.law.minimum) if isinstance(law, StudentErrors) else point
+
+
+def point_at(law: ErrorLaw, position: Array, prior: SystemPrior) -> Array:
+    """The inverse of `position_at`."""
+    if samples_nu(law):
+        excess = 1 / position[-1] - prior.law.minimum
+        return position.at[-1].set(jnp.log(jnp.where(excess > 0, excess, 1.0)))
+    return position[:-1] if isinstance(law, StudentErrors) else position
+
+
+def point_of(law: ErrorLaw, parameters: Parameters, data: SystemData, prior: SystemPrior) -> Array:
+    """The point at the sweep's parameters."""
+    return point_at(law, position_of(data.layout, identified(law, parameters, data)), prior)
+
+
+def sweep_parameters(
+    law: ErrorLaw, layout: Layout, point: Array, prior: SystemPrior
+) -> tuple[Parameters, Array]:
+    """The sweep's parameters at a point, and the log Jacobian of the map.
+
+    The Jacobian is that to coefficients, links, log variances and log gaps. It is block
+    triangular, since an equation's regression depends only on the equations before it.
+    """
+    position = position_at(law, point, prior)
+    errors = error_parameters(layout, position[layout.coefficient_count :])
+    scales: list[Any] = []
+    links, variances, coefficients, gaps = [], [], [], []
+    log_jacobian = jnp.zeros((), point.dtype)
+    all_gaps = position[layout.cutpoint_slices[0].start :]
+    for j, equation in enumerate(layout.equations):
+        *factor, (*loadings, left) = correlation_factor(errors.correlation, (*equation.links, j))
+        scale = 1 / left if equation.rule.discrete else errors.scales[j]
+        slopes: list[Any] = []
+        for place in reversed(range(len(loadings))):
+            below = [row[place] for row in factor[place + 1 :]]
+            slopes.insert(0, (loadings[place] - dot(below, slopes)) / factor[place][-1])
+        for place, k in enumerate(equation.links):
+            room = 1 - dot(loadings[:place], loadings)
+            stretch = (room - loadings[place] ** 2) / room**0.5
+            log_jacobian += jnp.log(stretch * scale / (scales[k] * factor[place][-1]))
+        unit = scale if equation.rule.discrete else 1.0
+        log_jacobian += equation.size * jnp.log(unit) - 2 * jnp.log(left)
+        log_jacobian += 0.0 if equation.rule.discrete else math.log(2)
+        rescaled = [a * scale / scales[k] for a, k in zip(slopes, equation.links, strict=True)]
+        links.append(jnp.array(rescaled, point.dtype))
+        scales.append(scale)
+        variances.append(1.0 if equation.rule.discrete else (scale * left) ** 2)
+        coefficients.append(position[layout.coefficient_slices[j]] * unit)
+        gaps.append(all_gaps[gap_slice(layout, j)] + jnp.log(unit))
+    state: Any = Covariance(tuple(links), jnp.array(variances, point.dtype))
+    if isinstance(law, StudentErrors):
+        state = StudentState(state, 1 / position[-1], None)
+    return Parameters(jnp.concatenate(coefficients), jnp.concatenate(gaps), state), log_jacobian
+
+
+def log_prior(law: ErrorLaw, layout: Layout, point: Array, prior: SystemPrior) -> Array:
+    """The normalised log prior density of a point."""
+    parameters, total = sweep_parameters(law, layout, point, prior)
+    total += prior.coefficients.log_density(parameters.coefficients)
+    if len(parameters.log_gaps):
+        total += prior.gaps.log_density(parameters.log_gaps)
+    covariance = parameters.errors
+    if isinstance(law, StudentErrors):
+        covariance = covariance.covariance
+        total += prior.law.log_density(point[-1]) if samples_nu(law) else 0.0
+    for j, regression in enumerate(prior.regressions):
+        if j in layout.scale_slots:
+            total += regression.log_variance_density(covariance.variances[j])
+        if layout.equations[j].links:
+            total += regression.log_link_density(covariance.links[j], covariance.variances[j])
+    return total
+
+
+def log_posterior(law: ErrorLaw, point: Array, data: SystemData, prior: SystemPrior) -> Array:
+    """Log likelihood plus log prior; its integral over points is the marginal likelihood."""
+    total = log_likelihood(position_at(law, point, prior), data)
+    total += log_prior(law, data.layout, point, prior)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> Objective:
+    """The log posterior, with derivatives built on those of the likelihood."""
+
+    def expansion(point: Array) -> Derivatives:
+        centre = position_at(law, point, prior)
+        value, gradient, hessian = derivatives(centre, data)
+
+        def local(at: Array) -> Array:
+            step = position_at(law, at, prior) - centre
+            quadratic = value + step @ (gradient + 0.5 * hessian @ step)
+            return quadratic + log_prior(law, data.layout, at, prior)
+
+        def slope(at: Array) -> tuple[Array, tuple]:
+            both = jax.value_and_grad(local)(at)
+            return both[1], both
+
+        curvature, both = jax.jacfwd(slope, has_aux=True)(point)
+        return Derivatives(both[0], both[1], curvature)
+
+    return Objective(partial(log_posterior, law, data=data, prior=prior), expansion)

@@ -1,0 +1,158 @@
+"""The prior of a system, as arrays.
+
+The errors are written as a chain of regressions, e_j = sum_k a_jk e_k + sqrt(d_j) u_j, over the
+equations k that j is linked to. A normal-inverse-gamma prior on each (a_j, d_j) covers the
+inverse Wishart, van Hasselt's prior with one unit variance, and Obrizan's unit-triangular
+factor. A discrete equation has d_j = 1, and is rescaled to unit variance when reported.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.mle.twostep import least_squares
+from jaxsel.numerics import draws, linalg, normal
+
+#: Prior standard deviation of each orthogonalised coefficient, in those of the response.
+COEFFICIENT_SPREAD = 5.0
+VARIANCE_SHAPE, VARIANCE_RATE = 1.0, 0.1
+#: With these two, the correlation of a two-equation model is uniform on (-1, 1).
+LINK_DF, LINK_PRECISION = 2.0, 2.0
+GAP_MEAN, GAP_SD = -0.5, 1.5
+NU_MINIMUM, NU_SHAPE, NU_RATE = 1.0, 2.0, 0.1
+
+
+class NormalPrior(NamedTuple):
+    """N(mean, precision^-1)."""
+
+    mean: Array
+    precision: Array
+
+    def draw(self, key: Array) -> Array:
+        noise = draws.normal(key, self.mean.shape, self.mean.dtype)
+        return self.mean + linalg.solve_lower(linalg.cholesky(self.precision), noise, True)
+
+    def log_density(self, x: Array) -> Array:
+        gap = x - self.mean
+        constant = linalg.half_log_determinant(linalg.cholesky(self.precision))
+        return constant - len(x) * normal.LOG_SQRT_2PI - 0.5 * gap @ self.precision @ gap
+
+
+class RegressionPrior(NamedTuple):
+    """d ~ inverse gamma(shape, rate); a | d ~ t(df, mean, d precision^-1), normal if df is inf."""
+
+    shape: Array
+    rate: Array
+    mean: Array
+    precision: Array
+    df: Array
+
+    def log_variance_density(self, variance: Array) -> Array:
+        """The density of log d."""
+        scaled = self.rate / variance
+        return self.shape * jnp.log(scaled) - scaled - gammaln(self.shape)
+
+    def log_link_density(self, links: Array, variance: Array) -> Array:
+        count, gap = len(links), links - self.mean
+        distance = gap @ self.precision @ gap / variance
+        df = jnp.where(jnp.isfinite(self.df), self.df, 1.0)
+        heavy = gammaln((df + count) / 2) - gammaln(df / 2) - count / 2 * jnp.log(df / 2)
+        heavy -= (df + count) / 2 * jnp.log1p(distance / df)
+        constant = linalg.half_log_determinant(linalg.cholesky(self.precision))
+        constant -= count * (normal.LOG_SQRT_2PI + 0.5 * jnp.log(variance))
+        return constant + jnp.where(jnp.isfinite(self.df), heavy, -0.5 * distance)
+
+
+class NuPrior(NamedTuple):
+    """nu - minimum ~ gamma(shape, rate). A kernel with nu fixed holds it at the minimum."""
+
+    minimum: Array
+    shape: Array
+    rate: Array
+
+    def log_density(self, log_excess: Array) -> Array:
+        """The density of log(nu - minimum)."""
+        log_scaled = log_excess + jnp.log(self.rate)
+        return self.shape * log_scaled - jnp.exp(log_scaled) - gammaln(self.shape)
+
+
+class SystemPrior(NamedTuple):
+    """The prior of every block.
+
+    Attributes:
+        coefficients: of all equations, before discrete ones are rescaled.
+        regressions: of each equation's error on those it is linked to.
+        gaps: of the log distances between neighbouring cutpoints, all equations in a row.
+        law: whatever else the error law needs, such as a `NuPrior`.
+    """
+
+    coefficients: NormalPrior
+    regressions: tuple[RegressionPrior, ...]
+    gaps: NormalPrior
+    law: Any = None
+
+
+def inverse_wishart(layout: Layout, df: Array | float, scale: Array) -> tuple[RegressionPrior, ...]:
+    """The inverse Wishart prior with density |S|^-(df + m + 1)/2 exp(-tr(scale S^-1) / 2)."""
+    priors = []
+    for j, equation in enumerate(layout.equations):
+        links = jnp.array(equation.links, int)
+        precision = scale[links][:, links]
+        mean = linalg.solve_factored(linalg.cholesky(precision), scale[links, j])
+        shape = jnp.asarray((df - len(layout) + len(links) + 1) / 2, scale.dtype)
+        rate = (scale[j, j] - mean @ scale[links, j]) / 2
+        priors.append(RegressionPrior(shape, rate, mean, precision, jnp.full_like(rate, jnp.inf)))
+    return tuple(priors)
+
+
+def residual_variances(data: SystemData) -> Array:
+    """Each equation's least-squares residual variance, or one if it is discrete."""
+    variances = []
+    for j, equation in enumerate(data.layout.equations):
+        weight = data.weight * data.observed[j]
+        variance = least_squares(data.designs[j], data.responses[j], weight)[1]
+        variances.append(jnp.ones_like(variance) if equation.rule.discrete else variance)
+    return jnp.stack(variances)
+
+
+def _default_coefficients(data: SystemData, j: int) -> NormalPrior:
+    design, weight = data.designs[j], data.weight * data.observed[j]
+    share = weight / jnp.sum(weight)
+    moments = linalg.gram(design, share)
+    if data.layout.equations[j].rule.discrete:
+        return NormalPrior(jnp.zeros_like(moments[0]), moments / COEFFICIENT_SPREAD**2)
+    # Centred on the coefficients that come closest to predicting the mean everywhere.
+    level = data.responses[j] @ share
+    mean = level * linalg.solve_factored(linalg.cholesky(moments), design @ share)
+    variance = (data.responses[j] - mean @ design) ** 2 @ share
+    return NormalPrior(mean, moments / (COEFFICIENT_SPREAD**2 * variance))
+
+
+def default_prior(data: SystemData) -> SystemPrior:
+    """A proper, weak prior that follows the data's units, and any recoding of the regressors."""
+    from jax.scipy.linalg import block_diag
+
+    layout, dtype = data.layout, data.weight.dtype
+    blocks = [_default_coefficients(data, j) for j in range(len(layout))]
+    coefficients = NormalPrior(
+        jnp.concatenate([block.mean for block in blocks]),
+        block_diag(*(block.precision for block in blocks)),
+    )
+    variances = residual_variances(data)
+    regressions = tuple(
+        RegressionPrior(
+            jnp.asarray(VARIANCE_SHAPE, dtype),
+            VARIANCE_RATE * variances[j],
+            jnp.zeros(len(equation.links), dtype),
+            LINK_PRECISION * jnp.diag(variances[jnp.array(equation.links, int)]),
+            jnp.asarray(LINK_DF, dtype),
+        )
+        for j, equation in enumerate(layout.equations)
+    )
+    count = sum(equation.rule.free_cutpoints for equation in layout.equations)
+    gaps = NormalPrior(jnp.full(count, GAP_MEAN, dtype), jnp.eye(count, dtype=dtype) / GAP_SD**2)
+    nu = NuPrior(*(jnp.asarray(value, dtype) for value in (NU_MINIMUM, NU_SHAPE, NU_RATE)))
+    return SystemPrior(coefficients, regressions, gaps, nu if layout.student else None)

@@ -1,0 +1,78 @@
+"""A mixture of normals fitted at the posterior's modes, for independence proposals."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsel.mle.optimize import Optimum
+from jaxsel.numerics import draws, linalg, normal
+
+#: The most modes that get a component.
+MODES = 4
+# Each component is itself a mixture over these scales, so the proposal has heavy tails.
+_SCALES, _SCALE_SHARES = np.array([1.0, 1.25, 2.5]), np.array([0.88, 0.1, 0.02])
+_NEGLIGIBLE = 12.0  # A mode this many log units below the best in mass is left out.
+
+
+class Proposal(NamedTuple):
+    """Components N(mean, root root'), with `whiten` the inverse of `root`."""
+
+    shares: Array
+    means: Array
+    roots: Array
+    whiten: Array
+    log_heights: Array
+
+    def draw(self, key: Array, widen: float = 1.0) -> Array:
+        count, size = self.means.shape
+        u = draws.uniform(key, (size + 2,), self.means.dtype)
+        component = jnp.minimum(jnp.sum(u[-1] > jnp.cumsum(self.shares)), count - 1)
+        scale = jnp.asarray(_SCALES, u.dtype)[jnp.sum(u[-2] > np.cumsum(_SCALE_SHARES)[:-1])]
+        noise = widen * scale * draws.normal_from_uniform(u[:size])
+        points = self.means + jnp.sum(self.roots * noise, axis=-1)
+        return points[component]
+
+    def log_density(self, point: Array) -> Array:
+        size = len(point)
+        white = jnp.sum(self.whiten * (point - self.means)[:, None, :], axis=-1)
+        squares = jnp.sum(white * white, axis=-1, keepdims=True)
+        by_scale = (np.log(_SCALE_SHARES) - size * np.log(_SCALES)).astype(point.dtype)
+        terms = by_scale - squares * (0.5 / _SCALES**2).astype(point.dtype)
+        terms += (jnp.log(self.shares) + self.log_heights)[:, None]
+        return jax.nn.logsumexp(terms) - size * normal.LOG_SQRT_2PI
+
+
+def normal_mixture(shares: Array, means: Array, precisions: Array) -> Proposal:
+    factors = jax.vmap(linalg.cholesky)(precisions)
+    identity = jnp.eye(means.shape[1], dtype=means.dtype)
+    roots = jax.vmap(lambda factor: linalg.solve_lower(factor, identity, True))(factors)
+    heights = jax.vmap(linalg.half_log_determinant)(factors)
+    return Proposal(shares / jnp.sum(shares), means, roots, jnp.swapaxes(factors, 1, 2), heights)
+
+
+def laplace_mixture(ends: Optimum) -> Proposal:
+    """Laplace approximations at the distinct ends of a search, heaviest first.
+
+    A last, spare component has no share; warm-up may fill it. Shares are flatter than the
+    modes' masses, so that minor modes are proposed often enough.
+    """
+    heights = jax.vmap(lambda matrix: linalg.half_log_determinant(linalg.cholesky(matrix)))
+    masses = ends.value - heights(ends.information)
+    gaps = ends.position[:, None] - ends.position[None]
+    distances = jnp.einsum("abi,aij,abj->ab", gaps, ends.information, gaps)
+    sound = ends.converged & jnp.isfinite(masses)
+    repeated = jnp.any((distances < 0.25) & np.tri(len(masses), k=-1, dtype=bool) & sound, axis=1)
+    masses = jnp.where(sound & ~repeated, masses, -jnp.inf)
+    order = jnp.argsort(-masses)[:MODES]
+    order = jnp.append(order, order[0])
+    relative = masses[order] - masses[order[0]]
+    shares = jnp.where(relative > -_NEGLIGIBLE, jnp.exp(relative) + 0.02, 0.0)
+    shares = shares.at[0].set(1.0).at[-1].set(0.0)
+    # Unused components repeat the first; if no climb was sound, that one is a plain sphere.
+    order = jnp.where(shares > 0, order, order[0])
+    sphere = 100 * jnp.eye(ends.position.shape[1], dtype=shares.dtype)
+    precisions = jnp.where(jnp.any(sound), ends.information[order], sphere)
+    return normal_mixture(shares, ends.position[order], precisions)

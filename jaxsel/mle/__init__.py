@@ -1,0 +1,1 @@
+"""Maximum likelihood and the two-step estimator, as pure functions of arrays."""

@@ -1,0 +1,75 @@
+"""Small systems and proper priors for tests of the engines."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from jaxsel.latent.layout import Equation, Layout, system_data
+from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
+from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
+
+
+def equation(rule, links=(), observed_if=(), observed_unless=()):
+    return Equation(rule, 2, observed_if, observed_unless, links)
+
+
+SELECTION = equation(Binary())
+EQUATIONS = {
+    "probit": (SELECTION,),
+    "ordered": (equation(Ordered(4)),),
+    "tobit": (equation(Censored(-0.5, 1.0)),),
+    "heckman": (SELECTION, equation(Continuous(), (0,), (0,))),
+    "two_part": (SELECTION, equation(Continuous(), (), (0,))),
+    "treatment": (SELECTION, equation(Continuous(), (0,))),
+    "binary_outcome": (SELECTION, equation(Binary(), (0,), (0,))),
+    "ordered_outcome": (SELECTION, equation(Ordered(3), (0,), (0,))),
+    "roy": (
+        SELECTION,
+        equation(Continuous(), (0,), (0,)),
+        equation(Continuous(), (0,), (), (0,)),
+    ),
+    "tobit_selection": (
+        equation(Continuous()),
+        equation(Censored(0.0), (0,)),
+        equation(Continuous(), (0, 1), (1,)),
+    ),
+    "two_selections": (
+        SELECTION,
+        equation(Binary(), (0,)),
+        equation(Continuous(), (0, 1), (0,)),
+        equation(Ordered(3), (0, 1, 2), (1,)),
+    ),
+}
+
+
+def template(name, student=False, rows=12):
+    layout = Layout(EQUATIONS[name], student)
+    covariates = np.random.default_rng(0).normal(size=(len(layout), rows))
+    designs = [jnp.array([np.ones(rows), x]) for x in covariates]
+    return system_data(layout, designs, [jnp.ones(rows)] * len(layout))
+
+
+def proper_prior(layout, link_df=6.0):
+    """Off-centre and correlated, so that a dropped prior term shows."""
+    size, gaps = layout.coefficient_count, sum(e.rule.free_cutpoints for e in layout.equations)
+    regressions = tuple(
+        RegressionPrior(
+            jnp.array(4.0),
+            jnp.array(3.0),
+            jnp.full(len(e.links), 0.3),
+            2 * jnp.eye(len(e.links)) + 0.3,
+            jnp.array(link_df),
+        )
+        for e in layout.equations
+    )
+    return SystemPrior(
+        NormalPrior(jnp.linspace(0.3, -0.2, size), 2 * jnp.eye(size) + 0.2),
+        regressions,
+        NormalPrior(jnp.full(gaps, -0.3), 4 * jnp.eye(gaps)),
+        NuPrior(jnp.array(2.0), jnp.array(2.0), jnp.array(0.5)) if layout.student else None,
+    )
+
+
+def critical_z(count, level=1e-3):
+    """The Bonferroni bound that `count` standard normals all stay under with chance 1 - level."""
+    return stats.norm.isf(level / (2 * count))

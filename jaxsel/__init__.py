@@ -1,0 +1,69 @@
+"""Sample-selection and latent-equation models on JAX.
+
+Names are imported on first use, so `import jaxsel` is quick and starts no backend.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxsel import datasets, priors
+    from jaxsel.data.files import read_data
+    from jaxsel.data.structure import binary, censored, continuous, ordered
+    from jaxsel.exceptions import (
+        BoundaryWarning,
+        ConfigError,
+        ConvergenceWarning,
+        DataError,
+        DataWarning,
+        EstimationError,
+        FormulaError,
+        IdentificationWarning,
+        JaxselError,
+        JaxselWarning,
+        MultipleModesWarning,
+        OptionError,
+    )
+    from jaxsel.models.general import IV, SUR, MultivariateProbit, System
+    from jaxsel.models.roy import Roy
+    from jaxsel.models.selection import Heckman, Treatment, TwoPart
+    from jaxsel.models.single import OrderedProbit, Probit, Tobit
+    from jaxsel.priors import Prior
+    from jaxsel.results.fit import Fit
+    from jaxsel.results.posterior import Posterior
+    from jaxsel.studies.run import run
+
+_SUBMODULES = ("datasets", "priors")
+_EXPORTS = {
+    "data.files": ("read_data",),
+    "data.structure": ("binary", "censored", "continuous", "ordered"),
+    "exceptions": (
+        *("JaxselError", "ConfigError", "DataError", "EstimationError", "FormulaError"),
+        *("OptionError", "JaxselWarning", "BoundaryWarning", "ConvergenceWarning"),
+        *("DataWarning", "IdentificationWarning", "MultipleModesWarning"),
+    ),
+    "models.general": ("IV", "SUR", "MultivariateProbit", "System"),
+    "models.roy": ("Roy",),
+    "models.selection": ("Heckman", "Treatment", "TwoPart"),
+    "models.single": ("OrderedProbit", "Probit", "Tobit"),
+    "priors": ("Prior",),
+    "results.fit": ("Fit",),
+    "results.posterior": ("Posterior",),
+    "studies.run": ("run",),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = [*_SUBMODULES, *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("jaxsel")
+    if name in _SUBMODULES:
+        return import_module(f"jaxsel.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxsel.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxsel' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

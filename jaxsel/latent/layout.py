@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from graphlib import TopologicalSorter
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -17,14 +18,14 @@ Pattern = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Equation:
-    """One equation. The tuples hold positions of earlier equations.
+    """One equation. The tuples hold the positions of other equations.
 
     Attributes:
         rule: how the response is observed.
         size: the number of regressors.
         observed_if: it is observed only on rows that all of these select,
         observed_unless: and that none of these selects.
-        links: the equations whose errors its own error is regressed on.
+        links: the earlier equations whose errors its own error is regressed on.
     """
 
     rule: Rule
@@ -42,7 +43,7 @@ def _slices(sizes: Sequence[int], start: int = 0) -> tuple[slice, ...]:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layout:
-    """The equations, each after those that select it, and whether errors are Student t.
+    """The equations of a system, and whether its errors are Student t.
 
     The layout also fixes the order of a parameter vector: coefficients by equation, then
     scales, correlations, cutpoints and the t law's parameter.
@@ -86,18 +87,26 @@ class Layout:
         return self.cutpoint_slices[-1].stop + self.student
 
     @cached_property
+    def selection_order(self) -> tuple[int, ...]:
+        """The equations, each after those that decide whether it is observed."""
+        gates = {j: e.observed_if + e.observed_unless for j, e in enumerate(self.equations)}
+        return tuple(TopologicalSorter(gates).static_order())
+
+    @cached_property
     def patterns(self) -> tuple[Pattern, ...]:
         """Every combination of exact, interval and missing responses that a row can show."""
         selectors = {k for e in self.equations for k in e.observed_if + e.observed_unless}
-        rows: set[tuple[tuple[str, bool], ...]] = {()}
-        for j, equation in enumerate(self.equations):
+        absent = (MISSING, False)
+        rows: set[tuple[tuple[str, bool], ...]] = {(absent,) * len(self)}
+        for j in self.selection_order:
+            equation = self.equations[j]
             states = {(kind, passed and j in selectors) for kind, passed in equation.rule.states}
             grown = set()
             for row in rows:
                 seen = all(row[k][1] for k in equation.observed_if) and all(
-                    row[k][0] != MISSING and not row[k][1] for k in equation.observed_unless
+                    row[k] != absent and not row[k][1] for k in equation.observed_unless
                 )
-                grown |= {(*row, state) for state in (states if seen else [(MISSING, False)])}
+                grown |= {(*row[:j], state, *row[j + 1 :]) for state in states} if seen else {row}
             rows = grown
         return tuple(sorted({tuple(kind for kind, _ in row) for row in rows}))
 
@@ -144,9 +153,9 @@ class SystemData(NamedTuple):
 
 
 def observed_rows(
-    layout: Layout, j: int, sides: Sequence[Any], observed: Sequence[Any], present: Any
+    layout: Layout, j: int, sides: Any, observed: Any, present: Any
 ) -> Any:
-    """The mask of equation j, given those before it. Serves NumPy and JAX arrays."""
+    """The mask of equation j, given those that select it. Serves NumPy and JAX arrays."""
     mask = present
     for k in layout.equations[j].observed_if:
         mask = mask & observed[k] & layout.equations[k].rule.selects(sides[k])
@@ -167,13 +176,12 @@ def system_data(
         weight: one per row; all ones by default.
     """
     weight = jnp.ones(len(values[0]), designs[0].dtype) if weight is None else weight
-    responses, sides, observed = [], [], []  # type: ignore[var-annotated]
-    for j, equation in enumerate(layout.equations):
-        mask = observed_rows(layout, j, sides, observed, weight > 0)
-        response, side = equation.rule.encode(jnp.where(mask, values[j], 0).astype(weight.dtype))
-        responses.append(jnp.where(mask, response, 0))
-        sides.append(jnp.where(mask, side, 0))
-        observed.append(mask)
+    responses, sides, observed = ([weight] * len(layout) for _ in range(3))
+    for j in layout.selection_order:
+        mask = observed[j] = observed_rows(layout, j, sides, observed, weight > 0)
+        known = jnp.where(mask, values[j], 0).astype(weight.dtype)
+        encoded = layout.equations[j].rule.encode(known)
+        responses[j], sides[j] = (jnp.where(mask, part, 0) for part in encoded)
     # Known covariates are kept on unobserved rows, for samplers that simulate those rows.
     kept = tuple(
         jnp.where(mask | jnp.isfinite(design), design, 0)

@@ -38,8 +38,8 @@ def simulate(
         latent[j] = index(j, values) + errors[j]
         values[j] = layout.equations[j].rule.observe(latent[j], cutpoints[j])
     sides = [equation.rule.encode(values[j])[1] for j, equation in enumerate(layout.equations)]
-    observed: list[Array] = []
-    for j in range(len(layout)):
-        observed.append(observed_rows(layout, j, sides, observed, jnp.ones(values[j].shape, bool)))
-    recorded = tuple(jnp.where(mask, values[j], jnp.nan) for j, mask in enumerate(observed))
+    observed: dict[int, Array] = {}
+    for j in layout.selection_order:
+        observed[j] = observed_rows(layout, j, sides, observed, jnp.ones(values[j].shape, bool))
+    recorded = tuple(jnp.where(observed[j], values[j], jnp.nan) for j in range(len(layout)))
     return Simulated(tuple(latent[j] for j in range(len(layout))), recorded)

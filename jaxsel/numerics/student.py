@@ -216,6 +216,18 @@ def mills_ratio_by_tail(x: Array, tail: Array) -> Array:
     return jnp.where(tail < 1, mean, jnp.inf)
 
 
+def quantile_by_tail(probability: Array, tail: Array, guess: ArrayLike) -> Array:
+    """The x with T(x; 1 / tail) = `probability`, by Newton's method from a nearby `guess`."""
+    sign = jnp.where(probability < 0.5, 1.0, -1.0)
+    target = jnp.log(jnp.minimum(probability, 1 - probability))
+
+    def improve(_: int, x: Array) -> Array:
+        value, slope, _ = _value_and_slopes(x, tail, None)
+        return jnp.minimum(x - (value - target) / slope, 1e-3)
+
+    return sign * lax.fori_loop(0, 12, improve, sign * jnp.asarray(guess))
+
+
 def _with_tail(x: ArrayLike, nu: ArrayLike) -> tuple[Array, Array]:
     point = as_float(x)
     return point, 1 / jnp.asarray(nu, point.dtype)

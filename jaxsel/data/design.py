@@ -1,0 +1,258 @@
+"""A structure and a table, made into the engine's arrays."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.data.encoding import Encoding, check_levels_present, encode
+from jaxsel.data.frames import as_frame, select_columns
+from jaxsel.data.identification import separating_direction, whitening
+from jaxsel.data.responses import Coded, code_response, evaluate
+from jaxsel.data.structure import Label, Structure
+from jaxsel.exceptions import DataError
+from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.latent.responses import Rule
+
+
+def padded_length(rows: int) -> int:
+    """Eight sizes to a doubling, so that similar data sets share compiled code."""
+    step = max(32, 1 << max(rows.bit_length() - 4, 0))
+    return -(-rows // step) * step
+
+
+def _aligned_zeros(shape: tuple[int, int]) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX can use on CPU without a copy."""
+    spare = np.zeros(shape[0] * shape[1] + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + shape[0] * shape[1]].reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class EquationDesign:
+    """One equation on the rows in use.
+
+    Attributes:
+        encoding: makes regressors from a table.
+        rule, levels: the response rule, and the categories of a discrete response.
+        observed: the rows where the equation is observed.
+        values: the coded response; zero elsewhere.
+        regressors: X T, one row per regressor, zero elsewhere and padded.
+        whitening: the matrix T.
+        scale: what the engine's response is divided by.
+    """
+
+    encoding: Encoding
+    rule: Rule
+    levels: tuple
+    observed: np.ndarray
+    values: np.ndarray
+    regressors: np.ndarray
+    whitening: np.ndarray
+    scale: float
+
+    def observed_regressors(self) -> np.ndarray:
+        whole = self.regressors[:, : len(self.observed)]
+        return whole if self.observed.all() else whole[:, self.observed]
+
+    def separating_columns(self) -> list[str]:
+        """The regressors that together predict some rows perfectly; none as a rule."""
+        values = self.values[self.observed]
+        sides = self.rule.encode(values)[1]
+        if self.rule.two_sided:
+            sides = 1.0 * (values == values.max()) - (values == 0)
+        direction = separating_direction(self.observed_regressors(), sides) if sides.any() else None
+        if direction is None:
+            return []
+        norms = np.linalg.norm(np.linalg.inv(self.whitening), axis=0)
+        shares = np.abs(self.whitening @ direction) * norms
+        named = [c for c, s in zip(self.encoding.columns, shares, strict=True) if s > 0.02 * max(shares)]
+        return [column for column in named if column != "Intercept"] or named
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A system on the rows in use.
+
+    Attributes:
+        structure: the equations as stated.
+        frame: the columns and rows in use, with the user's row labels.
+        equations: by name, in the engine's order.
+        missing: column -> rows dropped because it was missing there.
+        dropped: rows dropped in all.
+        student: whether errors are Student t.
+    """
+
+    structure: Structure
+    frame: pd.DataFrame
+    equations: dict[str, EquationDesign]
+    missing: dict[str, int]
+    dropped: int
+    student: bool
+
+    @cached_property
+    def layout(self) -> Layout:
+        sizes = {name: len(e.regressors) for name, e in self.equations.items()}
+        levels = {name: len(e.levels) for name, e in self.equations.items()}
+        return self.structure.layout(sizes, levels, self.student)
+
+    @cached_property
+    def labels(self) -> list[Label]:
+        """In the engine's order."""
+        columns = {name: e.encoding.columns for name, e in self.equations.items()}
+        return self.structure.labels(self.layout, columns)
+
+    @cached_property
+    def to_user(self) -> np.ndarray:
+        """The matrix that takes the engine's natural parameters to the user's units."""
+        matrix = np.eye(self.layout.size)
+        for j, equation in enumerate(self.equations.values()):
+            part = self.layout.coefficient_slices[j]
+            matrix[part, part] = equation.scale * equation.whitening
+            if j in self.layout.scale_slots:
+                matrix[self.layout.scale_slots[j], self.layout.scale_slots[j]] = equation.scale
+        return matrix
+
+    @cached_property
+    def log_jacobian(self) -> np.ndarray:
+        """What each row's log-likelihood gains on the way back to the user's units."""
+        total = np.zeros(len(self.frame))
+        for e in self.equations.values():
+            total -= np.log(e.scale) * (e.observed & (e.rule.encode(e.values)[1] == 0))
+        return total
+
+    @cached_property
+    def arrays(self) -> SystemData:
+        """The engine's data, as NumPy arrays."""
+        extra = padded_length(len(self.frame)) - len(self.frame)
+        fields: list[list[Any]] = [[], [], [], []]
+        for e in self.equations.values():
+            response, side = e.rule.encode(e.values)
+            rows = (response * e.observed / e.scale, side * e.observed, e.observed)
+            for field, array in zip(fields, (e.regressors, *(np.pad(r, (0, extra)) for r in rows)), strict=True):
+                field.append(array)
+        weight: Any = np.pad(np.ones(len(self.frame)), (0, extra))
+        return SystemData(self.layout, *map(tuple, fields), weight)  # type: ignore[call-arg, arg-type]
+
+    def arrays_with_all_covariates(self) -> SystemData:
+        """As `arrays`, keeping plausible covariates on unobserved rows.
+
+        Samplers that simulate those rows are valid at any covariates; with the real ones they
+        also mix as they do in their papers.
+        """
+        designs = []
+        for e in self.equations.values():
+            white = (e.encoding.matrix(self.frame) @ e.whitening).T
+            usable = np.all(np.abs(white) < 100, axis=0)
+            designs.append(np.zeros_like(e.regressors))
+            designs[-1][:, : len(self.frame)] = np.where(usable | e.observed, white, 0.0)
+        return self.arrays._replace(designs=tuple(designs))  # type: ignore[arg-type]
+
+
+def _response_series(structure: Structure, name: str, frame: pd.DataFrame) -> pd.Series:
+    source = structure.inferred_from(name)
+    expression = structure.equations[source or name].parsed.response
+    assert expression is not None
+    if source is None:
+        return evaluate(expression, frame)
+    seen = frame[list(expression.variables)].notna().all(axis=1)
+    return seen.rename(f"{expression.text} is not missing")
+
+
+def _read_responses(
+    structure: Structure, frame: pd.DataFrame
+) -> tuple[np.ndarray, dict[str, np.ndarray], Counter]:
+    """The rows to keep, each equation's mask, and the count of missing values by column."""
+    keep, missing = np.ones(len(frame), bool), {}  # type: ignore[var-annotated]
+    observed: dict[str, np.ndarray] = {}
+    selects: dict[str, np.ndarray] = {}
+    gates = {gate for response in structure.equations.values() for gate in response.gates}
+    for name in structure.causal_order:
+        response, rows = structure.equations[name], np.ones(len(frame), bool)
+        for gate in response.gates:
+            rows &= observed[gate] & (selects[gate] == (gate in response.observed_if))
+        left = response.parsed.response
+        for column in (*(left.variables if left else ()), *response.parsed.variables):
+            absent = rows & frame[column].isna().to_numpy()
+            missing[column] = missing.get(column, False) | absent
+            keep &= ~absent
+        observed[name] = rows & keep
+        if name in gates:
+            coded = _code(structure, name, frame, observed[name], missing)
+            selects[name] = np.zeros(len(frame), bool)
+            rule = response.rule()
+            selects[name][observed[name]] = rule.selects(rule.encode(coded.values)[1])
+    return keep, observed, +Counter({column: int(rows.sum()) for column, rows in missing.items()})
+
+
+def _code(
+    structure: Structure, name: str, frame: pd.DataFrame, rows: np.ndarray, missing: dict
+) -> Coded:
+    if not rows.any():
+        empty = [repr(column) for column, absent in missing.items() if np.any(absent)]
+        cause = f" Values are missing in {', '.join(empty)}." if empty else ""
+        raise DataError(f"Equation {name!r} is observed on no row.{cause}")
+    gated = name == "selection" and structure.short_labels
+    series = _response_series(structure, name, frame)[rows]
+    return code_response(structure.equations[name], series, gated)
+
+
+def _response_scale(name: str, rule: Rule, values: np.ndarray, regressors: np.ndarray) -> float:
+    """The residual standard deviation of a response with a scale, and else one."""
+    if rule.discrete:
+        return 1.0
+    response, sides = rule.encode(values)
+    if np.sum(sides == 0) <= len(regressors):
+        raise DataError(
+            f"Equation {name!r} has {np.sum(sides == 0)} uncensored rows, too few for its "
+            f"{len(regressors)} coefficients. Check the censoring limits."
+        )
+    largest = np.max(np.abs(response)) or 1.0
+    residual = response / largest - (regressors @ (response / largest) / len(response)) @ regressors
+    spread = float(np.sqrt(np.mean(residual**2)))
+    if spread < 1e-12:
+        raise DataError(
+            f"The response of equation {name!r} is constant, or an exact function of its regressors."
+        )
+    return spread * largest
+
+
+def _equation_design(
+    structure: Structure, name: str, frame: pd.DataFrame, rows: np.ndarray, missing: dict
+) -> EquationDesign:
+    response = structure.equations[name]
+    coded = _code(structure, name, frame, rows, missing)
+    rule, formula = response.rule(len(coded.levels)), response.parsed
+    check_levels_present(formula, frame, rows, name)
+    used = frame[list(formula.variables)]
+    encoding, matrix = encode(formula, used if rows.all() else used[rows])
+    transform = whitening(matrix, encoding.columns, name)
+    white = transform.T @ matrix.T
+    del matrix
+    if rule.two_sided and np.sum(np.mean(white, axis=1) ** 2) < 1 - 1e-8:
+        raise DataError(f"Ordered equation {name!r} needs an intercept: its first cutpoint is zero.")
+    regressors = _aligned_zeros((len(white), padded_length(len(frame))))
+    regressors[:, np.flatnonzero(rows)] = white
+    values = np.zeros(len(frame))
+    values[rows] = coded.values
+    scale = _response_scale(name, rule, coded.values, white)
+    return EquationDesign(encoding, rule, coded.levels, rows, values, regressors, transform, scale)
+
+
+def build_design(structure: Structure, data: Any, student: bool = False) -> Design:
+    """Check the data against the structure, drop rows that lack a needed value, and encode."""
+    formulas = [response.parsed for response in structure.equations.values()]
+    names = [name for f in formulas for name in (f.response.variables if f.response else ())]
+    frame = select_columns(as_frame(data), names + [name for f in formulas for name in f.variables])
+    if frame.empty:
+        raise DataError("The data have no rows.")
+    keep, observed, missing = _read_responses(structure, frame)
+    frame = frame if keep.all() else frame[keep]
+    equations = {
+        name: _equation_design(structure, name, frame, observed[name][keep], missing)
+        for name in structure.order
+    }
+    return Design(structure, frame, equations, dict(missing), int(np.sum(~keep)), student)

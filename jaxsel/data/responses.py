@@ -1,0 +1,127 @@
+"""Response columns, read as the numbers that their equations need."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.data.expressions import Expression
+from jaxsel.data.frames import is_numeric, name_rows
+from jaxsel.data.structure import Response
+from jaxsel.exceptions import DataError, listing
+
+MOST_CATEGORIES = 30
+_PLAIN_PAIRS = (("0", "1"), ("0.0", "1.0"), ("false", "true"), ("no", "yes"), ("n", "y"))
+
+
+class Coded(NamedTuple):
+    """Numbers for the engine and, if the response is discrete, the level each stands for."""
+
+    values: np.ndarray
+    levels: tuple = ()
+
+
+def evaluate(expression: Expression, frame: pd.DataFrame) -> pd.Series:
+    """An expression's value on each row. Infinities and NaN are left for the caller to judge."""
+    try:
+        with np.errstate(all="ignore"):
+            values = expression.evaluate(frame, np)
+    except Exception as error:
+        raise DataError(f"Cannot compute {expression.text!r}: {error}") from None
+    return pd.Series(values, index=frame.index, name=expression.text)
+
+
+def check_finite(values: np.ndarray, name: str, index: pd.Index) -> None:
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise DataError(
+            f"{name!r} is infinite or undefined in {name_rows(index, bad)}. "
+            "Correct those values, or set them to missing to drop the rows."
+        )
+
+
+def _numbers(series: pd.Series) -> Coded:
+    if not is_numeric(series):
+        words = pd.to_numeric(series.astype(object), errors="coerce").isna().to_numpy()
+        where = f", but holds {listing(series[words].unique(), 3)} in " if words.any() else ""
+        raise DataError(
+            f"The response {series.name!r} must be numeric"
+            + (where + name_rows(series.index, words) if where else ", but is stored as text")
+            + "."
+        )
+    values = series.to_numpy(float)
+    check_finite(values, str(series.name), series.index)
+    return Coded(values)
+
+
+def _same_level(level: Any, wanted: Any) -> bool:
+    """Levels named on a command line arrive as text."""
+    try:
+        return bool(level == wanted) or float(level) == float(wanted)
+    except (TypeError, ValueError):
+        return str(level) == str(wanted)
+
+
+def _binary(series: pd.Series, positive: Any, argument: str) -> Coded:
+    levels = pd.unique(series).tolist()
+    if len(levels) == 1:
+        raise DataError(
+            f"{series.name!r} is {levels[0]!r} on all {len(series):,} of its rows. "
+            "A binary equation needs rows of both kinds."
+        )
+    if len(levels) != 2:
+        raise DataError(
+            f"{series.name!r} must take two values, but takes {len(levels):,}: {listing(levels, 5)}. "
+            f"Recode it, or write a comparison such as 'I({series.name} > 0) ~ ...'."
+        )
+    if positive is None:
+        words = [str(level).strip().lower() for level in levels]
+        if tuple(sorted(words)) not in _PLAIN_PAIRS:
+            raise DataError(
+                f"{series.name!r} takes the values {listing(levels)}. Say which of them counts "
+                f"as one, with {argument}={levels[0]!r} or {argument}={levels[1]!r}."
+            )
+        positive = levels[words.index(max(words))]
+    ones = [level for level in levels if _same_level(level, positive)]
+    if len(ones) != 1:
+        raise DataError(f"{argument}={positive!r}, but {series.name!r} takes {listing(levels)}.")
+    levels.remove(ones[0])
+    return Coded((series == ones[0]).to_numpy(float), (levels[0], ones[0]))
+
+
+def _ordered(series: pd.Series, levels: tuple | None) -> Coded:
+    present = pd.unique(series).tolist()
+    if levels is not None:
+        for kind, odd in (
+            ("is not among levels=", [level for level in present if level not in levels]),
+            ("has no rows: merge it or leave it out", [x for x in levels if x not in present]),
+        ):
+            if odd:
+                raise DataError(f"Category {listing(odd)} of {series.name!r} {kind}.")
+    elif isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
+        levels = tuple(level for level in series.cat.categories if level in present)
+    elif is_numeric(series):
+        levels = tuple(np.unique(_numbers(series).values).tolist())
+    else:
+        raise DataError(
+            f"The order of {listing(present)} in {series.name!r} is not known. "
+            "List them, lowest first, with levels=[...]."
+        )
+    if not 2 <= len(set(levels)) == len(levels) <= MOST_CATEGORIES:
+        raise DataError(
+            f"An ordered response has 2 to {MOST_CATEGORIES} distinct categories, "
+            f"but {series.name!r} has {len(levels):,}."
+        )
+    return Coded(pd.Index(levels).get_indexer(series.astype(object)).astype(float), levels)
+
+
+def code_response(response: Response, series: pd.Series, selects: bool) -> Coded:
+    """Read a response on the rows where it is observed and not missing."""
+    if response.kind == "binary":
+        return _binary(series, response.positive, "selected" if selects else "positive")
+    if response.kind == "ordered":
+        return _ordered(series, response.levels)
+    if response.kind == "censored" and is_numeric(series):
+        # log(0) is censored like any other value below the limit.
+        series = series.astype(float).clip(response.lower, response.upper)
+    return _numbers(series)

@@ -1,0 +1,274 @@
+"""A system as the user states it: named equations, before any data are seen."""
+
+import inspect
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from numbers import Real
+from typing import Any, NamedTuple
+
+from jaxsel.data.formulas import Formula, parse_formula
+from jaxsel.exceptions import FormulaError, OptionError, suggestion
+from jaxsel.latent.layout import Equation, Layout
+from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered, Rule
+
+Names = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Response:
+    """One equation of a system. Made by `continuous`, `binary`, `censored` and `ordered`."""
+
+    kind: str
+    formula: str
+    observed_if: tuple[str, ...] = ()
+    observed_unless: tuple[str, ...] = ()
+    lower: float | None = None
+    upper: float | None = None
+    positive: Any = None
+    levels: tuple | None = None
+
+    @property
+    def parsed(self) -> Formula:
+        return parse_formula(self.formula)
+
+    @property
+    def gates(self) -> tuple[str, ...]:
+        return self.observed_if + self.observed_unless
+
+    def rule(self, level_count: int = 0) -> Rule:
+        if self.kind == "censored":
+            lower = -math.inf if self.lower is None else float(self.lower)
+            return Censored(lower, math.inf if self.upper is None else float(self.upper))
+        if self.kind == "ordered":
+            return Ordered(level_count)
+        return Binary() if self.kind == "binary" else Continuous()
+
+
+def _response(kind: str, formula: str, gate: Names, unless: Names, **options: Any) -> Response:
+    parse_formula(formula)
+    gates = [(names,) if isinstance(names, str) else tuple(names or ()) for names in (gate, unless)]
+    return Response(kind, formula, gates[0], gates[1], **options)
+
+
+def continuous(
+    formula: str, *, observed_if: Names = None, observed_unless: Names = None
+) -> Response:
+    """An equation whose response is observed as it is.
+
+    Args:
+        formula: `response ~ regressors`.
+        observed_if: the equation, or several, that must select a row for this one to be seen.
+            A binary equation selects where it is one; a censored one, above its lower limit.
+        observed_unless: equations that must not select the row.
+    """
+    return _response("continuous", formula, observed_if, observed_unless)
+
+
+def binary(
+    formula: str, *, positive: Any = None, observed_if: Names = None, observed_unless: Names = None
+) -> Response:
+    """A probit equation. `positive` names the level that counts as one, if that is not plain."""
+    return _response("binary", formula, observed_if, observed_unless, positive=positive)
+
+
+def censored(
+    formula: str,
+    *,
+    lower: float | None = None,
+    upper: float | None = None,
+    observed_if: Names = None,
+    observed_unless: Names = None,
+) -> Response:
+    """A tobit equation: values at or beyond a limit are censored there."""
+    for limit in (lower, upper):
+        if limit is not None and (not isinstance(limit, Real) or math.isnan(limit)):
+            raise OptionError(f"A censoring limit is a number or None, not {limit!r}.")
+    lower, upper = (None if x is None or math.isinf(x) else float(x) for x in (lower, upper))
+    if lower is None and upper is None:
+        raise OptionError(f"{formula!r} is censored nowhere. Give lower=, upper= or both.")
+    if lower is not None and upper is not None and lower >= upper:
+        raise OptionError(f"lower={lower} must be less than upper={upper}.")
+    return _response("censored", formula, observed_if, observed_unless, lower=lower, upper=upper)
+
+
+def ordered(
+    formula: str,
+    *,
+    levels: Sequence[Any] | None = None,
+    observed_if: Names = None,
+    observed_unless: Names = None,
+) -> Response:
+    """An ordered probit equation. `levels` lists the categories, lowest first, if they are words."""
+    listed = None if levels is None else tuple(levels)
+    return _response("ordered", formula, observed_if, observed_unless, levels=listed)
+
+
+RESPONSES = {"continuous": continuous, "binary": binary, "censored": censored, "ordered": ordered}
+
+
+def as_response(name: str, item: Any) -> Any:
+    """A response from the table that a config holds: its `kind`, and that function's arguments."""
+    if not isinstance(item, Mapping):
+        return item
+    options = {key: value for key, value in item.items() if value is not None}
+    kind = options.pop("kind", "continuous")
+    if kind not in RESPONSES:
+        raise OptionError(f"Equation {name!r} has kind {kind!r}. {suggestion(kind, RESPONSES)}")
+    make: Any = RESPONSES[kind]
+    for key in options.keys() - inspect.signature(make).parameters.keys():
+        hint = suggestion(key, inspect.signature(make).parameters)
+        raise OptionError(f"Equation {name!r} has no option {key!r}. {hint}")
+    return make(options.pop("formula", None), **options)
+
+
+class Label(NamedTuple):
+    """A parameter's name and its kind: coefficient, sigma, rho, cutpoint, nu or derived."""
+
+    name: str
+    kind: str
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Named equations, in the order they are reported.
+
+    Attributes:
+        equations: name -> response.
+        independent: whether the errors are uncorrelated.
+        short_labels: whether the main equation's parameters are plain `sigma` and `rho`.
+        reverse_links: regress each error on those of later equations, as Obrizan does.
+    """
+
+    equations: Mapping[str, Response]
+    independent: bool = False
+    short_labels: bool = False
+    reverse_links: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.equations:
+            raise OptionError("A system needs at least one equation.")
+        for name, response in self.equations.items():
+            if not isinstance(name, str) or not isinstance(response, Response):
+                raise OptionError(
+                    f"Equation {name!r} must have a text name, and be made by "
+                    "js.continuous, js.binary, js.censored or js.ordered."
+                )
+            self._check_gates(name, response)
+        for name in self.causal_order:
+            self._check_response(name)
+
+    def _check_gates(self, name: str, response: Response) -> None:
+        for gate in response.gates:
+            if gate not in self.equations:
+                raise OptionError(
+                    f"Equation {name!r} depends on {gate!r}, which is not an equation. "
+                    + suggestion(gate, self.equations)
+                )
+            if getattr(self.equations[gate], "kind", "") not in ("binary", "censored"):
+                raise OptionError(
+                    f"Equation {gate!r} selects rows for {name!r}, so it must be binary or censored."
+                )
+
+    def _check_response(self, name: str) -> None:
+        response = self.equations[name]
+        if response.parsed.response is None and self.inferred_from(name) is None:
+            raise FormulaError(f"{response.formula!r} needs a response to the left of the '~'.")
+        for source in self.endogenous(name):
+            if not self.conditions(source) <= self.conditions(name):
+                raise FormulaError(
+                    f"Equation {name!r} uses the response of {source!r}, "
+                    "which is not observed on all of its rows."
+                )
+
+    def inferred_from(self, name: str) -> str | None:
+        """The equation whose missing values stand in for a binary response that is left out."""
+        gated = [other for other, e in self.equations.items() if name in e.gates]
+        response = self.equations[name]
+        fits = response.kind == "binary" and response.parsed.response is None and len(gated) == 1
+        return gated[0] if fits and self.equations[gated[0]].gates == (name,) else None
+
+    def endogenous(self, name: str) -> tuple[str, ...]:
+        """The equations whose responses are regressors of this one."""
+        used = set(self.equations[name].parsed.variables)
+        responses = {other: e.parsed.response for other, e in self.equations.items()}
+        return tuple(other for other, r in responses.items() if r and set(r.variables) <= used)
+
+    @cached_property
+    def causal_order(self) -> tuple[str, ...]:
+        """The equations, each after those that select it or enter it as regressors."""
+        graph = {name: e.gates + self.endogenous(name) for name, e in self.equations.items()}
+        try:
+            return tuple(TopologicalSorter(graph).static_order())
+        except CycleError as error:
+            raise FormulaError(
+                f"The equations form a cycle: {' -> '.join(error.args[1])}. A response cannot "
+                "explain or select itself, directly or through other equations."
+            ) from None
+
+    def conditions(self, name: str) -> frozenset[tuple[str, bool]]:
+        """Every (equation, whether it selects) that must hold for this one to be observed."""
+        response = self.equations[name]
+        own = {(gate, gate in response.observed_if) for gate in response.gates}
+        return frozenset(own).union(*(self.conditions(gate) for gate in response.gates))
+
+    @cached_property
+    def order(self) -> tuple[str, ...]:
+        """The engine's order: the more often observed first, and discrete before continuous."""
+
+        def rank(name: str) -> tuple[int, bool]:
+            return len(self.conditions(name)), self.equations[name].kind not in ("binary", "ordered")
+
+        return tuple(sorted(self.equations, key=rank)[:: -1 if self.reverse_links else 1])
+
+    def _linked(self, name: str, other: str) -> bool:
+        # Equations never seen together have no identified correlation.
+        opposite = {(gate, not passed) for gate, passed in self.conditions(other)}
+        return not (self.independent or opposite & self.conditions(name))
+
+    def layout(self, sizes: Mapping[str, int], levels: Mapping[str, int], student: bool) -> Layout:
+        """The engine's layout, given each equation's count of regressors and of categories."""
+        equations = []
+        for j, name in enumerate(self.order):
+            response = self.equations[name]
+            equations.append(
+                Equation(
+                    response.rule(levels.get(name, 0)),
+                    sizes[name],
+                    tuple(map(self.order.index, response.observed_if)),
+                    tuple(map(self.order.index, response.observed_unless)),
+                    tuple(k for k in range(j) if self._linked(name, self.order[k])),
+                )
+            )
+        return Layout(tuple(equations), student)
+
+    def _qualified(self, stem: str, *parts: str) -> str:
+        kept = [part for part in parts if not (self.short_labels and part == "outcome")]
+        return f"{stem}[{','.join(kept)}]" if kept else stem
+
+    def sigma_label(self, name: str) -> str:
+        return self._qualified("sigma", name)
+
+    def rho_label(self, name: str, other: str) -> str:
+        pair = [n for n in self.equations if n in (name, other)]
+        return self._qualified("rho", *(n for n in pair if not self.short_labels or n != "selection"))
+
+    def labels(self, layout: Layout, columns: Mapping[str, Sequence[str]]) -> list[Label]:
+        """The label of each entry of the engine's parameter vector."""
+        names = self.order
+        labels = [Label(f"{name}[{c}]", "coefficient") for name in names for c in columns[name]]
+        labels += [Label(self.sigma_label(names[j]), "sigma") for j in layout.scale_slots]
+        pairs = layout.correlation_slots
+        labels += [Label(self.rho_label(names[j], names[k]), "rho") for j, k in pairs]
+        for name, equation in zip(names, layout.equations, strict=True):
+            numbers = range(2, 2 + equation.rule.free_cutpoints)
+            labels += [Label(self._qualified("cutpoint", name, str(n)), "cutpoint") for n in numbers]
+        return labels + [Label("nu", "nu")] * layout.student
+
+    def report_order(self, layout: Layout) -> list[int]:
+        """The engine's entries as reported: coefficients in the order of `equations`."""
+        parts = [layout.coefficient_slices[self.order.index(name)] for name in self.equations]
+        first = [place for part in parts for place in range(part.start, part.stop)]
+        return first + list(range(layout.coefficient_count, layout.size))

@@ -1,0 +1,1 @@
+"""The named models: formulas, data and priors in; a result out."""

@@ -1,0 +1,168 @@
+"""Models of an outcome and the choice that decides whether, or how, it is seen."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxsel.data.formulas import parse_formula
+from jaxsel.data.structure import Response, Structure, binary, censored, continuous, ordered
+from jaxsel.exceptions import FormulaError, OptionError, check_choice
+from jaxsel.models.system.model import SystemModel
+from jaxsel.priors import Prior
+
+
+def _outcome(
+    formula: str, kind: str, positive: Any, levels: Sequence[Any] | None, **gate: str
+) -> Response:
+    check_choice("outcome_type", kind, ("continuous", "binary", "ordered"))
+    for name, value, needs in (("positive", positive, "binary"), ("levels", levels, "ordered")):
+        if value is not None and kind != needs:
+            raise OptionError(f"{name}= is for outcome_type={needs!r}.")
+    if kind == "binary":
+        return binary(formula, positive=positive, **gate)
+    return ordered(formula, levels=levels, **gate) if kind == "ordered" else continuous(formula, **gate)
+
+
+class Heckman(SystemModel):
+    """An outcome that is seen only on selected rows, with errors correlated with selection's.
+
+    Args:
+        outcome: `response ~ regressors`. Its columns may hold anything on unselected rows.
+        selection: `selected ~ regressors`. With no left side, rows with an outcome are selected.
+        data: a pandas or polars table, or a dict of columns.
+        errors: "normal", or "t" for the selection-t model of Marchenko and Genton (2012).
+        nu: fixes the degrees of freedom of t errors.
+        prior: a `Prior`, for `sample`.
+        selected: the level that counts as selected, unless it is 0/1, boolean or yes/no.
+        outcome_type: "continuous", "binary" or "ordered".
+        selection_type: "binary", or "tobit" for a response, such as hours, that is positive on
+            selected rows and zero on the rest.
+        positive, levels: as for `Probit` and `OrderedProbit`, for such an outcome.
+    """
+
+    title = "Heckman selection model"
+    effect = "selection on unobservables"
+
+    def __init__(
+        self,
+        outcome: str,
+        selection: str,
+        data: Any,
+        *,
+        errors: Any = "normal",
+        nu: float | None = None,
+        prior: Prior | None = None,
+        selected: Any = None,
+        outcome_type: str = "continuous",
+        selection_type: str = "binary",
+        positive: Any = None,
+        levels: Sequence[Any] | None = None,
+    ) -> None:
+        self._build(locals())
+
+    @staticmethod
+    def structure(
+        outcome: str,
+        selection: str,
+        selected: Any = None,
+        outcome_type: str = "continuous",
+        selection_type: str = "binary",
+        positive: Any = None,
+        levels: Sequence[Any] | None = None,
+    ) -> Structure:
+        check_choice("selection_type", selection_type, ("binary", "tobit"))
+        tobit = selection_type == "tobit"
+        if tobit and selected is not None:
+            raise OptionError("Tobit selection selects the positive rows, so it takes no selected=.")
+        equations = {
+            "outcome": _outcome(outcome, outcome_type, positive, levels, observed_if="selection"),
+            "selection": censored(selection, lower=0) if tobit else binary(selection, positive=selected),
+        }
+        return Structure(equations, short_labels=True)
+
+    def _independent(self) -> SystemModel:
+        options = dict(self.arguments)
+        kinds = [options.pop(name) for name in ("outcome_type", "selection_type", "positive", "levels")]
+        if kinds[:2] != ["continuous", "binary"]:
+            return super()._independent()
+        return TwoPart(data=self.design.frame, **options)
+
+
+class TwoPart(SystemModel):
+    """A probit for selection and an independent regression on the selected rows.
+
+    Args:
+        outcome, selection, data, errors, nu, prior, selected: as for `Heckman`.
+    """
+
+    title = "Two-part model"
+
+    def __init__(
+        self,
+        outcome: str,
+        selection: str,
+        data: Any,
+        *,
+        errors: Any = "normal",
+        nu: float | None = None,
+        prior: Prior | None = None,
+        selected: Any = None,
+    ) -> None:
+        self._build(locals())
+
+    @staticmethod
+    def structure(outcome: str, selection: str, selected: Any = None) -> Structure:
+        equations = Heckman.structure(outcome, selection, selected).equations
+        return Structure(equations, independent=True, short_labels=True)
+
+
+class Treatment(SystemModel):
+    """An outcome, seen on every row, with an endogenous binary treatment among its regressors.
+
+    Args:
+        outcome: `response ~ regressors`. The treatment is added if it is not there.
+        selection: `treated ~ regressors`.
+        data, errors, nu, prior, selected, outcome_type, positive, levels: as for `Heckman`.
+    """
+
+    title = "Endogenous treatment model"
+    effect = "an endogenous treatment"
+
+    def __init__(
+        self,
+        outcome: str,
+        selection: str,
+        data: Any,
+        *,
+        errors: Any = "normal",
+        nu: float | None = None,
+        prior: Prior | None = None,
+        selected: Any = None,
+        outcome_type: str = "continuous",
+        positive: Any = None,
+        levels: Sequence[Any] | None = None,
+    ) -> None:
+        self._build(locals())
+
+    @staticmethod
+    def structure(
+        outcome: str,
+        selection: str,
+        selected: Any = None,
+        outcome_type: str = "continuous",
+        positive: Any = None,
+        levels: Sequence[Any] | None = None,
+    ) -> Structure:
+        treatment = parse_formula(selection).response
+        if treatment is None:
+            raise FormulaError(f"{selection!r} needs the treatment to the left of the '~'.")
+        if not set(treatment.variables) <= set(parse_formula(outcome).variables):
+            term = f"`{treatment.text}`" if treatment.bare else treatment.text
+            term = term if treatment.bare or treatment.calls[:1] == ("I",) else f"I({term})"
+            if treatment.bare and selected is not None:
+                term = f"I({treatment.text if treatment.text.isidentifier() else term} == {selected!r})"
+            outcome += f" + {term}"
+        equations = {
+            "outcome": _outcome(outcome, outcome_type, positive, levels),
+            "selection": binary(selection, positive=selected),
+        }
+        return Structure(equations, short_labels=True)

@@ -1,0 +1,93 @@
+"""Single equations with a limited response."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxsel.data.structure import Structure, binary, censored, ordered
+from jaxsel.models.system.model import SystemModel
+from jaxsel.priors import Prior
+
+
+class Probit(SystemModel):
+    """A binary response. With t errors it is the robust probit.
+
+    Args:
+        formula: `response ~ regressors`.
+        positive: the level that counts as one, unless the response is 0/1, boolean or yes/no.
+        data, errors, nu, prior: as for `System`.
+    """
+
+    title = "Probit regression"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        positive: Any = None,
+        errors: Any = "normal",
+        nu: float | None = None,
+        prior: Prior | None = None,
+    ) -> None:
+        self._build(locals())
+
+    @staticmethod
+    def structure(formula: str, positive: Any = None) -> Structure:
+        return Structure({"outcome": binary(formula, positive=positive)}, short_labels=True)
+
+
+class Tobit(SystemModel):
+    """A censored response.
+
+    Args:
+        formula: `response ~ regressors`.
+        lower, upper: values at or beyond these are censored. `lower=None` censors above alone.
+        data, errors, nu, prior: as for `System`.
+    """
+
+    title = "Tobit regression"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        lower: float | None = 0.0,
+        upper: float | None = None,
+        errors: Any = "normal",
+        nu: float | None = None,
+        prior: Prior | None = None,
+    ) -> None:
+        self._build(locals())
+
+    @staticmethod
+    def structure(formula: str, lower: float | None = 0.0, upper: float | None = None) -> Structure:
+        return Structure({"outcome": censored(formula, lower=lower, upper=upper)}, short_labels=True)
+
+
+class OrderedProbit(SystemModel):
+    """An ordered response. There is an intercept, so the first cutpoint is zero.
+
+    Args:
+        formula: `response ~ regressors`.
+        levels: the categories, lowest first, unless they are numbers or an ordered categorical.
+        data, errors, nu, prior: as for `System`.
+    """
+
+    title = "Ordered probit regression"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        levels: Sequence[Any] | None = None,
+        errors: Any = "normal",
+        nu: float | None = None,
+        prior: Prior | None = None,
+    ) -> None:
+        self._build(locals())
+
+    @staticmethod
+    def structure(formula: str, levels: Sequence[Any] | None = None) -> Structure:
+        return Structure({"outcome": ordered(formula, levels=levels)}, short_labels=True)

@@ -1,0 +1,1 @@
+"""Models that are systems of latent equations, and the work they share."""

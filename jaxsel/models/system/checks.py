@@ -1,0 +1,90 @@
+"""Doubts about identification that the design alone raises."""
+
+import numpy as np
+
+from jaxsel.data.design import Design
+from jaxsel.data.identification import added_f_statistic
+from jaxsel.exceptions import EstimationError, IdentificationWarning, listing
+from jaxsel.results.base import Doubt
+
+#: The rule of thumb of Staiger and Stock (1997).
+WEAK_F = 10.0
+
+
+def _exclusion_doubt(design: Design, name: str, source: str, endogenous: bool) -> Doubt | None:
+    """Whether `source` has a variable of its own, which equation `name` leaves out."""
+    formulas = {other: e.parsed for other, e in design.structure.equations.items()}
+    first = design.equations[source]
+    excluded = set(formulas[source].variables) - set(formulas[name].variables)
+    if first.rule.states[0][0] == "exact" and endogenous:
+        return _instrument_doubt(design, name, source)
+    if excluded:
+        return None
+    return Doubt(
+        "no_exclusion_restriction",
+        IdentificationWarning,
+        f"Every variable of equation {source!r} is also in {name!r}. With no exclusion "
+        "restriction, identification rests on the functional form of the error law alone.",
+    )
+
+
+def _instrument_doubt(design: Design, name: str, source: str) -> Doubt | None:
+    own, first = design.equations[name], design.equations[source]
+    structure = design.structure
+    responses = [structure.equations[other].parsed.response for other in structure.endogenous(name)]
+    inside = {variable for response in responses if response for variable in response.variables}
+    terms = zip(own.encoding.formula.terms, own.encoding.spec.term_indices.values(), strict=True)
+    exogenous = [
+        place
+        for term, places in terms
+        if not any(inside & set(factor.variables) for factor in term)
+        for place in places
+    ]
+    rows = np.flatnonzero(own.observed)
+    kept = own.regressors[:, rows].T @ np.linalg.inv(own.whitening)[:, exogenous]
+    kept = np.linalg.qr(kept)[0] * np.sqrt(len(rows))
+    statistic = added_f_statistic(first.values[rows], kept, first.regressors[:, rows].T)
+    if statistic >= WEAK_F:
+        return None
+    if np.isnan(statistic):
+        message = f"Equation {source!r} has no instrument that {name!r} leaves out, so its effect "
+        message += "is not identified, or only by functional form and the prior."
+    else:
+        message = f"The instruments for {source!r} are weak (first-stage F = {statistic:.2f}, "
+        message += f"below {WEAK_F:g}). Its effect depends on the prior, and chains mix slowly."
+    return Doubt("weak_instruments", IdentificationWarning, message)
+
+
+def exclusion_doubts(design: Design) -> list[Doubt]:
+    """A doubt for each selection equation or endogenous regressor without a good instrument."""
+    structure, doubts = design.structure, []
+    for name, response in {} if structure.independent else structure.equations.items():
+        endogenous = structure.endogenous(name)
+        for source in dict.fromkeys(response.gates + endogenous):
+            doubts.append(_exclusion_doubt(design, name, source, source in endogenous))
+    return [doubt for doubt in doubts if doubt]
+
+
+def _separation(design: Design) -> list[str]:
+    found = {name: e.separating_columns() for name, e in design.equations.items()}
+    return [
+        f"In equation {name!r}, {listing(columns)} predict{'s' * (len(columns) == 1)} "
+        "the response perfectly on some rows"
+        for name, columns in found.items()
+        if columns
+    ]
+
+
+def check_no_separation(design: Design) -> None:
+    for cause in _separation(design):
+        raise EstimationError(
+            f"{cause}, so the maximum-likelihood estimate does not exist. Leave that out of the "
+            "formula, drop those rows, or use sample(), where the prior keeps it finite."
+        )
+
+
+def separation_doubts(design: Design) -> list[Doubt]:
+    return [
+        Doubt("separation", IdentificationWarning, f"{cause}, so the prior decides its size.")
+        for cause in _separation(design)
+    ]

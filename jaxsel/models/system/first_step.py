@@ -1,0 +1,82 @@
+"""The two-step estimator as a labelled `Fit`, and as the start of maximum likelihood."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsel.exceptions import BoundaryWarning, EstimationError, check_choice
+from jaxsel.latent.layout import SystemData
+from jaxsel.mle.status import Status
+from jaxsel.mle.twostep import TwoStep, has_probit_step, probit_step, start_position, two_step
+from jaxsel.models.system import hypotheses
+from jaxsel.models.system.maxima import TOLERANCE
+from jaxsel.results.base import Doubt
+from jaxsel.results.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxsel.models.system.model import SystemModel
+
+_LARGEST_INFLATION = 1e10  # Past this the Mills ratio is collinear with the regressors.
+
+
+@partial(jax.jit, static_argnums=1)
+def _first_step(data: SystemData, with_two_step: bool) -> tuple[Any, TwoStep | None]:
+    probit = probit_step(data, TOLERANCE) if has_probit_step(data) else None
+    return start_position(data, probit), two_step(data, probit) if with_two_step else None
+
+
+def first_step(model: "SystemModel", data: SystemData) -> tuple[np.ndarray, TwoStep | None]:
+    """The default start, and the two-step estimates if the model has sound ones."""
+    start, estimates = jax.device_get(_first_step(data, model.has_two_step))
+    if estimates is not None:
+        variance = estimates.covariance[-1, -1] * model.nobs
+        sound = estimates.status <= Status.BOUNDARY and 0 < variance < _LARGEST_INFLATION
+        estimates = estimates if sound else None
+    return start, estimates
+
+
+def two_step_test(estimates: TwoStep | None) -> dict[str, list]:
+    if estimates is None:
+        return {}
+    statistic = estimates.coefficients[-1] ** 2 / estimates.covariance[-1, -1]
+    return {"twostep": hypotheses.chi_squared_row("lambda = 0", float(statistic), 1)}
+
+
+def fit_two_step(model: "SystemModel", cov: str) -> Fit:
+    check_choice("cov", cov, ("heckman",), " for method='twostep'")
+    _, estimates = first_step(model, model.design.arrays)
+    if estimates is None:
+        raise EstimationError(
+            "The two-step estimates do not exist: the inverse Mills ratio is collinear with the "
+            "outcome's regressors. Give the selection equation a variable that the outcome's "
+            "lacks, or use method='ml'."
+        )
+    report, count = model.report, model.design.layout.coefficient_count
+    values = report.values(np.append(estimates.coefficients[:-1], [estimates.sigma, estimates.rho]))
+    # lambda is estimated directly; sigma and rho follow from it without standard errors.
+    jacobian = np.zeros((len(values), count + 1))
+    jacobian[:-1, :count] = report.matrix[:, :count]
+    jacobian[-1, -1] = model.design.equations["outcome"].scale
+    doubts = []
+    if estimates.status == Status.BOUNDARY:
+        message = (
+            f"The two-step estimate of rho, {estimates.rho:.3f}, lies outside [-1, 1]. It is "
+            "reported as it is; the standard errors take |rho| = 1 and sigma = |lambda|."
+        )
+        doubts.append(Doubt("boundary", BoundaryWarning, message))
+    tests = hypotheses.table_of_tests(two_step_test(estimates))
+    note = "The two-step method gives no standard errors for sigma and rho, and no likelihood."
+    return Fit(
+        model=model,
+        method="twostep",
+        kinds=report.kinds,
+        nobs=model.nobs,
+        doubts=(*doubts, *model.design_doubts),
+        notes=(*hypotheses.describe_tests(tests, model.effect), note),
+        estimates=values,
+        covariance=jacobian @ estimates.covariance @ jacobian.T,
+        cov_type="heckman",
+        tests=tests,
+    )

@@ -1,0 +1,209 @@
+"""The base of every model that is a system of latent equations."""
+
+import inspect
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsel import priors
+from jaxsel.data.design import build_design
+from jaxsel.data.structure import Structure
+from jaxsel.exceptions import DataWarning, OptionError, check_choice, warn
+from jaxsel.latent.responses import Binary, Censored, Continuous
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.models.base import Model, check_count
+from jaxsel.models.system import checks, sampling, simulation
+from jaxsel.models.system.errors import check_errors, describe_errors
+from jaxsel.models.system.first_step import fit_two_step
+from jaxsel.models.system.fitting import fit_maximum_likelihood
+from jaxsel.models.system.numpyro_model import numpyro_model
+from jaxsel.models.system.prior import resolve_prior
+from jaxsel.models.system.report import Report
+from jaxsel.results.base import Doubt
+from jaxsel.results.fit import Fit
+from jaxsel.results.posterior import Posterior
+from jaxsel.results.predictive import Predictive
+
+
+def has_two_step(structure: Structure, layout: Any) -> bool:
+    """Whether a system is Heckman's own, with a probit for selection and a linear outcome."""
+    rules = [type(equation.rule) for equation in layout.equations]
+    outcome = layout.equations[-1]
+    plain = rules == [Binary, Continuous] and outcome.observed_if == outcome.links == (0,)
+    return plain and structure.short_labels and not layout.student
+
+
+class SystemModel(Model):
+    """A subclass states its equations in `structure`, and its constructor calls `_build`."""
+
+    #: What correlated errors mean in this model.
+    effect = "correlated errors"
+
+    @staticmethod
+    @abstractmethod
+    def structure(*arguments: Any, **options: Any) -> Structure:
+        """The equations, from those arguments of the constructor that describe them."""
+
+    @classmethod
+    def stated_structure(cls, arguments: Mapping[str, Any]) -> Structure:
+        """The structure for a constructor's arguments. Studies use it without any data."""
+        names = inspect.signature(cls.structure).parameters
+        structure = cls.structure(**{name: arguments[name] for name in names if name in arguments})
+        reverse = isinstance(priors.as_prior(arguments.get("prior")).covariance, priors.Obrizan)
+        return replace(structure, reverse_links=True) if reverse else structure
+
+    def _build(self, given: Mapping[str, Any]) -> None:
+        self._remember(given)
+        self.errors, self.nu = given["errors"], given["nu"]
+        check_errors(self.errors, self.nu)
+        self.prior = priors.as_prior(given["prior"])
+        structure = self.stated_structure(self.arguments)
+        self.design = design = build_design(structure, given["data"], self.errors == "t")
+        self.report = Report(structure, design.layout, design.labels, design.to_user)
+        if design.dropped:
+            warn(DataWarning(f"Dropped {self._dropped()}."))
+
+    @property
+    def nobs(self) -> int:
+        """The rows in use."""
+        return len(self.design.frame)
+
+    @property
+    def held(self) -> dict[int, float]:
+        """The entries of the engine's position that the user fixed."""
+        return {} if self.nu is None else {self.design.layout.size - 1: 1 / self.nu}
+
+    @property
+    def has_two_step(self) -> bool:
+        return has_two_step(self.design.structure, self.design.layout)
+
+    @cached_property
+    def design_doubts(self) -> tuple[Doubt, ...]:
+        return tuple(checks.exclusion_doubts(self.design))
+
+    def user_loglik(self, loglik: Any) -> float:
+        """A log-likelihood of the engine's scaled data, for the user's."""
+        return float(loglik + np.sum(self.design.log_jacobian))
+
+    def engine_prior(self, free_scale: bool = False) -> SystemPrior:
+        """The prior as arrays, for `design.arrays`."""
+        design = self.design
+        arguments = design.structure, design.arrays, design.labels, design.to_user
+        with jax.enable_x64(True):
+            return resolve_prior(self.prior, *arguments, self.nu, free_scale)
+
+    def _dropped(self) -> str:
+        counts = ", ".join(f"{name}: {count:,}" for name, count in self.design.missing.items())
+        return f"{self.design.dropped:,} rows with missing values ({counts})"
+
+    def facts(self) -> dict[str, str]:
+        facts = {"Observations": f"{self.nobs:,}"}
+        for name, response in self.design.structure.equations.items():
+            equation, left = self.design.equations[name], response.parsed.response
+            words = [left.text if left else "outcome not missing"]
+            if not equation.observed.all():
+                words.append(f"observed on {equation.observed.sum():,} rows")
+            values = equation.values[equation.observed]
+            if isinstance(equation.rule, Binary):
+                words.append(f"{equation.levels[1]} on {int(values.sum()):,}")
+            elif isinstance(equation.rule, Censored):
+                words.append(f"censored on {np.count_nonzero(equation.rule.encode(values)[1]):,}")
+            facts[f"Equation {name}"] = ", ".join(words)
+        if self.design.dropped:
+            facts["Dropped"] = self._dropped()
+        return facts | {"Errors": describe_errors(self.errors, self.nu)}
+
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        start: Any = None,
+        cov: str | None = None,
+        optimizer: str | None = None,
+        max_iterations: int | None = None,
+    ) -> Fit:
+        """Estimate by maximum likelihood or, for Heckman's model, by his two steps.
+
+        The prior plays no part.
+
+        Args:
+            method: "ml" or "twostep".
+            start: "search" (the default) scans the correlations and returns the highest
+                maximum. "twostep" climbs from the two-step estimates, as Stata and R do. Or
+                give values, by label or in the order of `params`.
+            cov: "hessian" (the default) or "opg", the outer product of the scores.
+            optimizer: "newton" (the default), or "lbfgs" to run L-BFGS before Newton's method.
+            max_iterations: the most Newton iterations of a climb; 100 by default.
+        """
+        methods = ("ml", "twostep") if self.has_two_step else ("ml",)
+        check_choice("method", method, methods, " by fit() for this model and error law")
+        if not (self.design.layout.has_likelihood and isinstance(self.errors, str)):
+            raise OptionError("This model has no likelihood in closed form. Use sample().")
+        given = {"start": start, "optimizer": optimizer, "max_iterations": max_iterations}
+        for name, value in given.items() if method == "twostep" else ():
+            if value is not None:
+                raise OptionError(f"method='twostep' takes no {name}=. Leave it out, or use 'ml'.")
+        checks.check_no_separation(self.design)
+        with jax.enable_x64(True):
+            if method == "twostep":
+                fit = fit_two_step(self, cov or "heckman")
+            else:
+                limit = 100 if max_iterations is None else check_count("max_iterations", max_iterations, 1)
+                start = "search" if start is None else start
+                fit = fit_maximum_likelihood(self, start, cov or "hessian", optimizer or "newton", limit)
+        fit.warn()
+        return fit
+
+    def sample(
+        self,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        seed: int = 0,
+        *,
+        method: str = "auto",
+        thin: int = 1,
+        keep_latent: bool = False,
+    ) -> Posterior:
+        """Draw from the posterior.
+
+        Args:
+            draws: the draws kept from each chain.
+            warmup: the steps discarded first, in which any tuning is done.
+            chains: the number of chains, started from dispersed points.
+            seed: the same seed gives the same draws.
+            method: "auto" adds moves with the latent data integrated out, where the model
+                allows, and is otherwise "gibbs", the collapsed Gibbs sampler. "nuts" is the
+                No-U-Turn sampler. "augmented" simulates missing outcomes too. The papers' own
+                are "van_hasselt_1", "van_hasselt_2", "van_hasselt_3" and "obrizan".
+            thin: the steps for each draw kept.
+            keep_latent: store the latent data in `extras`. "auto" is then "gibbs".
+        """
+        model = self._independent() if method == sampling.INDEPENDENCE else self
+        settings = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
+        return sampling.sample_system(model, method, keep_latent, **settings)
+
+    def _independent(self) -> "SystemModel":
+        if self.design.structure.independent:
+            return self
+        raise OptionError(f"method={sampling.INDEPENDENCE!r} is for Heckman and TwoPart models.")
+
+    def prior_predictive(self, draws: int = 200, seed: int = 0) -> Predictive:
+        """Data sets simulated from the prior, at the observed covariates."""
+        return simulation.prior_predictive(self, draws, seed)
+
+    def posterior_predictive(self, posterior: Posterior, draws: int, seed: int) -> Predictive:
+        return simulation.posterior_predictive(self, posterior, draws, seed)
+
+    def to_numpyro(self) -> Callable[[], dict[str, Any]]:
+        """A NumPyro model of no arguments, with the same posterior.
+
+        Each label is a deterministic site, and the model returns them as a dict, so another
+        model can call it and add terms. Run it in double precision.
+        """
+        return numpyro_model(self)

@@ -1,0 +1,83 @@
+"""A system as a NumPyro model, under the same prior."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsel.exceptions import OptionError
+from jaxsel.latent.likelihood import log_likelihood
+from jaxsel.latent.parameters import position_of
+from jaxsel.mcmc import marginal
+from jaxsel.mcmc.blocks.covariance import Covariance
+from jaxsel.mcmc.laws.student import StudentState
+from jaxsel.mcmc.parameters import Parameters, identified
+from jaxsel.models.system.sampling import error_law
+from jaxsel.numerics import linalg
+
+if TYPE_CHECKING:
+    from jaxsel.models.system.model import SystemModel
+
+
+def _normal_site(name: str, prior: Any) -> Any:
+    import numpyro
+    import numpyro.distributions as dist
+
+    if len(prior.mean) == 0:
+        return jnp.zeros(0)
+    law = dist.MultivariateNormal(jnp.asarray(prior.mean), precision_matrix=prior.precision)
+    return numpyro.sample(name, law)
+
+
+def _covariance_sites(layout: Any, names: list[str], regressions: Any) -> Covariance:
+    import numpyro
+    import numpyro.distributions as dist
+
+    links, variances = [], []
+    for j, (name, prior) in enumerate(zip(names, regressions, strict=True)):
+        variance: Any = 1.0
+        if j in layout.scale_slots:
+            variance = numpyro.sample(f"_variance[{name}]", dist.InverseGamma(prior.shape, prior.rate))
+        variances.append(variance)
+        if len(prior.mean) == 0:
+            links.append(jnp.zeros(0))
+            continue
+        root = linalg.cholesky(linalg.inverse(jnp.asarray(prior.precision))) * jnp.sqrt(variance)
+        if prior.df < float("inf"):
+            law = dist.MultivariateStudentT(prior.df, jnp.asarray(prior.mean), root)
+        else:
+            law = dist.MultivariateNormal(jnp.asarray(prior.mean), scale_tril=root)
+        links.append(numpyro.sample(f"_links[{name}]", law))
+    return Covariance(tuple(links), jnp.array(variances))
+
+
+def numpyro_model(model: "SystemModel") -> Callable[[], dict[str, Any]]:
+    design, report = model.design, model.report
+    if not marginal.supports(design.layout) or not isinstance(model.errors, str):
+        raise OptionError("This model has no likelihood with its latent data integrated out.")
+    with jax.enable_x64(True):
+        prior = jax.device_get(model.engine_prior())
+    law = error_law(model.errors, model.nu)
+
+    def program() -> dict[str, Any]:
+        import numpyro
+        import numpyro.distributions as dist
+
+        data = jax.tree.map(jnp.asarray, design.arrays)
+        errors: Any = _covariance_sites(design.layout, list(design.equations), prior.regressions)
+        if design.student:
+            nu = jnp.asarray(prior.law.minimum)
+            if model.nu is None:
+                nu += numpyro.sample("_nu_excess", dist.Gamma(prior.law.shape, prior.law.rate))
+            errors = StudentState(errors, nu, None)
+        sites = _normal_site("_coefficients", prior.coefficients), _normal_site("_gaps", prior.gaps)
+        natural = identified(law, Parameters(*sites, errors), data)
+        loglik = log_likelihood(position_of(design.layout, natural), data)
+        numpyro.factor("_likelihood", loglik + design.log_jacobian.sum())
+        values = dict(zip(report.kinds, report.matrix @ natural, strict=False))
+        if "lambda" in report.kinds:
+            values["lambda"] = values["sigma"] * values["rho"]
+        return {label: numpyro.deterministic(label, value) for label, value in values.items()}
+
+    return program

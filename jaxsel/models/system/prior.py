@@ -1,0 +1,151 @@
+"""A stated prior, as the engine's arrays and in words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsel import priors
+from jaxsel.data.structure import Label, Structure
+from jaxsel.exceptions import OptionError
+from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.mcmc import prior as engine
+from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
+from jaxsel.numerics import linalg
+
+_default_prior = jax.jit(engine.default_prior)
+_residual_variances = jax.jit(engine.residual_variances)
+_inverse_wishart = jax.jit(engine.inverse_wishart)
+
+
+def used_blocks(layout: Layout, fixed_nu: bool) -> list[str]:
+    """The blocks of `Prior` that a layout has."""
+    present = {
+        "coefficients": True,
+        "covariance": bool(layout.scale_slots or layout.correlation_slots),
+        "cutpoints": any(equation.rule.free_cutpoints for equation in layout.equations),
+        "nu": layout.student and not fixed_nu,
+    }
+    return [block for block, used in present.items() if used]
+
+
+def normal_prior(part: priors.Normal, labels: list[str], to_user: np.ndarray) -> NormalPrior:
+    """Independent normals on the user's coefficients, as a prior on the engine's."""
+    mean, sd = part.moments(labels)
+    root = to_user / sd[:, None]
+    return NormalPrior(jnp.asarray(np.linalg.solve(to_user, mean)), jnp.asarray(root.T @ root))
+
+
+@jax.jit
+def _g_prior(data: SystemData, g: float) -> NormalPrior:
+    from jax.scipy.linalg import block_diag
+
+    variances = engine.residual_variances(data)
+    blocks = [
+        linalg.gram(design, data.weight * data.observed[j]) / (g * variances[j])
+        for j, design in enumerate(data.designs)
+    ]
+    precision = block_diag(*blocks)
+    return NormalPrior(jnp.zeros_like(precision[0]), precision)
+
+
+def _wishart(
+    part: priors.InverseWishart, structure: Structure, layout: Layout, units: np.ndarray
+) -> tuple[RegressionPrior, ...]:
+    count = len(layout)
+    matrix = part.scale * np.eye(count) if np.ndim(part.scale) == 0 else np.array(part.scale)
+    if matrix.shape != (count, count) or part.df <= count - 1:
+        raise OptionError(
+            f"With {count} equations, InverseWishart needs df > {count - 1} "
+            f"and a {count} x {count} scale."
+        )
+    order = [list(structure.equations).index(name) for name in structure.order]
+    return _inverse_wishart(layout, part.df, matrix[np.ix_(order, order)] / np.outer(units, units))
+
+
+def _regression(part: Any, default: RegressionPrior, unit: float, linked: np.ndarray) -> Any:
+    """One equation's prior. `unit` and `linked` are the scales of its response and its links'."""
+    if isinstance(part, priors.VanHasselt | priors.InverseGamma):
+        default = default._replace(shape=part.shape, rate=part.rate / unit**2)  # type: ignore[arg-type]
+    if isinstance(part, priors.InverseGamma):
+        return default
+    if isinstance(part, priors.Obrizan):
+        mean, spread = -part.mean, part.sd**2
+    else:
+        mean, spread = part.mean, part.spread
+    precision: Any = np.diag(linked**2 / spread)
+    return default._replace(mean=mean * linked / unit, precision=precision, df=np.inf)  # type: ignore[arg-type]
+
+
+def resolve_prior(
+    prior: priors.Prior,
+    structure: Structure,
+    data: SystemData,
+    labels: Sequence[Label],
+    to_user: np.ndarray,
+    nu: float | None = None,
+    free_scale: bool = False,
+) -> SystemPrior:
+    """The engine's prior. It can be traced, so that a study's defaults follow each data set."""
+    layout, resolved = data.layout, _default_prior(data)
+    prior.check_blocks(used_blocks(layout, nu is not None))
+    count, slots = layout.coefficient_count, layout.scale_slots
+    units = np.array([to_user[slots[j], slots[j]] if j in slots else 1.0 for j in range(len(layout))])
+
+    if isinstance(prior.coefficients, priors.Normal):
+        names = [label.name for label in labels[:count]]
+        stated = normal_prior(prior.coefficients, names, to_user[:count, :count])
+        resolved = resolved._replace(coefficients=stated)
+    elif prior.coefficients is not None:
+        resolved = resolved._replace(coefficients=_g_prior(data, prior.coefficients.g))
+
+    part, regressions = prior.covariance, resolved.regressions
+    if isinstance(part, priors.InverseWishart):
+        regressions = _wishart(part, structure, layout, units)
+    elif part is not None and free_scale:
+        raise OptionError("The unidentified sampler takes an InverseWishart covariance prior.")
+    elif part is not None:
+        regressions = tuple(
+            _regression(part, default, units[j], units[list(layout.equations[j].links)])
+            for j, default in enumerate(regressions)
+        )
+    elif free_scale:
+        regressions = _inverse_wishart(layout, len(layout) + 1.0, jnp.diag(_residual_variances(data)))
+    resolved = resolved._replace(regressions=regressions)
+
+    if prior.cutpoints is not None:
+        names = [label.name for label in labels if label.kind == "cutpoint"]
+        resolved = resolved._replace(gaps=normal_prior(prior.cutpoints, names, np.eye(len(names))))
+    law: Any = resolved.law
+    if nu is not None:
+        law = law._replace(minimum=nu)
+    elif prior.nu is not None:
+        law = NuPrior(prior.nu.minimum, prior.nu.shape, prior.nu.rate)  # type: ignore[arg-type]
+    dtype = data.weight.dtype
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), resolved._replace(law=law))
+
+
+def describe_prior(prior: priors.Prior, layout: Layout, fixed_nu: bool, free_scale: bool) -> str:
+    """The prior of each block, for the summary."""
+    covariance = []
+    if layout.scale_slots:
+        covariance.append(
+            f"conditional variances inverse gamma({engine.VARIANCE_SHAPE:g}, "
+            f"{engine.VARIANCE_RATE:g} x the least-squares residual variance)"
+        )
+    if layout.correlation_slots:
+        covariance.append("rho uniform" if len(layout) == 2 else "correlations near uniform")
+    if free_scale:
+        covariance = [f"inverse Wishart({len(layout) + 1}, least-squares residual variances)"]
+    defaults = {
+        "coefficients": f"normal, with sd {engine.COEFFICIENT_SPREAD:g} x that of the response on "
+        "orthogonalised regressors, centred on a flat fit",
+        "covariance": ", ".join(covariance),
+        "cutpoints": f"log gaps normal({engine.GAP_MEAN:g}, sd {engine.GAP_SD:g})",
+        "nu": f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})",
+    }
+    stated = prior.stated()
+    parts = [f"{b}: {stated.get(b, defaults[b])}" for b in used_blocks(layout, fixed_nu)]
+    return "Prior. " + "; ".join(parts) + "."

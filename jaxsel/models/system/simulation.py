@@ -1,0 +1,118 @@
+"""Data sets simulated from a system's prior or posterior, at the observed covariates."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsel.data.design import Design
+from jaxsel.exceptions import OptionError
+from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.latent.parameters import error_parameters, position_of
+from jaxsel.latent.simulate import simulate
+from jaxsel.mcmc.parameters import draw_prior, identified
+from jaxsel.models.base import check_count
+from jaxsel.models.system.sampling import error_law
+from jaxsel.numerics import draws, linalg
+from jaxsel.results.posterior import Posterior
+from jaxsel.results.predictive import Predictive
+
+if TYPE_CHECKING:
+    from jaxsel.models.system.model import SystemModel
+
+
+@partial(jax.jit, static_argnums=(1, 4))
+def _prior_values(key: Array, law: Any, data: SystemData, prior: Any, count: int) -> Array:
+    def one(key: Array) -> Array:
+        return identified(law, draw_prior(key, law, data.layout, prior), data)
+
+    return jax.vmap(one)(jax.random.split(key, count))
+
+
+@partial(jax.jit, static_argnums=3)
+def _errors(key: Array, layout: Layout, values: Array, rows: int) -> Array:
+    """Errors of every equation, from natural parameters."""
+    first, second = jax.random.split(key)
+    law = error_parameters(layout, position_of(layout, values)[layout.coefficient_count :])
+    factor = linalg.cholesky(jnp.array(law.correlation)) * jnp.array(law.scales)[:, None]
+    errors = factor @ draws.normal(first, (len(layout), rows))
+    if layout.student:
+        errors /= jnp.sqrt(2 * law.tail * draws.gamma(second, 0.5 / law.tail, (rows,)))
+    return errors
+
+
+def _response_column(design: Design, name: str) -> str:
+    response = design.structure.equations[name].parsed.response
+    return response.text if response else name
+
+
+def _with_responses(design: Design, values: dict[str, np.ndarray]) -> pd.DataFrame:
+    """The frame with coded responses put back as their levels. Roy's regimes share a column."""
+    columns: dict[str, pd.Series] = {}
+    for name, coded in values.items():
+        series, levels = pd.Series(coded, design.frame.index), design.equations[name].levels
+        series = series.map(dict(enumerate(levels))) if levels else series
+        column = _response_column(design, name)
+        columns[column] = columns[column].fillna(series) if column in columns else series
+    return design.frame.assign(**columns)
+
+
+def _data_set(design: Design, values: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
+    """One data set, from parameters and errors in the engine's order and the user's units."""
+    structure, layout, names = design.structure, design.layout, list(design.equations)
+    unknown = {}
+
+    def index(j: int, known: dict[int, Array]) -> Any:
+        sources = structure.endogenous(names[j])
+        frame = _with_responses(design, {s: np.asarray(known[names.index(s)]) for s in sources})
+        with np.errstate(all="ignore"):
+            linear = design.equations[names[j]].encoding.matrix(frame) @ values[layout.coefficient_slices[j]]
+        unknown[j] = ~np.isfinite(linear)
+        return jnp.asarray(linear)
+
+    order = [names.index(name) for name in structure.causal_order]
+    cutpoints = [values[part] for part in layout.cutpoint_slices]
+    simulated = simulate(layout, index, errors, cutpoints, order).values  # type: ignore[arg-type]
+    coded = {name: np.where(unknown[j], np.nan, simulated[j]) for j, name in enumerate(names)}
+    return _with_responses(design, coded)
+
+
+def _predictive(model: "SystemModel", source: str, values: np.ndarray, seed: int) -> Predictive:
+    design, structure = model.design, model.design.structure
+    for other in {other for name in structure.equations for other in structure.endogenous(name)}:
+        response = structure.equations[other].parsed.response
+        if response and not response.bare:
+            raise OptionError(
+                f"{response.text!r} cannot be simulated and then used as a regressor. "
+                "Make it a column of the data."
+            )
+
+    def one(number: int) -> pd.DataFrame:
+        with jax.enable_x64(True):
+            key = jax.random.fold_in(draws.make_key(seed), number + 1)
+            errors = np.asarray(_errors(key, design.layout, values[number], len(design.frame)))
+            return _data_set(design, values[number], errors)
+
+    real = {name: np.where(e.observed, e.values, np.nan) for name, e in design.equations.items()}
+    return Predictive(source, _with_responses(design, real), len(values), one)
+
+
+def prior_predictive(model: "SystemModel", count: int, seed: int) -> Predictive:
+    count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
+    with jax.enable_x64(True):
+        key, law = jax.random.fold_in(draws.make_key(seed), 0), error_law(model.errors, model.nu)
+        values = _prior_values(key, law, model.design.arrays, model.engine_prior(), count)
+    return _predictive(model, "prior", np.asarray(values) @ model.design.to_user.T, seed)
+
+
+def posterior_predictive(
+    model: "SystemModel", posterior: Posterior, count: int, seed: int
+) -> Predictive:
+    count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
+    flat = posterior.draws[list(model.report.kinds)].to_numpy()
+    chosen = flat[np.linspace(0, len(flat) - 1, count).astype(int)]
+    return _predictive(model, "posterior", model.report.engine_order(chosen), seed)

@@ -1,0 +1,227 @@
+"""Priors that can be stated in `Prior`, in the units of the data.
+
+Whatever is left out gets its default: proper, weak, and scaled to the data.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxsel.exceptions import OptionError, listing, suggestion
+
+
+def _check_number(owner: object, name: str, value: Any, positive: bool = True) -> None:
+    sound = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not sound or (positive and value <= 0):
+        wanted = "a positive number" if positive else "a finite number"
+        raise OptionError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Part:
+    """The prior of one block of parameters."""
+
+    #: Class name -> class, for configs and saved results.
+    kinds: ClassVar[dict[str, type["Part"]]] = {}
+    #: Fields that may be zero or negative; every other number must be positive.
+    signed: ClassVar[tuple[str, ...]] = ("mean",)
+
+    def __init_subclass__(cls) -> None:
+        Part.kinds[cls.__name__] = cls
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value = getattr(self, item.name)
+            if value is None and item.default is None:
+                continue
+            for entry in value.values() if isinstance(value, Mapping) else [value]:
+                _check_number(self, item.name, entry, item.name not in self.signed)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, **{f.name: getattr(self, f.name) for f in fields(self)}}
+
+
+@dataclass(frozen=True)
+class Normal(Part):
+    """Independent normals.
+
+    `mean` and `sd` are numbers, or dicts by label in which "*" stands for all other labels.
+    """
+
+    mean: float | Mapping[str, float] = 0.0
+    sd: float | Mapping[str, float] = 10.0
+
+    def moments(self, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation of each label."""
+        columns = []
+        for name, fallback in (("mean", 0.0), ("sd", None)):
+            value = getattr(self, name)
+            table = value if isinstance(value, Mapping) else {"*": value}
+            for label in set(table) - {"*", *labels}:
+                raise OptionError(f"The prior names {label!r}. {suggestion(label, labels)}")
+            entries = [table.get(label, table.get("*", fallback)) for label in labels]
+            if None in entries:
+                raise OptionError(
+                    f"The prior has no sd for {labels[entries.index(None)]!r}. Add it, or a '*' entry."
+                )
+            columns.append(np.array(entries, float))
+        return columns[0], columns[1]
+
+
+@dataclass(frozen=True)
+class GPrior(Part):
+    """N(0, g (X'X)^-1) for each equation, times the residual variance if it has a scale.
+
+    It weighs as much as 1 / g of the data, so a small g dominates the results.
+    """
+
+    g: float
+
+
+@dataclass(frozen=True)
+class InverseWishart(Part):
+    """Density |S|^-(df + m + 1)/2 exp(-tr(scale S^-1) / 2) for the m x m error covariance S.
+
+    `scale` is a multiple of the identity, or a matrix in the order of the equations. A discrete
+    equation's conditional variance is held at one.
+    """
+
+    df: float
+    scale: Any = 1.0
+
+    def __post_init__(self) -> None:
+        _check_number(self, "df", self.df)
+        if np.ndim(self.scale) == 0:
+            return _check_number(self, "scale", self.scale)
+        try:
+            matrix = np.array(self.scale, float)
+            sound = np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0
+        except (TypeError, ValueError, np.linalg.LinAlgError):
+            sound = False
+        if not sound:
+            raise OptionError("InverseWishart: scale must be a symmetric positive definite matrix.")
+        object.__setattr__(self, "scale", tuple(map(tuple, matrix.tolist())))
+
+
+@dataclass(frozen=True)
+class VanHasselt(Part):
+    """van Hasselt's (2008) prior for the regression of the outcome's error on selection's.
+
+    The residual variance v is inverse gamma(shape, rate); the slope, which is the covariance
+    of the errors, is N(mean, spread v). In a larger system each regression gets this prior.
+    """
+
+    shape: float = 1.0
+    rate: float = 1.0
+    mean: float = 0.0
+    spread: float = 0.7
+
+
+@dataclass(frozen=True)
+class Obrizan(Part):
+    """Obrizan's (2010) N(mean, sd^2) on each free entry of F, where the precision is F D^-1 F'."""
+
+    mean: float = 0.0
+    sd: float = 1.0
+
+
+@dataclass(frozen=True)
+class Gamma(Part):
+    """A gamma(shape, rate) law for the excess of a parameter over `minimum`."""
+
+    shape: float
+    rate: float
+    minimum: float = 0.0
+    signed: ClassVar[tuple[str, ...]] = ("minimum",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.minimum < 0:
+            raise OptionError(f"Gamma: minimum must not be negative, but is {self.minimum}.")
+
+
+@dataclass(frozen=True)
+class InverseGamma(Part):
+    """Density proportional to v^-(shape + 1) exp(-rate / v), for a variance v."""
+
+    shape: float
+    rate: float
+
+
+_ACCEPTED: dict[str, tuple[type[Part], ...]] = {
+    "coefficients": (Normal, GPrior),
+    "covariance": (InverseWishart, VanHasselt, Obrizan, InverseGamma),
+    "cutpoints": (Normal,),
+    "nu": (Gamma,),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """The prior of a model, block by block, from `jaxsel.priors`.
+
+    Attributes:
+        coefficients: `Normal` or `GPrior`.
+        covariance: `InverseWishart`, `VanHasselt` or `Obrizan`; or `InverseGamma` for the
+            variances alone.
+        cutpoints: `Normal`, for the log distances between neighbouring cutpoints.
+        nu: `Gamma`, for the degrees of freedom of t errors.
+    """
+
+    coefficients: Normal | GPrior | None = None
+    covariance: InverseWishart | VanHasselt | Obrizan | InverseGamma | None = None
+    cutpoints: Normal | None = None
+    nu: Gamma | None = None
+
+    def __post_init__(self) -> None:
+        for block, part in self.stated().items():
+            if not isinstance(part, _ACCEPTED[block]):
+                names = listing(kind.__name__ for kind in _ACCEPTED[block])
+                raise OptionError(f"The prior for {block} is one of js.priors' {names}, not {part!r}.")
+
+    def stated(self) -> dict[str, Part]:
+        """The blocks that do not use their default."""
+        parts = {item.name: getattr(self, item.name) for item in fields(self)}
+        return {block: part for block, part in parts.items() if part is not None}
+
+    def check_blocks(self, used: list[str]) -> None:
+        """Refuse a stated block that the model does not have."""
+        for block in self.stated().keys() - set(used):
+            raise OptionError(
+                f"This model has no {block}, so their prior would be ignored. It has {listing(used)}."
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {block: part.to_dict() for block, part in self.stated().items()}
+
+
+def _part(block: str, table: Any) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    kinds = {kind.__name__: kind for kind in _ACCEPTED[block]}
+    options = dict(table)
+    kind = options.pop("kind", None)
+    if kind not in kinds:
+        raise OptionError(f"prior.{block}.kind is {kind!r}. {suggestion(kind, kinds)}")
+    names = [item.name for item in fields(kinds[kind])]
+    for key in options.keys() - set(names):
+        raise OptionError(f"prior.{block} has no key {key!r}. {suggestion(key, names)}")
+    try:
+        return kinds[kind](**options)
+    except TypeError:
+        raise OptionError(f"prior.{block} of kind {kind!r} needs {listing(names)}.") from None
+
+
+def as_prior(prior: Any) -> Prior:
+    """A `Prior`, from one, from None, or from the dict that a config holds."""
+    if prior is None or isinstance(prior, Prior):
+        return prior or Prior()
+    if not isinstance(prior, Mapping):
+        raise OptionError(f"prior must be a js.Prior, not {prior!r}.")
+    for block in prior.keys() - _ACCEPTED.keys():
+        raise OptionError(f"A prior has no block {block!r}. {suggestion(block, _ACCEPTED)}")
+    return Prior(**{block: _part(block, table) for block, table in prior.items()})

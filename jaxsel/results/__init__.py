@@ -1,0 +1,1 @@
+"""Labelled results, and what is done with them after estimation."""

@@ -1,0 +1,125 @@
+"""The result of maximum likelihood or the two-step estimator."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.results import intervals
+from jaxsel.results.base import Result
+from jaxsel.results.text import Summary, render
+
+TEST_COLUMNS = ["null", "statistic", "df", "p_value"]
+_METHODS = {"ml": "maximum likelihood", "twostep": "two-step estimates"}
+_COVARIANCES = {
+    "hessian": "observed information",
+    "opg": "outer product of scores",
+    "heckman": "corrected for the first step",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
+    """Point estimates and their covariance.
+
+    Attributes:
+        estimates: the values behind `params`.
+        covariance: their covariance; zero for a parameter that is fixed or at a boundary.
+        cov_type: how it was estimated.
+        loglik: the maximised log-likelihood; NaN for the two-step estimator.
+        parameter_count: the parameters estimated, as AIC and BIC count them.
+        modes: a row per maximum found, highest first: `loglik`, `from_start` and the estimates.
+        tests: a row per test (wald, lr, twostep, normality), with its `p_value`.
+    """
+
+    estimates: np.ndarray
+    covariance: np.ndarray
+    cov_type: str
+    loglik: float = math.nan
+    parameter_count: int = 0
+    modes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    tests: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TEST_COLUMNS))
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self.estimates, list(self.kinds), name="estimate", copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """NaN where there is none: the summary says why."""
+        variances = np.diagonal(self.covariance)
+        errors = np.sqrt(np.where(variances > 0, variances, np.nan))
+        return pd.Series(errors, list(self.kinds), name="std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of `params`."""
+        return pd.DataFrame(self.covariance, list(self.kinds), list(self.kinds), copy=True)
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameter_count - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * self.parameter_count - 2 * self.loglik
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Columns estimate, std_error, z, p_value, lower and upper.
+
+        Tests and intervals use the atanh scale for rho, and the log scale for sigma and nu.
+        """
+        intervals.check_level(level)
+        values, errors = self.estimates, self.std_errors.to_numpy()
+        kinds = np.array(list(self.kinds.values()))
+        z, lower, upper = np.empty((3, len(values)))
+        for kind in set(kinds):
+            rows = kinds == kind
+            z[rows] = intervals.wald_z(kind, values[rows], errors[rows])
+            lower[rows], upper[rows] = intervals.wald_interval(kind, values[rows], errors[rows], level)
+        columns = {"estimate": values, "std_error": errors, "z": z}
+        columns |= {"p_value": intervals.two_sided_p(z), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, pd.Index(list(self.kinds), name="parameter"))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Columns lower and upper of `table`."""
+        return self.table(level)[["lower", "upper"]]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        table, facts = self.table(level), self.model.facts()
+        if not math.isnan(self.loglik):
+            facts["Log-likelihood"] = f"{self.loglik:.4f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
+        facts["Standard errors"] = _COVARIANCES.get(self.cov_type, self.cov_type)
+        facts["Status"] = self.status
+        columns = {
+            "estimate": ("Estimate", ""),
+            "std_error": ("Std. err.", ""),
+            "z": ("z", ".2f"),
+            "p_value": ("P>|z|", ".3f"),
+            "lower": (f"[{100 * level:g}% conf.", ""),
+            "upper": ("interval]", ""),
+        }
+        title = f"{self.model.title}: {_METHODS.get(self.method, self.method)}"
+        warnings = [doubt.message for doubt in self.doubts]
+        return render(title, facts, table, columns, self.kinds, self.notes, warnings)
+
+    def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Fit":
+        import jax
+
+        with jax.enable_x64(True):
+            both = jax.jacfwd(lambda vector: (function(vector),) * 2, has_aux=True)
+            jacobian, values = map(np.array, jax.jit(both)(self.estimates))
+        known = np.diagonal(self.covariance) != 0
+        jacobian[:, ~known] = 0
+        return replace(
+            self,
+            kinds=dict.fromkeys(labels, "derived"),
+            estimates=values,
+            covariance=jacobian @ self.covariance @ jacobian.T,
+            notes=("Standard errors are by the delta method.",),
+            modes=pd.DataFrame(),
+            tests=self.tests[:0],
+        )

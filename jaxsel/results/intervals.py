@@ -1,0 +1,47 @@
+"""Wald intervals and tests, taken on a scale where each parameter is unbounded."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jaxsel.exceptions import OptionError
+
+#: Parameter kind -> the name of its unbounded scale.
+SCALES = {"rho": "atanh", "sigma": "log", "nu": "log"}
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise OptionError(f"level is a probability such as 0.95, not {level!r}.")
+
+
+def unbounded(kind: str, value: Any, std_error: Any) -> tuple[Any, Any]:
+    """A value and its standard error on the atanh scale for rho, or the log for sigma and nu."""
+    value = np.asarray(value, float)
+    with np.errstate(all="ignore"):
+        if SCALES.get(kind) == "atanh":
+            return np.arctanh(value), std_error / (1 - value**2)
+        if SCALES.get(kind) == "log":
+            return np.log(value), std_error / value
+    return value, std_error
+
+
+def wald_interval(kind: str, value: Any, std_error: Any, level: float) -> tuple[Any, Any]:
+    """An interval that stays within the parameter's range."""
+    centre, spread = unbounded(kind, value, std_error)
+    back = {"atanh": np.tanh, "log": np.exp}.get(SCALES.get(kind, ""), np.asarray)
+    reach = ndtri((1 + level) / 2) * spread
+    with np.errstate(over="ignore", invalid="ignore"):
+        return back(centre - reach), back(centre + reach)
+
+
+def wald_z(kind: str, value: Any, std_error: Any) -> Any:
+    """The z statistic for a value of zero; NaN for parameters that cannot be zero."""
+    centre, spread = unbounded(kind, value, std_error)
+    with np.errstate(all="ignore"):
+        return centre / spread * (np.nan if kind in ("sigma", "nu", "cutpoint") else 1.0)
+
+
+def two_sided_p(z: Any) -> Any:
+    return 2 * ndtr(-np.abs(z))

@@ -1,0 +1,139 @@
+"""The result of sampling."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.exceptions import ConvergenceWarning, listing
+from jaxsel.results import diagnostics, intervals
+from jaxsel.results.base import Doubt, Result
+from jaxsel.results.text import Summary, render
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior(Result):
+    """Draws from a posterior.
+
+    Attributes:
+        values: the draws, of shape (chain, draw, parameter).
+        settings: warmup, thin and seed of the run.
+        sample_stats: diagnostics of each transition, of shape (chain, draw).
+        extras: other draws, such as latent data, with leading axes (chain, draw).
+    """
+
+    values: np.ndarray
+    settings: Mapping[str, int]
+    sample_stats: Mapping[str, np.ndarray] = field(default_factory=dict)
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column per parameter, and a row per (chain, draw)."""
+        rows = pd.MultiIndex.from_product(map(range, self.values.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(self.values.reshape(len(rows), -1), rows, list(self.kinds), copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """Posterior means."""
+        return pd.Series(self.values.mean(axis=(0, 1)), list(self.kinds), name="mean")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Posterior standard deviations."""
+        return pd.Series(self.values.std(axis=(0, 1), ddof=1), list(self.kinds), name="sd")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The posterior covariance matrix."""
+        return self.draws.cov()
+
+    @cached_property
+    def _mixing(self) -> pd.DataFrame:
+        return diagnostics.mixing(self.values).set_axis(list(self.kinds))
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """Columns mean, sd, lower, median, upper, nse, ess, inefficiency, rhat and geweke.
+
+        The interval is equal-tailed. `nse` is the numerical standard error of the mean, `ess`
+        the bulk effective sample size, and `inefficiency` the draws per effective draw.
+        `geweke` is the z-score of the chains' first tenth against their last half.
+        """
+        intervals.check_level(level)
+        points = np.quantile(self.values, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
+        columns = {"mean": self.params, "sd": self.std_errors}
+        columns |= dict(zip(("lower", "median", "upper"), points, strict=True))
+        return pd.DataFrame(columns).join(self._mixing).rename_axis("parameter")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Columns lower and upper of `table`."""
+        return self.table(level)[["lower", "upper"]]
+
+    def summary(self, level: float = 0.95) -> Summary:
+        chains, draws, _ = self.values.shape
+        run = ", ".join(f"{name} {value:,}" for name, value in self.settings.items())
+        facts = self.model.facts() | {"Draws": f"{chains} x {draws:,} ({run})", "Status": self.status}
+        columns = {
+            "mean": ("Mean", ""),
+            "sd": ("Std. dev.", ""),
+            "lower": (f"[{100 * level:g}% cred.", ""),
+            "upper": ("interval]", ""),
+            "ess": ("ESS", ".0f"),
+            "rhat": ("R-hat", ".3f"),
+        }
+        title = f"{self.model.title}: posterior, by method {self.method!r}"
+        warnings = [doubt.message for doubt in self.doubts]
+        return render(title, facts, self.table(level), columns, self.kinds, self.notes, warnings)
+
+    def mixing_doubts(self, remedy: str) -> tuple[Doubt, ...]:
+        """What R-hat, ESS and divergences say against these draws."""
+        table, problems = self._mixing, []
+        # With few effective draws, R-hat passes 1.01 by chance; ESS speaks for those.
+        limit = np.maximum(diagnostics.STRICT_RHAT, 1 + 5 * len(self.values) / table["ess"])
+        apart = table["rhat"] > np.minimum(limit, 1.05)
+        if apart.any():
+            problems.append(
+                f"The chains disagree about {listing(table.index[apart], 4)} (R-hat up to "
+                f"{table['rhat'].max():.2f}): they have not converged, or sit in different modes."
+            )
+        few = table["ess"] < diagnostics.ENOUGH_DRAWS
+        if few.any():
+            problems.append(
+                f"The effective sample size (ESS) is below {diagnostics.ENOUGH_DRAWS} for "
+                f"{listing(table.index[few], 4)} (as low as {table['ess'].min():.0f})."
+            )
+        if table["ess"].isna().all():
+            problems.append("The chains did not move.")
+        diverged = np.mean(self.sample_stats.get("diverging", 0.0))
+        if self.method == "nuts" and diverged > 0.01:
+            problems.append(f"{diverged:.0%} of the trajectories diverged.")
+        message = " ".join([*problems, remedy])
+        return (Doubt("not_mixed", ConvergenceWarning, message),) if problems else ()
+
+    def to_arviz(self) -> Any:
+        """The draws in the container of the installed ArviZ, one variable per label."""
+        variables = dict(zip(self.kinds, np.moveaxis(self.values, -1, 0), strict=True))
+        groups = {"posterior": diagnostics.dataset(variables)}
+        if self.sample_stats:
+            groups["sample_stats"] = diagnostics.dataset(self.sample_stats)
+        latent = {name: x for name, x in self.extras.items() if name.startswith("latent[")}
+        if latent:
+            groups["latent"] = diagnostics.dataset(latent, dict.fromkeys(latent, ("row",)))
+        return diagnostics.container(groups)
+
+    def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Posterior":
+        import jax
+
+        flat = self.values.reshape(-1, len(self.kinds))
+        with jax.enable_x64(True):
+            values = np.asarray(jax.jit(lambda all_: jax.lax.map(function, all_))(flat))
+        values = values.reshape(*self.values.shape[:2], -1)
+        kinds = dict.fromkeys(labels, "derived")
+        return replace(self, kinds=kinds, values=values, notes=(), extras={})
+
+    def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Any:
+        """Data sets simulated from evenly spaced draws, as a `Predictive`."""
+        return self.model.posterior_predictive(self, draws, seed)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         MultipleModesWarning,
         OptionError,
     )
+    from jaxsel.models.catalogue import load
     from jaxsel.models.general import IV, SUR, MultivariateProbit, System
     from jaxsel.models.roy import Roy
     from jaxsel.models.selection import Heckman, Treatment, TwoPart
@@ -42,6 +43,7 @@ _EXPORTS = {
         *("OptionError", "JaxselWarning", "BoundaryWarning", "ConvergenceWarning"),
         *("DataWarning", "IdentificationWarning", "MultipleModesWarning"),
     ),
+    "models.catalogue": ("load",),
     "models.general": ("IV", "SUR", "MultivariateProbit", "System"),
     "models.roy": ("Roy",),
     "models.selection": ("Heckman", "Treatment", "TwoPart"),
@@ -52,6 +54,10 @@ _EXPORTS = {
     "studies.run": ("run",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+#: The models that configs and saved results can name.
+MODEL_NAMES = tuple(
+    n for n, home in _HOMES.items() if home.startswith("models.") and n[0].isupper()
+)
 __all__ = [*_SUBMODULES, *_HOMES]
 
 

@@ -42,7 +42,10 @@ class Part:
                 _check_number(self, item.name, entry, item.name not in self.signed)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, **{f.name: getattr(self, f.name) for f in fields(self)}}
+        return {
+            "kind": type(self).__name__,
+            **{f.name: getattr(self, f.name) for f in fields(self)},
+        }
 
 
 @dataclass(frozen=True)
@@ -181,7 +184,9 @@ class Prior:
         for block, part in self.stated().items():
             if not isinstance(part, _ACCEPTED[block]):
                 names = listing(kind.__name__ for kind in _ACCEPTED[block])
-                raise OptionError(f"The prior for {block} is one of js.priors' {names}, not {part!r}.")
+                raise OptionError(
+                    f"The prior for {block} is one of js.priors' {names}, not {part!r}."
+                )
 
     def stated(self) -> dict[str, Part]:
         """The blocks that do not use their default."""

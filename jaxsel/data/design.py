@@ -69,7 +69,9 @@ class EquationDesign:
             return []
         norms = np.linalg.norm(np.linalg.inv(self.whitening), axis=0)
         shares = np.abs(self.whitening @ direction) * norms
-        named = [c for c, s in zip(self.encoding.columns, shares, strict=True) if s > 0.02 * max(shares)]
+        named = [
+            c for c, s in zip(self.encoding.columns, shares, strict=True) if s > 0.02 * max(shares)
+        ]
         return [column for column in named if column != "Intercept"] or named
 
 
@@ -79,7 +81,8 @@ class Design:
 
     Attributes:
         structure: the equations as stated.
-        frame: the columns and rows in use, with the user's row labels.
+        source: the columns in use, with every row.
+        frame: the same on the rows in use, with the user's row labels.
         equations: by name, in the engine's order.
         missing: column -> rows dropped because it was missing there.
         dropped: rows dropped in all.
@@ -87,6 +90,7 @@ class Design:
     """
 
     structure: Structure
+    source: pd.DataFrame
     frame: pd.DataFrame
     equations: dict[str, EquationDesign]
     missing: dict[str, int]
@@ -132,7 +136,9 @@ class Design:
         for e in self.equations.values():
             response, side = e.rule.encode(e.values)
             rows = (response * e.observed / e.scale, side * e.observed, e.observed)
-            for field, array in zip(fields, (e.regressors, *(np.pad(r, (0, extra)) for r in rows)), strict=True):
+            for field, array in zip(
+                fields, (e.regressors, *(np.pad(r, (0, extra)) for r in rows)), strict=True
+            ):
                 field.append(array)
         weight: Any = np.pad(np.ones(len(self.frame)), (0, extra))
         return SystemData(self.layout, *map(tuple, fields), weight)  # type: ignore[call-arg, arg-type]
@@ -233,7 +239,9 @@ def _equation_design(
     white = transform.T @ matrix.T
     del matrix
     if rule.two_sided and np.sum(np.mean(white, axis=1) ** 2) < 1 - 1e-8:
-        raise DataError(f"Ordered equation {name!r} needs an intercept: its first cutpoint is zero.")
+        raise DataError(
+            f"Ordered equation {name!r} needs an intercept: its first cutpoint is zero."
+        )
     regressors = _aligned_zeros((len(white), padded_length(len(frame))))
     regressors[:, np.flatnonzero(rows)] = white
     values = np.zeros(len(frame))
@@ -250,9 +258,9 @@ def build_design(structure: Structure, data: Any, student: bool = False) -> Desi
     if frame.empty:
         raise DataError("The data have no rows.")
     keep, observed, missing = _read_responses(structure, frame)
-    frame = frame if keep.all() else frame[keep]
+    source, frame = frame, frame if keep.all() else frame[keep]
     equations = {
         name: _equation_design(structure, name, frame, observed[name][keep], missing)
         for name in structure.order
     }
-    return Design(structure, frame, equations, dict(missing), int(np.sum(~keep)), student)
+    return Design(structure, source, frame, equations, dict(missing), int(np.sum(~keep)), student)

@@ -32,7 +32,7 @@ def _check_size(formula: Formula, frame: pd.DataFrame) -> None:
                 if not is_numeric(frame[name]):
                     check_not_numbers_as_text(frame[name])
                     raise DataError(f"{factor.text!r} needs numbers, but {name!r} is not numeric.")
-        plain = factor.bare or factor.calls[:1] == ("C",) and len(factor.variables) == 1
+        plain = factor.bare or (factor.calls[:1] == ("C",) and len(factor.variables) == 1)
         if plain and is_factor(factor, frame) and not any(sign in factor.text for sign in "<>/%"):
             widths[factor] = frame[factor.variables[0]].nunique()
             if widths[factor] > min(MOST_LEVELS, max(len(frame) // 2, 2)):

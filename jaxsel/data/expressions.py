@@ -140,7 +140,9 @@ class _Checker:
                     raise self.refuse("its constant is too large")
                 self.visit(left)
                 self.visit(right)
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(op, _OPERATORS):
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(
+                op, _OPERATORS
+            ):
                 self.visit(left, literal=True)
                 self.visit(right, literal=True)
             case _:

@@ -38,6 +38,10 @@ class Response:
     def gates(self) -> tuple[str, ...]:
         return self.observed_if + self.observed_unless
 
+    def to_dict(self) -> dict[str, Any]:
+        """The table that `as_response` reads."""
+        return {key: value for key, value in vars(self).items() if value is not None}
+
     def rule(self, level_count: int = 0) -> Rule:
         if self.kind == "censored":
             lower = -math.inf if self.lower is None else float(self.lower)
@@ -219,7 +223,10 @@ class Structure:
         """The engine's order: the more often observed first, and discrete before continuous."""
 
         def rank(name: str) -> tuple[int, bool]:
-            return len(self.conditions(name)), self.equations[name].kind not in ("binary", "ordered")
+            return len(self.conditions(name)), self.equations[name].kind not in (
+                "binary",
+                "ordered",
+            )
 
         return tuple(sorted(self.equations, key=rank)[:: -1 if self.reverse_links else 1])
 
@@ -251,9 +258,14 @@ class Structure:
     def sigma_label(self, name: str) -> str:
         return self._qualified("sigma", name)
 
+    def cutpoint_label(self, name: str, number: int) -> str:
+        return self._qualified("cutpoint", name, str(number))
+
     def rho_label(self, name: str, other: str) -> str:
         pair = [n for n in self.equations if n in (name, other)]
-        return self._qualified("rho", *(n for n in pair if not self.short_labels or n != "selection"))
+        return self._qualified(
+            "rho", *(n for n in pair if not self.short_labels or n != "selection")
+        )
 
     def labels(self, layout: Layout, columns: Mapping[str, Sequence[str]]) -> list[Label]:
         """The label of each entry of the engine's parameter vector."""
@@ -264,7 +276,7 @@ class Structure:
         labels += [Label(self.rho_label(names[j], names[k]), "rho") for j, k in pairs]
         for name, equation in zip(names, layout.equations, strict=True):
             numbers = range(2, 2 + equation.rule.free_cutpoints)
-            labels += [Label(self._qualified("cutpoint", name, str(n)), "cutpoint") for n in numbers]
+            labels += [Label(self.cutpoint_label(name, n), "cutpoint") for n in numbers]
         return labels + [Label("nu", "nu")] * layout.student
 
     def report_order(self, layout: Layout) -> list[int]:

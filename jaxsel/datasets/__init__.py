@@ -1,8 +1,11 @@
 """Data sets shipped with the package."""
 
 from importlib import resources
+from pathlib import Path
 
 import pandas as pd
+
+from jaxsel.data.files import read_data
 
 
 def mroz() -> pd.DataFrame:
@@ -17,5 +20,9 @@ def mroz() -> pd.DataFrame:
         return pd.read_csv(file)
 
 
-#: The data sets that a config or the command line can name.
-NAMED = {"mroz": mroz}
+def find_data(source: str, folder: Path) -> pd.DataFrame:
+    """A file, relative to `folder`, or else the shipped data set of that name."""
+    shipped = {"mroz": mroz}
+    if source in shipped and not (folder / source).is_file():
+        return shipped[source]()
+    return read_data(folder / source)

@@ -152,9 +152,7 @@ class SystemData(NamedTuple):
     weight: Array
 
 
-def observed_rows(
-    layout: Layout, j: int, sides: Any, observed: Any, present: Any
-) -> Any:
+def observed_rows(layout: Layout, j: int, sides: Any, observed: Any, present: Any) -> Any:
     """The mask of equation j, given those that select it. Serves NumPy and JAX arrays."""
     mask = present
     for k in layout.equations[j].observed_if:

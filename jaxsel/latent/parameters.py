@@ -64,7 +64,9 @@ def error_parameters(layout: Layout, rest: Sequence[Array] | Array) -> ErrorPara
         for k in equation.links:
             partial = jnp.tanh(entry[layout.correlation_slots[j, k]])
             loadings.append(partial * (1 - dot(loadings, loadings)) ** 0.5)
-        rows = dict(zip(equation.links, correlation_factor(correlation, equation.links), strict=True))
+        rows = dict(
+            zip(equation.links, correlation_factor(correlation, equation.links), strict=True)
+        )
         for k in range(j if loadings else 0):
             row = rows.get(k) or correlation_factor(correlation, (*equation.links, k))[-1]
             correlation[j][k] = correlation[k][j] = dot(loadings, row)

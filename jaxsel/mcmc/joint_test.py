@@ -51,7 +51,9 @@ def joint_test(
             return moved, (statistics(parameters, data), statistics(moved, data))
 
         first, second = jax.random.split(key)
-        _, (before, after) = lax.scan(advance, draw_parameters(first), jax.random.split(second, steps))
+        _, (before, after) = lax.scan(
+            advance, draw_parameters(first), jax.random.split(second, steps)
+        )
         return jnp.mean(jax.vmap(_features)(after), axis=0) - _features(before[0])
 
     gaps = jax.jit(lambda keys: lax.map(chain, keys))(jax.random.split(key, chains))

@@ -111,7 +111,9 @@ class _Marginal(Kernel):
         point = posterior.point_of(self.law, parameters, data.system, prior)
         return MarginalState(point, self.log_density(data, prior)(point))
 
-    def parameters(self, state: MarginalState, data: MarginalData, prior: SystemPrior) -> Parameters:
+    def parameters(
+        self, state: MarginalState, data: MarginalData, prior: SystemPrior
+    ) -> Parameters:
         return posterior.sweep_parameters(self.law, data.system.layout, state.point, prior)[0]
 
     def _refit(self, tuning: Tuning) -> Tuning:
@@ -121,7 +123,9 @@ class _Marginal(Kernel):
         spread = tuning.second - tuning.count * jnp.outer(mean, mean)
         covariance = (spread + 2 * size * tuning.covariance) / (tuning.count + 2 * size)
         spare = normal_mixture(
-            jnp.ones(1, mean.dtype), (proposal.means[0] + mean)[None], linalg.inverse(covariance)[None]
+            jnp.ones(1, mean.dtype),
+            (proposal.means[0] + mean)[None],
+            linalg.inverse(covariance)[None],
         )
         merged = jax.tree.map(lambda old, new: old.at[-1].set(new[0]), proposal, spare)
         merged = merged._replace(shares=merged.shares / jnp.sum(merged.shares))

@@ -3,11 +3,13 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxsel.exceptions import EstimationError, OptionError
 from jaxsel.mcmc.driver import Kernel, Run, run
@@ -28,12 +30,14 @@ class Model(ABC):
 
     title: str
     arguments: dict[str, Any]
-    #: The models that configs can name.
-    registry: ClassVar[dict[str, type["Model"]]] = {}
 
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("jaxsel.") and "title" in vars(cls):
-            Model.registry[cls.__name__] = cls
+    def registered_name(self) -> str:
+        """The public model that this is, or is derived from."""
+        return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("jaxsel."))
+
+    @abstractmethod
+    def stored_data(self) -> pd.DataFrame:
+        """The columns from which the constructor makes this same model again."""
 
     def _remember(self, given: Mapping[str, Any]) -> None:
         names = inspect.signature(type(self)).parameters
@@ -49,7 +53,11 @@ class Model(ABC):
 
 
 def check_count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) < 2**31
+    ):
         raise OptionError(f"{name} must be a whole number from {least} to 2^31, not {value!r}.")
     return int(value)
 
@@ -97,8 +105,6 @@ def make_posterior(
     **fields: Any,
 ) -> Posterior:
     """A posterior with its chains checked, its findings worded and its warnings issued."""
-    from dataclasses import replace
-
     draft = Posterior(**fields)
     doubts = (*doubts, *draft.mixing_doubts(remedy))
     posterior = replace(draft, doubts=doubts, notes=tuple(describe(draft)))

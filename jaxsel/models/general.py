@@ -123,7 +123,9 @@ class IV(SystemModel):
         stages = {name: continuous(f) for name, f in _named(first_stage, "first_stage").items()}
         structure = _joined({"outcome": continuous(outcome)}, stages)
         for name in stages.keys() - set(structure.endogenous("outcome")):
-            raise FormulaError(f"{name!r} has a first stage, but is not a regressor of {outcome!r}.")
+            raise FormulaError(
+                f"{name!r} has a first stage, but is not a regressor of {outcome!r}."
+            )
         return structure
 
 
@@ -153,7 +155,9 @@ class MultivariateProbit(SystemModel):
         self._build(locals())
 
     @staticmethod
-    def structure(formulas: Formulas, selection: str | None = None, selected: Any = None) -> Structure:
+    def structure(
+        formulas: Formulas, selection: str | None = None, selected: Any = None
+    ) -> Structure:
         if selection is None and selected is not None:
             raise OptionError("selected= needs a selection= equation.")
         gate = {} if selection is None else {"selection": binary(selection, positive=selected)}

@@ -46,10 +46,14 @@ class Roy(SystemModel):
         self._build(locals())
 
     @staticmethod
-    def structure(outcome: str | Mapping[str, str], selection: str, selected: Any = None) -> Structure:
+    def structure(
+        outcome: str | Mapping[str, str], selection: str, selected: Any = None
+    ) -> Structure:
         formulas = outcome if isinstance(outcome, Mapping) else dict.fromkeys(_REGIMES, outcome)
         if set(formulas) != set(_REGIMES):
-            raise OptionError("outcome is one formula, or a dict with keys 'treated' and 'untreated'.")
+            raise OptionError(
+                "outcome is one formula, or a dict with keys 'treated' and 'untreated'."
+            )
         equations = {
             "treated": continuous(formulas["treated"], observed_if="selection"),
             "untreated": continuous(formulas["untreated"], observed_unless="selection"),
@@ -58,7 +62,9 @@ class Roy(SystemModel):
         return Structure(equations, short_labels=True)
 
     def _regressors(self, name: str, changes: Mapping[str, Any] | None = None) -> np.ndarray:
-        matrix = self.design.equations[name].encoding.matrix(self.design.frame.assign(**changes or {}))
+        matrix = self.design.equations[name].encoding.matrix(
+            self.design.frame.assign(**changes or {})
+        )
         if not np.all(np.isfinite(matrix)):
             raise DataError(f"Treatment effects need the regressors of {name!r} on every row.")
         return matrix
@@ -99,9 +105,15 @@ class Roy(SystemModel):
         rough = stdtrit(min(result.params.get("nu", np.inf), 1e6), np.array(quantiles))
 
         def effects(reported: Array) -> Array:
-            named, ordered = dict(zip(labels, reported, strict=True)), self.report.engine_order(reported)
+            named, ordered = (
+                dict(zip(labels, reported, strict=True)),
+                self.report.engine_order(reported),
+            )
             index = {name: x @ ordered[parts[name]] for name, x in designs.items()}
-            gain, tail = index["treated"] - index["untreated"], 1 / jnp.asarray(named.get("nu", np.inf))
+            gain, tail = (
+                index["treated"] - index["untreated"],
+                1 / jnp.asarray(named.get("nu", np.inf)),
+            )
             rhos = [named[f"rho[{regime}]"] for regime in _REGIMES]
             slope = rhos[0] * named["sigma[treated]"] - rhos[1] * named["sigma[untreated]"]
 
@@ -116,7 +128,9 @@ class Roy(SystemModel):
                 before, after = (share_and_total(x @ ordered[parts["selection"]]) for x in shifted)
                 groups.append((after - before) * jnp.sign(after[0] - before[0]))
             averages = [jnp.mean(gain), *(group[1].sum() / group[0].sum() for group in groups)]
-            marginal = jnp.mean(gain) - slope * student.quantile_by_tail(jnp.array(quantiles), tail, rough)
+            marginal = jnp.mean(gain) - slope * student.quantile_by_tail(
+                jnp.array(quantiles), tail, rough
+            )
             room = jnp.sqrt((1 - rhos[0] ** 2) * (1 - rhos[1] ** 2))
             bounds = rhos[0] * rhos[1] + room * jnp.array([-1.0, 1.0])
             return jnp.concatenate([jnp.stack(averages), marginal, bounds])

@@ -19,7 +19,11 @@ def _outcome(
             raise OptionError(f"{name}= is for outcome_type={needs!r}.")
     if kind == "binary":
         return binary(formula, positive=positive, **gate)
-    return ordered(formula, levels=levels, **gate) if kind == "ordered" else continuous(formula, **gate)
+    return (
+        ordered(formula, levels=levels, **gate)
+        if kind == "ordered"
+        else continuous(formula, **gate)
+    )
 
 
 class Heckman(SystemModel):
@@ -72,16 +76,22 @@ class Heckman(SystemModel):
         check_choice("selection_type", selection_type, ("binary", "tobit"))
         tobit = selection_type == "tobit"
         if tobit and selected is not None:
-            raise OptionError("Tobit selection selects the positive rows, so it takes no selected=.")
+            raise OptionError(
+                "Tobit selection selects the positive rows, so it takes no selected=."
+            )
         equations = {
             "outcome": _outcome(outcome, outcome_type, positive, levels, observed_if="selection"),
-            "selection": censored(selection, lower=0) if tobit else binary(selection, positive=selected),
+            "selection": censored(selection, lower=0)
+            if tobit
+            else binary(selection, positive=selected),
         }
         return Structure(equations, short_labels=True)
 
     def _independent(self) -> SystemModel:
         options = dict(self.arguments)
-        kinds = [options.pop(name) for name in ("outcome_type", "selection_type", "positive", "levels")]
+        kinds = [
+            options.pop(name) for name in ("outcome_type", "selection_type", "positive", "levels")
+        ]
         if kinds[:2] != ["continuous", "binary"]:
             return super()._independent()
         return TwoPart(data=self.design.frame, **options)

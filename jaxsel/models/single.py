@@ -62,7 +62,9 @@ class Tobit(SystemModel):
 
     @staticmethod
     def structure(formula: str, lower: float | None = 0.0, upper: float | None = None) -> Structure:
-        return Structure({"outcome": censored(formula, lower=lower, upper=upper)}, short_labels=True)
+        return Structure(
+            {"outcome": censored(formula, lower=lower, upper=upper)}, short_labels=True
+        )
 
 
 class OrderedProbit(SystemModel):

@@ -1,5 +1,8 @@
 """Small dense linear algebra."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,13 +11,21 @@ from jaxsel.numerics.elementary import stored
 _FEW_PRODUCTS = 25  # Up to here a matrix-vector product beats the set-up of a matrix product.
 
 
+# Both LAPACK calls stay in functions of their own: inlined into a batched `lax.cond`,
+# JAX 0.10 exports them without their configuration.
+@jax.jit
 def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle; NaN if the matrix is not positive definite."""
+    if len(matrix) <= 1:
+        return jnp.sqrt(matrix)
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+@partial(jax.jit, static_argnums=2, static_argnames="transpose")
 def solve_lower(factor: Array, right: Array, transpose: bool = False) -> Array:
     """Solve with a lower triangular matrix, or with its transpose."""
+    if len(factor) <= 1:
+        return right / (factor[0, 0] if len(factor) else 1)
     columns = right[:, None] if right.ndim == 1 else right
     solved = lax.linalg.triangular_solve(
         factor, columns, left_side=True, lower=True, transpose_a=transpose

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -117,6 +118,12 @@ class Result(ABC):
         if not hasattr(self.model, "treatment_effects"):
             raise OptionError("treatment_effects() is for the Roy model.")
         return self.model.treatment_effects(self, instrument, quantiles)
+
+    def save(self, path: str | Path) -> None:
+        """Write a netCDF file that `jaxsel.load` reads. It includes the model's data columns."""
+        from jaxsel.results.storage import write_result
+
+        write_result(self, path)
 
     def warn(self) -> None:
         """Issue a warning for each doubt."""

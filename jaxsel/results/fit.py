@@ -79,7 +79,9 @@ class Fit(Result):
         for kind in set(kinds):
             rows = kinds == kind
             z[rows] = intervals.wald_z(kind, values[rows], errors[rows])
-            lower[rows], upper[rows] = intervals.wald_interval(kind, values[rows], errors[rows], level)
+            lower[rows], upper[rows] = intervals.wald_interval(
+                kind, values[rows], errors[rows], level
+            )
         columns = {"estimate": values, "std_error": errors, "z": z}
         columns |= {"p_value": intervals.two_sided_p(z), "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(list(self.kinds), name="parameter"))

@@ -33,7 +33,9 @@ class Posterior(Result):
     @property
     def draws(self) -> pd.DataFrame:
         """A column per parameter, and a row per (chain, draw)."""
-        rows = pd.MultiIndex.from_product(map(range, self.values.shape[:2]), names=["chain", "draw"])
+        rows = pd.MultiIndex.from_product(
+            map(range, self.values.shape[:2]), names=["chain", "draw"]
+        )
         return pd.DataFrame(self.values.reshape(len(rows), -1), rows, list(self.kinds), copy=True)
 
     @property
@@ -75,7 +77,10 @@ class Posterior(Result):
     def summary(self, level: float = 0.95) -> Summary:
         chains, draws, _ = self.values.shape
         run = ", ".join(f"{name} {value:,}" for name, value in self.settings.items())
-        facts = self.model.facts() | {"Draws": f"{chains} x {draws:,} ({run})", "Status": self.status}
+        facts = self.model.facts() | {
+            "Draws": f"{chains} x {draws:,} ({run})",
+            "Status": self.status,
+        }
         columns = {
             "mean": ("Mean", ""),
             "sd": ("Std. dev.", ""),

@@ -53,9 +53,13 @@ def render(
         groups.setdefault(equation if grouped else "", []).append(
             (f"  {term[:-1]}" if grouped else label, label)
         )
-    margin = max(12, *(len(text) for rows in groups.values() for text, _ in rows), *map(len, groups))
+    margin = max(
+        12, *(len(text) for rows in groups.values() for text, _ in rows), *map(len, groups)
+    )
     head = " " * margin + " |"
-    head += "".join(" " + name.rjust(len(_cell(0.0, style)) - 1) for name, style in columns.values())
+    head += "".join(
+        " " + name.rjust(len(_cell(0.0, style)) - 1) for name, style in columns.values()
+    )
     width = len(head)
     rule = "-" * (margin + 1) + "+" + "-" * (width - margin - 2)
 

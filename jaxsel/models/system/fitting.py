@@ -109,7 +109,9 @@ def _tests(
     if layout.student and model.nu is None:
         ratio = _likelihood_ratio(data, best, start, {layout.size - 1: 0.0}, scan)
         if ratio is not None:
-            rows["normality"] = hypotheses.chi_squared_row("normal against t errors", ratio, 1, True)
+            rows["normality"] = hypotheses.chi_squared_row(
+                "normal against t errors", ratio, 1, True
+            )
     return rows
 
 
@@ -140,7 +142,9 @@ def _status_doubts(model: "SystemModel", best: Climb) -> list[Doubt]:
 
 def _mode_table(model: "SystemModel", maxima: list[Climb], first: Climb) -> pd.DataFrame:
     table = pd.DataFrame([model.report.values(end.values) for end in maxima])
-    table = table.reindex(columns=range(len(model.report.kinds))).set_axis(list(model.report.kinds), axis=1)
+    table = table.reindex(columns=range(len(model.report.kinds))).set_axis(
+        list(model.report.kinds), axis=1
+    )
     table.insert(0, "from_start", [same_point(end, first) for end in maxima])
     table.insert(0, "loglik", [model.user_loglik(end.maximum.loglik) for end in maxima])
     return table
@@ -151,7 +155,9 @@ def _mode_findings(modes: pd.DataFrame, rhos: list[str]) -> tuple[list[Doubt], l
         return [], []
 
     def place(row: pd.Series) -> str:
-        return f"{row.loglik:.2f} at " + listing(f"{name} = {row[name]:.3f}" for name in rhos).replace("'", "")
+        return f"{row.loglik:.2f} at " + listing(
+            f"{name} = {row[name]:.3f}" for name in rhos
+        ).replace("'", "")
 
     message = f"The likelihood has {len(modes)} local maxima, listed in `modes`. "
     message += f"The highest is reported: {place(modes.iloc[0])}. "

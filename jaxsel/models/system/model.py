@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxsel import priors
 from jaxsel.data.design import build_design
@@ -67,6 +68,9 @@ class SystemModel(Model):
         self.report = Report(structure, design.layout, design.labels, design.to_user)
         if design.dropped:
             warn(DataWarning(f"Dropped {self._dropped()}."))
+
+    def stored_data(self) -> pd.DataFrame:
+        return self.design.source
 
     @property
     def nobs(self) -> int:
@@ -153,9 +157,15 @@ class SystemModel(Model):
             if method == "twostep":
                 fit = fit_two_step(self, cov or "heckman")
             else:
-                limit = 100 if max_iterations is None else check_count("max_iterations", max_iterations, 1)
+                limit = (
+                    100
+                    if max_iterations is None
+                    else check_count("max_iterations", max_iterations, 1)
+                )
                 start = "search" if start is None else start
-                fit = fit_maximum_likelihood(self, start, cov or "hessian", optimizer or "newton", limit)
+                fit = fit_maximum_likelihood(
+                    self, start, cov or "hessian", optimizer or "newton", limit
+                )
         fit.warn()
         return fit
 

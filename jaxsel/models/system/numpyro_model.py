@@ -38,7 +38,9 @@ def _covariance_sites(layout: Any, names: list[str], regressions: Any) -> Covari
     for j, (name, prior) in enumerate(zip(names, regressions, strict=True)):
         variance: Any = 1.0
         if j in layout.scale_slots:
-            variance = numpyro.sample(f"_variance[{name}]", dist.InverseGamma(prior.shape, prior.rate))
+            variance = numpyro.sample(
+                f"_variance[{name}]", dist.InverseGamma(prior.shape, prior.rate)
+            )
         variances.append(variance)
         if len(prior.mean) == 0:
             links.append(jnp.zeros(0))

@@ -92,7 +92,9 @@ def resolve_prior(
     layout, resolved = data.layout, _default_prior(data)
     prior.check_blocks(used_blocks(layout, nu is not None))
     count, slots = layout.coefficient_count, layout.scale_slots
-    units = np.array([to_user[slots[j], slots[j]] if j in slots else 1.0 for j in range(len(layout))])
+    units = np.array(
+        [to_user[slots[j], slots[j]] if j in slots else 1.0 for j in range(len(layout))]
+    )
 
     if isinstance(prior.coefficients, priors.Normal):
         names = [label.name for label in labels[:count]]
@@ -112,7 +114,9 @@ def resolve_prior(
             for j, default in enumerate(regressions)
         )
     elif free_scale:
-        regressions = _inverse_wishart(layout, len(layout) + 1.0, jnp.diag(_residual_variances(data)))
+        regressions = _inverse_wishart(
+            layout, len(layout) + 1.0, jnp.diag(_residual_variances(data))
+        )
     resolved = resolved._replace(regressions=regressions)
 
     if prior.cutpoints is not None:

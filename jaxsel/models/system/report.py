@@ -55,7 +55,9 @@ class Report:
     def values(self, natural: Any) -> np.ndarray:
         """The reported vector, along the last axis."""
         values = self._linear(self.matrix, np.asarray(natural))
-        products = [values[..., self._factors].prod(axis=-1, keepdims=True)] if self._factors else []
+        products = (
+            [values[..., self._factors].prod(axis=-1, keepdims=True)] if self._factors else []
+        )
         return np.concatenate([values, *products], axis=-1)
 
     def covariance(self, natural: Any, covariance: Any) -> np.ndarray:

@@ -75,8 +75,12 @@ def sample_system(
     output = run_chains(kernel, data, prior, width=width, **settings)
     extras = {}
     for j, (name, equation) in enumerate(design.equations.items() if keep_latent else ()):
-        extras[f"latent[{name}]"] = np.asarray(output.draws["latent"])[:, :, j, : model.nobs] * equation.scale
-    faster = "method='auto', " if isinstance(kernel, Gibbs) and marginal.supports(data.layout) else ""
+        extras[f"latent[{name}]"] = (
+            np.asarray(output.draws["latent"])[:, :, j, : model.nobs] * equation.scale
+        )
+    faster = (
+        "method='auto', " if isinstance(kernel, Gibbs) and marginal.supports(data.layout) else ""
+    )
     words = describe_prior(model.prior, design.layout, model.nu is not None, kernel.law.free_scale)
     return make_posterior(
         model=model,

@@ -70,7 +70,10 @@ def _data_set(design: Design, values: np.ndarray, errors: np.ndarray) -> pd.Data
         sources = structure.endogenous(names[j])
         frame = _with_responses(design, {s: np.asarray(known[names.index(s)]) for s in sources})
         with np.errstate(all="ignore"):
-            linear = design.equations[names[j]].encoding.matrix(frame) @ values[layout.coefficient_slices[j]]
+            linear = (
+                design.equations[names[j]].encoding.matrix(frame)
+                @ values[layout.coefficient_slices[j]]
+            )
         unknown[j] = ~np.isfinite(linear)
         return jnp.asarray(linear)
 

@@ -1,0 +1,26 @@
+"""The `jaxsel` command. Results go to standard output, and all else to standard error."""
+
+import sys
+import warnings
+from typing import Any
+
+from jaxsel.exceptions import JaxselError, JaxselWarning
+
+
+def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
+    kind = "Warning" if issubclass(category, JaxselWarning) else category.__name__
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 on success, 2 on bad input, and 130 if interrupted."""
+    from jaxsel.cli.commands import app
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxselWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxsel")
+        except JaxselError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise SystemExit(2) from None

@@ -1,0 +1,32 @@
+"""Models by name, for configs and saved results."""
+
+import warnings
+from pathlib import Path
+
+import jaxsel
+from jaxsel.exceptions import DataError, DataWarning, OptionError, suggestion
+from jaxsel.models.base import Model
+from jaxsel.results.base import Result
+from jaxsel.results.fit import Fit
+from jaxsel.results.posterior import Posterior
+from jaxsel.results.storage import read_result
+
+
+def model_class(name: str) -> type[Model]:
+    """The public model of that name."""
+    if name not in jaxsel.MODEL_NAMES:
+        raise OptionError(f"There is no model {name!r}. {suggestion(name, jaxsel.MODEL_NAMES)}")
+    return getattr(jaxsel, name)
+
+
+def load(path: str | Path) -> Result:
+    """Read a result written by its `save` method. No code in the file is run."""
+    content = read_result(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            model = model_class(content["model"])(data=content["data"], **content["arguments"])  # type: ignore[call-arg]
+        kind = {"Fit": Fit, "Posterior": Posterior}[content["result"]]
+        return kind(model=model, **content["fields"])
+    except (KeyError, TypeError):
+        raise DataError(f"{str(path)!r} is not a result saved by jaxsel, or is damaged.") from None

@@ -1,0 +1,1 @@
+"""Monte Carlo studies and batches of fits, from config files."""

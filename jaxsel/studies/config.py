@@ -1,0 +1,73 @@
+"""Finding, reading and validating config files."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from jaxsel.exceptions import ConfigError, JaxselError, suggestion
+from jaxsel.studies.schema import FitConfig, StudyConfig
+
+
+def shipped_configs() -> dict[str, Path]:
+    """The configs that come with the package, by name."""
+    package = Path(__file__).resolve().parents[1]
+    # A wheel holds them inside the package; a checkout, beside it.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def find_config(source: str | Path) -> Path:
+    """A file, or else the shipped config of that name."""
+    shipped = shipped_configs()
+    if Path(source).is_file():
+        return Path(source)
+    if str(source) in shipped:
+        return shipped[str(source)]
+    raise ConfigError(
+        f"{str(source)!r} is neither a file nor a shipped config. {suggestion(source, shipped)}"
+    )
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeError, OSError) as error:
+        raise ConfigError(f"Cannot read {str(path)!r} as TOML: {error}") from None
+
+
+def _explain(problem: Any) -> str:
+    place = ".".join(str(part) for part in problem["loc"] if "[" not in str(part)) or "The config"
+    if problem["type"] == "missing":
+        return f"{place} is required."
+    if problem["type"] == "value_error":
+        return f"{place}: {problem['ctx']['error']}".replace(": has ", " has ").replace(
+            ": needs", " needs"
+        )
+    return f"{place}: {problem['msg'].lower()}, not {problem['input']!r}."
+
+
+def parse_config(table: Mapping[str, Any]) -> StudyConfig | FitConfig:
+    """A study, or a fit if the table has `data` or `models`."""
+    kind: Any = (
+        FitConfig
+        if {"data", "models"} & table.keys() and "estimators" not in table
+        else StudyConfig
+    )
+    try:
+        return kind.model_validate(dict(table))
+    except ValidationError as error:
+        problems = dict.fromkeys(_explain(problem) for problem in error.errors())
+        raise ConfigError("\n".join(problems)) from None
+
+
+@contextmanager
+def blamed_on(key: str) -> Iterator[None]:
+    """Report any of this package's errors as a fault of one key of the config."""
+    try:
+        yield
+    except JaxselError as error:
+        raise ConfigError(f"{key}: {error}") from None

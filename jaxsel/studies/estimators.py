@@ -1,0 +1,250 @@
+"""Estimators that run on the device: simulated columns in, a row of results out."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsel import priors
+from jaxsel.data.structure import Structure
+from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.latent.layout import Layout, SystemData, system_data
+from jaxsel.latent.parameters import natural
+from jaxsel.mcmc.driver import run
+from jaxsel.mle.covariance import outer_product_covariance
+from jaxsel.mle.maximize import assess, likelihood_objective
+from jaxsel.mle.optimize import Box, newton
+from jaxsel.mle.search import highest, search, search_grid
+from jaxsel.mle.status import Status
+from jaxsel.mle.twostep import start_position, two_step
+from jaxsel.models.base import check_count
+from jaxsel.models.catalogue import model_class
+from jaxsel.models.system.errors import check_errors
+from jaxsel.models.system.maxima import box_with
+from jaxsel.models.system.model import SystemModel, has_two_step
+from jaxsel.models.system.prior import resolve_prior
+from jaxsel.models.system.report import Report
+from jaxsel.models.system.sampling import INDEPENDENCE, choose_kernel
+from jaxsel.studies import terms
+from jaxsel.studies.schema import Estimation
+
+#: Named arrays of one replication: always estimate, std_error and status.
+Row = dict[str, Array]
+LOG_SD = "log(sd)"
+_DEFAULT_RUN = {"draws": 1000, "warmup": 500, "chains": 2, "thin": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """One entry of a study's `estimators`. Calling it estimates one data set.
+
+    Attributes:
+        table: the entry.
+        categories: response column -> its number of categories, if it is ordered.
+        level: that of credible intervals.
+    """
+
+    table: Estimation
+    categories: Mapping[str, int]
+    level: float
+
+    @cached_property
+    def structure(self) -> Structure:
+        model = model_class(self.table.model)
+        if not issubclass(model, SystemModel):
+            raise OptionError(f"{self.table.model} cannot be used in a study.")
+        return model.stated_structure(self.table.arguments)
+
+    @property
+    def errors(self) -> Any:
+        return self.table.arguments.get("errors", "normal")
+
+    @property
+    def nu(self) -> float | None:
+        return self.table.arguments.get("nu")
+
+    @property
+    def tests(self) -> list[str]:
+        return self.table.options.get("tests", [])
+
+    @cached_property
+    def layout(self) -> Layout:
+        sizes, levels = {}, {}
+        for name, response in self.structure.equations.items():
+            sizes[name], left = len(response.parsed.terms), response.parsed.response
+            levels[name] = len(response.levels or ()) or self.categories.get(
+                left.text if left else "", 0
+            )
+            if response.kind == "ordered" and levels[name] < 2:
+                raise OptionError(
+                    f"Equation {name!r} needs levels = [0, 1, ...], or an ordered response."
+                )
+        return self.structure.layout(sizes, levels, self.errors == "t")
+
+    @cached_property
+    def report(self) -> Report:
+        equations = self.structure.equations.items()
+        columns = {
+            name: [terms.term_name(term) for term in e.parsed.terms] for name, e in equations
+        }
+        labels = self.structure.labels(self.layout, columns)
+        return Report(self.structure, self.layout, labels, np.eye(self.layout.size))
+
+    @cached_property
+    def kinds(self) -> dict[str, str]:
+        """Label -> kind, for each entry of a row's estimates."""
+        spread = self.table.method == "ml" and self.layout.student and "sigma" in self.report.kinds
+        return self.report.kinds | ({LOG_SD: "derived"} if spread else {})
+
+    def check(self, columns: Iterable[str]) -> None:
+        """Refuse anything that would fail, or be ignored."""
+        check_errors(self.errors, self.nu)
+        options, method, layout = self.table.options, self.table.method, self.layout
+        for response in self.structure.equations.values():
+            formula = response.parsed
+            terms.check_expressions([*formula.factors, *filter(None, [formula.response])], columns)
+        if method == "twostep" and not has_two_step(self.structure, layout):
+            raise OptionError("method = 'twostep' is for the Heckman model with normal errors.")
+        if method == "ml" and not (layout.has_likelihood and isinstance(self.errors, str)):
+            raise OptionError("This model has no likelihood in closed form. Use method = 'bayes'.")
+        if method == INDEPENDENCE and not self.structure.independent:
+            raise OptionError(f"In a study, method = {INDEPENDENCE!r} needs model = 'TwoPart'.")
+        if not self.table.bayesian and "prior" in self.table.arguments:
+            raise OptionError(f"method = {method!r} uses no prior.")
+        check_choice("start", options.get("start", "twostep"), ("twostep", "search"))
+        check_choice("cov", options.get("cov", "hessian"), ("hessian", "opg"))
+        possible = ["lr"] * bool(layout.correlation_slots) + ["normality"] * (
+            layout.student and not self.nu
+        )
+        for test in self.tests if isinstance(self.tests, list) else [[self.tests]]:
+            check_choice("tests", test, possible, " for this model, or is not in a list")
+        limit = options.get("atanh_limit", 1)
+        if not (isinstance(limit, int | float) and limit > 0):
+            raise OptionError(f"atanh_limit must be a positive number, not {limit!r}.")
+        for name in _DEFAULT_RUN.keys() & options.keys():
+            check_count(name, options[name], {"draws": 10, "warmup": 0}.get(name, 1))
+        if self.table.bayesian:
+            shapes = dict.fromkeys(columns, jax.ShapeDtypeStruct((layout.size + 5,), float))
+            jax.eval_shape(lambda c: self._prior(self.data(c)), shapes)
+
+    def data(self, columns: Mapping[str, Array]) -> SystemData:
+        rows, designs, values = len(next(iter(columns.values()))), [], []
+        for name in self.structure.order:
+            response, source = self.structure.equations[name], self.structure.inferred_from(name)
+            left: Any = self.structure.equations[source or name].parsed.response
+            value = terms.evaluate(left, columns)
+            if source is not None:
+                value = jnp.isfinite(value).astype(value.dtype)
+            elif response.positive is not None or response.levels:
+                listed = response.levels or (np.nan, response.positive)
+                coded = sum(code * (value == level) for code, level in enumerate(listed))
+                value = jnp.where(jnp.isnan(value), jnp.nan, coded)
+            if response.kind == "binary":
+                # Anything but 0 and 1 fails the replication, where it would be misread.
+                value = jnp.where((value == 0) | (value == 1), value, jnp.nan)
+            designs.append(terms.design_matrix(response.parsed.terms, columns, rows))
+            values.append(value)
+        return system_data(self.layout, designs, values)
+
+    def _reported(self, values: Array) -> Array:
+        """The entries of `kinds`, from the engine's natural parameters."""
+        named = dict(zip((label.name for label in self.report.labels), values, strict=True))
+        if "lambda" in self.kinds:
+            named["lambda"] = named["sigma"] * named["rho"]
+        if LOG_SD in self.kinds:
+            named[LOG_SD] = jnp.log(named["sigma"]) - 0.5 * jnp.log1p(-2 / named["nu"])
+        return jnp.stack([named[label] for label in self.kinds])
+
+    def _two_step(self, data: SystemData) -> Row:
+        fit = two_step(data)
+        values = jnp.append(fit.coefficients[:-1], jnp.stack([fit.sigma, fit.rho]))
+        errors = jnp.sqrt(jnp.diagonal(fit.covariance))
+        ordered = jnp.append(errors[:-1], jnp.full(2, jnp.nan))[np.array(self.report.order)]
+        row = {"estimate": self._reported(values), "std_error": jnp.append(ordered, errors[-1])}
+        return row | {"status": fit.status}
+
+    def _maximum_likelihood(self, data: SystemData) -> Row:
+        layout, options = self.layout, self.table.options
+        held = {layout.size - 1: 1 / self.nu} if self.nu else {}
+        nulls = {
+            "lr": dict.fromkeys(layout.correlation_slots.values(), 0.0),
+            "normality": {layout.size - 1: 0.0},
+        }
+        boxes = [box_with(layout, held | more) for more in [{}, *(nulls[t] for t in self.tests)]]
+        start, objective = start_position(data), likelihood_objective(data)
+        stacked = Box(
+            *(jnp.asarray(np.stack(limits), start.dtype) for limits in zip(*boxes, strict=True))
+        )
+
+        def climb(box: Box) -> Any:
+            if options.get("start") == "search":
+                return highest(search(objective, start, box, layout, search_grid(layout)))
+            return newton(objective, start, box)
+
+        ends = lax.map(climb, stacked)
+        first = jax.tree.map(lambda field: field[0], (ends, stacked))
+        maximum = assess(first[0], data, first[1])
+        covariance = maximum.covariance
+        if options.get("cov") == "opg":
+            covariance = outer_product_covariance(maximum, data) + 0 * covariance
+        estimate, slope = jax.linearize(
+            lambda at: self._reported(natural(layout, at)), maximum.position
+        )
+        jacobian = jax.vmap(slope, out_axes=1)(jnp.eye(layout.size, dtype=start.dtype))
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        variance = jnp.sum((jacobian @ covariance) * jacobian, axis=1)
+        return {
+            "estimate": estimate,
+            "std_error": jnp.sqrt(jnp.where(variance > 0, variance, jnp.nan)),
+            "status": maximum.status,
+            "loglik": maximum.loglik,
+            "ratios": jnp.where(ends.converged[1:], 2 * (ends.value[0] - ends.value[1:]), jnp.nan),
+        }
+
+    @cached_property
+    def _kernel(self) -> Any:
+        return choose_kernel(self.table.sampler, self.layout, self.errors, self.nu)
+
+    def _prior(self, data: SystemData) -> Any:
+        stated, report = priors.as_prior(self.table.arguments.get("prior")), self.report
+        free_scale = self._kernel.law.free_scale
+        return resolve_prior(
+            stated, self.structure, data, report.labels, report.to_user, self.nu, free_scale
+        )
+
+    def _posterior(self, key: Array, data: SystemData) -> Row:
+        from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+
+        output = run(
+            self._kernel, key, data, self._prior(data), **_DEFAULT_RUN | self.table.options
+        )
+        values = jax.vmap(jax.vmap(self._reported))(output.draws["values"])
+        half = values.shape[1] // 2
+        halves = jnp.concatenate([values[:, :half], values[:, half : 2 * half]])
+        flat = values.reshape(-1, values.shape[-1])
+        lower, upper = jnp.quantile(flat, jnp.array([1 - self.level, 1 + self.level]) / 2, axis=0)
+        status = jnp.where(jnp.any(potential_scale_reduction(halves) > 1.1), Status.NOT_MIXED, 0)
+        return {
+            "estimate": jnp.mean(flat, axis=0),
+            "std_error": jnp.std(flat, axis=0, ddof=1),
+            "status": jnp.where(jnp.all(jnp.isfinite(flat)), status, Status.FAILED),
+            "lower": lower,
+            "upper": upper,
+            "p_value": 1 - 2 * jnp.abs(jnp.mean(flat > 0, axis=0) - 0.5),
+            "inefficiency": len(flat) / effective_sample_size(halves).reshape(-1),
+        }
+
+    def __call__(self, key: Array, columns: Mapping[str, Array]) -> Row:
+        data = self.data(columns)
+        if self.table.bayesian:
+            return self._posterior(key, data)
+        return (
+            self._two_step(data)
+            if self.table.method == "twostep"
+            else self._maximum_likelihood(data)
+        )

@@ -1,0 +1,67 @@
+"""Fit configs: several models on one data set."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsel.atomic import write_text
+from jaxsel.data.expressions import parse_expression
+from jaxsel.data.frames import select_columns
+from jaxsel.data.responses import evaluate
+from jaxsel.datasets import find_data
+from jaxsel.exceptions import ConfigError
+from jaxsel.models.catalogue import model_class
+from jaxsel.results.base import Result
+from jaxsel.studies.config import blamed_on
+from jaxsel.studies.schema import Estimation, FitConfig
+
+
+def build_models(config: FitConfig, folder: Path) -> dict[str, Any]:
+    """Every model of a config, so that a mistake in any shows before the first is estimated."""
+    with blamed_on("data"):
+        data = find_data(config.data, folder)
+    for name, text in config.columns.items():
+        with blamed_on(f"columns.{name}"):
+            expression = parse_expression(text)
+            used = select_columns(data, expression.variables)
+            data = data.assign(**{name: evaluate(expression, used).where(used.notna().all(axis=1))})
+    models = {}
+    for name, table in config.models.items():
+        if not re.fullmatch(r"\w[\w .-]*", name) or name.lower() in map(str.lower, models):
+            raise ConfigError(
+                f"models.{name}: a name is also a file's, so keep it plain and distinct."
+            )
+        with blamed_on(f"models.{name}"):
+            models[name] = model_class(table.model)(data=data, **table.arguments)  # type: ignore[call-arg]
+    return models
+
+
+def _estimate(model: Any, table: Estimation) -> Result:
+    if table.bayesian:
+        return model.sample(method=table.sampler, **table.options)
+    return model.fit(table.method, **table.options)
+
+
+def run_fits(
+    config: FitConfig, models: dict[str, Any], out: Path, advance: Callable[[int], None]
+) -> tuple[dict[str, Result], pd.DataFrame]:
+    """Estimate and save each model, and write estimates.csv."""
+    results, tables = {}, []
+    for name, model in models.items():
+        with blamed_on(f"models.{name}"):
+            result = results[name] = _estimate(model, config.models[name])
+        result.save(out / f"{name}.nc")
+        table = result.table().rename(columns={"mean": "estimate", "sd": "std_error"}).reset_index()
+        table.insert(0, "model", name)
+        tables.append(
+            table.assign(
+                loglik=getattr(result, "loglik", None), nobs=result.nobs, status=result.status
+            )
+        )
+        advance(1)
+    estimates = pd.concat(tables, ignore_index=True)
+    write_text(out / "estimates.csv", estimates.to_csv(index=False))
+    return results, estimates

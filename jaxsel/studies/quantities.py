@@ -1,0 +1,87 @@
+"""An estimator's raw output in one cell, as the quantities that a study reports."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsel.models.system.hypotheses import boundary_p, chi_squared_p
+from jaxsel.results import intervals
+from jaxsel.studies.estimators import Estimator
+
+COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "inefficiency")
+
+
+class Quantity(NamedTuple):
+    """A parameter or a test: its truth, whether its null holds, and `COLUMNS` by replication."""
+
+    label: str
+    truth: float
+    null: bool | None
+    columns: dict[str, np.ndarray]
+
+
+def _quantity(label: str, truth: float, null: bool | None, **columns: np.ndarray) -> Quantity:
+    blank = np.full(len(columns["estimate"]), np.nan)
+    return Quantity(label, truth, null, {name: columns.get(name, blank) for name in COLUMNS})
+
+
+def _wald(
+    label: str, kind: str, truth: float, value: np.ndarray, error: np.ndarray, level: float
+) -> Quantity:
+    lower, upper = intervals.wald_interval(kind, value, error, level)
+    p = intervals.two_sided_p(intervals.wald_z(kind, value, error))
+    null = None if math.isnan(truth) else truth == 0
+    return _quantity(
+        label, truth, null, estimate=value, std_error=error, lower=lower, upper=upper, p_value=p
+    )
+
+
+def _on_unbounded_scale(plain: Quantity, kind: str, limit: float | None) -> Quantity:
+    """atanh(rho), log(sigma) or log(nu): the scale on which papers report bias and MSE."""
+    columns = plain.columns
+    value = columns["estimate"]
+    if kind == "rho" and limit is not None:
+        value = np.clip(value, -math.tanh(limit), math.tanh(limit))
+    value, error = intervals.unbounded(kind, value, columns["std_error"])
+    ends = {end: intervals.unbounded(kind, columns[end], 0.0)[0] for end in ("lower", "upper")}
+    truth = float(intervals.unbounded(kind, plain.truth, 0.0)[0])
+    label = f"{intervals.SCALES[kind]}({plain.label})"
+    return Quantity(
+        label, truth, plain.null, columns | ends | {"estimate": value, "std_error": error}
+    )
+
+
+def quantities(
+    estimator: Estimator, rows: Mapping[str, np.ndarray], truth: Mapping[str, float], level: float
+) -> Iterator[Quantity]:
+    """Each parameter, then each on its unbounded scale, then each test."""
+    rescaled = []
+    for place, (label, kind) in enumerate(estimator.kinds.items()):
+        true = truth.get(label, math.nan)
+        columns = {name: rows[name][:, place].astype(float) for name in COLUMNS if name in rows}
+        if estimator.table.bayesian:
+            if kind in ("sigma", "nu", "cutpoint"):
+                del columns["p_value"]
+            yield _quantity(label, true, None if math.isnan(true) else true == 0, **columns)
+            continue
+        plain = _wald(label, kind, true, columns["estimate"], columns["std_error"], level)
+        yield plain
+        if kind in intervals.SCALES:
+            rescaled.append(
+                _on_unbounded_scale(plain, kind, estimator.table.options.get("atanh_limit"))
+            )
+    yield from rescaled
+
+    rhos = [truth.get(label, math.nan) for label, kind in estimator.kinds.items() if kind == "rho"]
+    for place, test in enumerate(estimator.tests):
+        statistic = np.maximum(rows["ratios"][:, place].astype(float), 0)
+        if test == "lr":
+            null, p = (
+                None if np.isnan(rhos).any() else not any(rhos),
+                chi_squared_p(statistic, len(rhos)),
+            )
+        else:
+            null, p = truth.get("nu") == math.inf, boundary_p(statistic)
+        yield _quantity(f"{test}_test", math.nan, null, estimate=statistic, p_value=p)

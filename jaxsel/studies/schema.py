@@ -1,0 +1,218 @@
+"""What a config file may hold. Unknown keys are refused, with the nearest valid one."""
+
+import inspect
+from itertools import product
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
+
+from jaxsel.exceptions import suggestion
+from jaxsel.models.catalogue import model_class
+from jaxsel.models.system.sampling import METHODS
+
+
+def _number_or_name(value: Any) -> float | str:
+    if isinstance(value, bool) or not isinstance(value, int | float | str) or value != value:
+        raise ValueError("must be a number, or the name of a grid variable")
+    return value
+
+
+#: A number, or the name of the grid variable that supplies it.
+Value = Annotated[Any, PlainValidator(_number_or_name)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+Count = Annotated[int, Field(ge=1, lt=2**31)]
+#: Grid variable -> its value.
+Cell = dict[str, Any]
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    @classmethod
+    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+        return list(cls.model_fields)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.valid_keys(given):
+                raise ValueError(f"has no key {key!r}. {suggestion(key, cls.valid_keys(given))}")
+        return given
+
+
+class Covariate(Table):
+    """The law of a covariate."""
+
+    KEYS: ClassVar[dict[str, tuple[str, ...]]] = {
+        "normal": ("mean", "sd"),
+        "uniform": ("lower", "upper", "points"),
+        "bernoulli": ("probability",),
+        "choice": ("values",),
+    }
+
+    law: Literal["normal", "uniform", "bernoulli", "choice"] = "normal"
+    mean: Value = 0.0
+    sd: Value = 1.0
+    lower: Value = 0.0
+    upper: Value = 1.0
+    points: Annotated[int, Field(ge=2)] | None = None
+    probability: Value = 0.5
+    values: Annotated[list[float], Field(min_length=1)] = [-1.0, 1.0]
+
+    @classmethod
+    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+        return ["law", *cls.KEYS.get(str(given.get("law", "normal")), cls.model_fields)]
+
+
+class SimulatedEquation(Table):
+    """One equation of a simulator. `coefficients` maps terms, as in a formula, to values."""
+
+    response: str
+    coefficients: Annotated[dict[str, Value], Field(min_length=1)]
+    kind: Literal["continuous", "binary", "censored", "ordered"] = "continuous"
+    sigma: Value = 1.0
+    observed_if: str | list[str] = []
+    observed_unless: str | list[str] = []
+    lower: float | None = None
+    upper: float | None = None
+    cutpoints: list[Value] = []
+
+    @classmethod
+    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+        needs = {"lower": "censored", "upper": "censored", "cutpoints": "ordered"}
+        return [key for key in cls.model_fields if needs.get(key) in (None, given.get("kind"))]
+
+
+class Errors(Table):
+    """The joint law of a simulator's errors."""
+
+    law: str = "normal"
+    rho: Any = 0.0
+    nu: Value | None = None
+    share: Value | None = None
+    inflation: Value | None = None
+    shares: list[Value] | None = None
+    means: list[list[Value]] | None = None
+    loadings: list[list[Value]] | None = None
+
+
+class Simulator(Table):
+    n: Value = "n"
+    covariates: dict[str, Covariate] = {}
+    equations: Annotated[dict[str, SimulatedEquation], Field(min_length=1)]
+    errors: Errors = Errors()
+
+
+SAMPLING_KEYS = ("draws", "warmup", "chains", "thin")
+
+
+class Estimation(Table):
+    """A model's name and arguments, a method, and that method's options, in one table."""
+
+    model_config = ConfigDict(extra="allow")
+
+    model: str = "Heckman"
+    method: str = "ml"
+
+    @classmethod
+    def method_keys(cls, model: Any, method: str) -> list[str]:
+        """The options of `fit` or `sample` that a table may set."""
+        function = getattr(model, "fit" if method in ("ml", "twostep") else "sample", None)
+        if function is None:
+            raise ValueError(f"has method = {method!r}, which {model.__name__} does not offer.")
+        return [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @classmethod
+    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+        model, method = model_class(str(given.get("model", "Heckman"))), given.get("method", "ml")
+        methods = ("ml", "twostep", "bayes", *getattr(model, "sampling_methods", METHODS))
+        if method not in methods:
+            raise ValueError(f"has method = {method!r}. {suggestion(method, methods)}")
+        arguments = [name for name in inspect.signature(model).parameters if name != "data"]
+        return [*cls.model_fields, *arguments, *cls.method_keys(model, method)]
+
+    @model_validator(mode="after")
+    def _required_arguments(self) -> "Estimation":
+        for name, parameter in inspect.signature(model_class(self.model)).parameters.items():
+            if parameter.default is parameter.empty and name not in (*self.arguments, "data"):
+                raise ValueError(f"needs the key {name!r}.")
+        return self
+
+    @property
+    def bayesian(self) -> bool:
+        return self.method not in ("ml", "twostep")
+
+    @property
+    def sampler(self) -> str:
+        return "auto" if self.method == "bayes" else self.method
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of the model's constructor."""
+        names = inspect.signature(model_class(self.model)).parameters
+        return {key: value for key, value in (self.model_extra or {}).items() if key in names}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of the method."""
+        return {k: v for k, v in (self.model_extra or {}).items() if k not in self.arguments}
+
+
+class StudyEstimation(Estimation):
+    @classmethod
+    def method_keys(cls, model: Any, method: str) -> list[str]:
+        by_method = {"ml": ["start", "cov", "tests", "atanh_limit"], "twostep": ["atanh_limit"]}
+        return by_method.get(method, list(SAMPLING_KEYS))
+
+
+class StudyConfig(Table):
+    """Simulator x grid x estimators x replications."""
+
+    title: str = "Monte Carlo study"
+    description: str = ""
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    replications: Count = 1000
+    level: Probability = 0.95
+    test_level: Probability = 0.05
+    grid: Any = {}
+    simulator: Simulator | None = None
+    truth: dict[str, Value] = {}
+    estimators: Annotated[dict[str, StudyEstimation], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _check_grid(self) -> "StudyConfig":
+        for block in _as_list(self.grid):
+            if not isinstance(block, dict):
+                raise ValueError("grid must be a table of lists, or several such tables.")
+            for name, values in block.items():
+                try:
+                    sound = [_number_or_name(value) for value in _as_list(values)]
+                except ValueError:
+                    sound = []
+                if not sound:
+                    raise ValueError(f"grid.{name} must list one or more numbers or words.")
+        return self
+
+    @property
+    def cells(self) -> list[Cell]:
+        """Every combination within each grid table, the last variable moving fastest."""
+        return [
+            dict(zip(block, values, strict=True))
+            for block in _as_list(self.grid)
+            for values in product(*map(_as_list, block.values()))
+        ]
+
+
+class FitConfig(Table):
+    """Data x models."""
+
+    title: str = "Fitted models"
+    description: str = ""
+    data: str
+    columns: dict[str, str] = {}
+    models: Annotated[dict[str, Estimation], Field(min_length=1)]

@@ -1,0 +1,190 @@
+"""Data-generating processes: one that a config describes, or a user's JAX function."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsel.data.formulas import Term, parse_formula
+from jaxsel.data.structure import Structure, as_response
+from jaxsel.exceptions import ConfigError
+from jaxsel.latent.simulate import simulate
+from jaxsel.numerics import draws
+from jaxsel.studies import schema, terms
+from jaxsel.studies.cells import look_up
+from jaxsel.studies.config import blamed_on
+from jaxsel.studies.error_laws import LAWS, SimulatedErrors
+from jaxsel.studies.schema import Cell
+
+#: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
+SimulatorFunction = Callable[[Array, Cell], Mapping[str, Array]]
+MOST_ROWS = 10_000_000
+
+
+def _covariate(key: Array, table: schema.Covariate, name: str, cell: Cell, rows: int) -> Array:
+    def value(field: str) -> Any:
+        return look_up(getattr(table, field), cell, f"simulator.covariates.{name}.{field}")
+
+    u = draws.uniform(key, (rows,))
+    if table.law == "normal":
+        return value("mean") + value("sd") * draws.normal_from_uniform(u)
+    if table.law == "bernoulli":
+        return (u < value("probability")).astype(u.dtype)
+    if table.law == "choice":
+        return jnp.array(table.values)[(u * len(table.values)).astype(int)]
+    if table.points:
+        u = jnp.floor(u * table.points) / (table.points - 1)
+    return value("lower") + (value("upper") - value("lower")) * u
+
+
+def _check_covariate(table: schema.Covariate, key: str, cell: Cell) -> None:
+    fields = ("mean", "sd", "lower", "upper", "probability")
+    mean, sd, lower, upper, chance = (
+        look_up(getattr(table, f), cell, f"{key}.{f}") for f in fields
+    )
+    if not (
+        math.isfinite(mean + sd + lower + upper) and sd > 0 and lower < upper and 0 < chance < 1
+    ):
+        raise ConfigError(
+            f"{key} needs finite values, sd > 0, lower < upper and 0 < probability < 1."
+        )
+
+
+def _one_term(text: str) -> Term:
+    found = parse_formula(f"~ 0 + {'1' if text == terms.INTERCEPT else text}").terms
+    if len(found) != 1:
+        raise ConfigError(f"{text!r} must be one term. Wrap arithmetic in I(...).")
+    return found[0]
+
+
+@dataclass(frozen=True, eq=False)
+class DescribedSimulator:
+    """The simulator of a config. Calling it draws one data set."""
+
+    table: schema.Simulator
+
+    @cached_property
+    def terms(self) -> dict[str, dict[Term, Any]]:
+        """Equation -> term -> coefficient."""
+        found = {}
+        for name, equation in self.table.equations.items():
+            with blamed_on(f"simulator.equations.{name}.coefficients"):
+                found[name] = {_one_term(text): v for text, v in equation.coefficients.items()}
+                terms.check_expressions([f for term in found[name] for f in term], self.columns)
+        return found
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.table.covariates, *(e.response for e in self.table.equations.values())]
+
+    @cached_property
+    def structure(self) -> Structure:
+        responses = {}
+        for name, equation in self.table.equations.items():
+            used = {f"`{v}`" for term in self.terms[name] for f in term for v in f.variables}
+            table = equation.model_dump(exclude={"response", "coefficients", "sigma", "cutpoints"})
+            with blamed_on(f"simulator.equations.{name}"):
+                formula = f"`{equation.response}` ~ {' + '.join(['1', *sorted(used)])}"
+                responses[name] = as_response(name, table | {"formula": formula})
+        with blamed_on("simulator.equations"):
+            return Structure(responses)
+
+    def category_counts(self) -> dict[str, int]:
+        """Response column -> its number of categories, for ordered equations."""
+        equations = self.table.equations.values()
+        return {e.response: len(e.cutpoints) + 2 for e in equations if e.kind == "ordered"}
+
+    def _values(self, name: str, field: str, values: Any, cell: Cell) -> list[Any]:
+        return [look_up(value, cell, f"simulator.equations.{name}.{field}") for value in values]
+
+    def coefficients(self, name: str, cell: Cell) -> list[Any]:
+        return self._values(name, "coefficients", self.terms[name].values(), cell)
+
+    def cutpoints(self, name: str, cell: Cell) -> list[Any]:
+        return self._values(name, "cutpoints", self.table.equations[name].cutpoints, cell)
+
+    def errors(self, cell: Cell) -> SimulatedErrors:
+        equations = self.table.equations
+        scales = [self._values(name, "sigma", [e.sigma], cell)[0] for name, e in equations.items()]
+        return SimulatedErrors.in_cell(self.table.errors, list(equations), scales, cell)
+
+    def check(self, cells: list[Cell]) -> None:
+        """Refuse anything that would fail, or be ignored, in some cell."""
+        for name in set(self.table.covariates) & set(self.columns[len(self.table.covariates) :]):
+            raise ConfigError(f"simulator: {name!r} is both a covariate and a response.")
+        for cell in cells:
+            rows = look_up(self.table.n, cell, "simulator.n")
+            if not (isinstance(rows, int) and 5 <= rows <= MOST_ROWS):
+                raise ConfigError(
+                    f"simulator.n must be a whole number from 5 to {MOST_ROWS:,}, not {rows}."
+                )
+            for name, covariate in self.table.covariates.items():
+                _check_covariate(covariate, f"simulator.covariates.{name}", cell)
+            errors = self.errors(cell)
+            errors.check()
+            for name, scale in zip(self.structure.equations, errors.scales, strict=True):
+                rising = np.all(np.diff([0, *self.cutpoints(name, cell)]) > 0)
+                if not (
+                    scale > 0
+                    and rising
+                    and math.isfinite(scale + sum(self.coefficients(name, cell)))
+                ):
+                    raise ConfigError(
+                        f"simulator.equations.{name} needs finite coefficients, sigma > 0, "
+                        "and cutpoints that rise from above zero."
+                    )
+        laws = {self.errors(cell).law for cell in cells}
+        used = {"law", *(key for law in laws for key in LAWS[law])}
+        used |= {"rho"} if laws != {"log_chi_squared"} else set()
+        for key in self.table.errors.model_fields_set - used:
+            raise ConfigError(
+                f"simulator.errors.{key} is not used by law {' or '.join(sorted(laws))}."
+            )
+
+    def check_grid_is_used(self, cells: list[Cell], elsewhere: Any) -> None:
+        mentioned = set(_words([self.table.model_dump(), elsewhere]))
+        for name in {name for cell in cells for name in cell} - mentioned:
+            raise ConfigError(
+                f"grid.{name} is never used. Refer to it in the simulator, as in rho = {name!r}."
+            )
+
+    def __call__(self, key: Array, cell: Cell) -> dict[str, Array]:
+        rows, order = look_up(self.table.n, cell, "simulator.n"), self.structure.order
+        equations = self.table.equations
+        keys = jax.random.split(key, len(self.table.covariates) + 1)
+        columns = {
+            name: _covariate(keys[place], table, name, cell, rows)
+            for place, (name, table) in enumerate(self.table.covariates.items(), start=1)
+        }
+        errors = dict(zip(equations, self.errors(cell).draw(keys[0], rows), strict=True))
+        levels = {name: len(e.cutpoints) + 2 for name, e in equations.items()}
+        layout = self.structure.layout(
+            {name: len(self.terms[name]) for name in order}, levels, False
+        )
+
+        def index(j: int, known: dict[int, Array]) -> Array:
+            available = columns | {equations[order[k]].response: known[k] for k in known}
+            design = terms.design_matrix(self.terms[order[j]], available, rows)
+            return jnp.array(self.coefficients(order[j], cell), float) @ design
+
+        cutpoints = [self.cutpoints(name, cell) for name in order]
+        causal = [order.index(name) for name in self.structure.causal_order]
+        simulated = simulate(layout, index, [errors[name] for name in order], cutpoints, causal)
+        for name, values in zip(order, simulated.values, strict=True):
+            # Equations that are never seen together, such as Roy's regimes, may share a column.
+            column = equations[name].response
+            columns[column] = jnp.where(jnp.isnan(values), columns.get(column, values), values)
+        return columns
+
+
+def _words(value: Any) -> list[str]:
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return [word for item in items for word in _words(item)]
+    return [value] if isinstance(value, str) else []

@@ -25,21 +25,29 @@ def _check_number(owner: object, name: str, value: Any, positive: bool = True) -
 class Part:
     """The prior of one block of parameters."""
 
-    #: Class name -> class, for configs and saved results.
-    kinds: ClassVar[dict[str, type["Part"]]] = {}
     #: Fields that may be zero or negative; every other number must be positive.
     signed: ClassVar[tuple[str, ...]] = ("mean",)
-
-    def __init_subclass__(cls) -> None:
-        Part.kinds[cls.__name__] = cls
 
     def __post_init__(self) -> None:
         for item in fields(self):
             value = getattr(self, item.name)
             if value is None and item.default is None:
                 continue
-            for entry in value.values() if isinstance(value, Mapping) else [value]:
+            by_label = isinstance(value, Mapping) and "Mapping" in str(item.type)
+            for entry in value.values() if by_label else [value]:
                 _check_number(self, item.name, entry, item.name not in self.signed)
+
+    def by_label(self, name: str, labels: list[str], fallback: float | None = None) -> np.ndarray:
+        """A field for each label. It is one number, or a dict in which "*" stands for the rest."""
+        value = getattr(self, name)
+        table = value if isinstance(value, Mapping) else {"*": value}
+        for label in set(table) - {"*", *labels}:
+            raise OptionError(f"The prior names {label!r}. {suggestion(label, labels)}")
+        entries = [table.get(label, table.get("*", fallback)) for label in labels]
+        if None in entries:
+            absent = labels[entries.index(None)]
+            raise OptionError(f"The prior has no {name} for {absent!r}. Add it, or a '*' entry.")
+        return np.array(entries, float)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -60,19 +68,7 @@ class Normal(Part):
 
     def moments(self, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each label."""
-        columns = []
-        for name, fallback in (("mean", 0.0), ("sd", None)):
-            value = getattr(self, name)
-            table = value if isinstance(value, Mapping) else {"*": value}
-            for label in set(table) - {"*", *labels}:
-                raise OptionError(f"The prior names {label!r}. {suggestion(label, labels)}")
-            entries = [table.get(label, table.get("*", fallback)) for label in labels]
-            if None in entries:
-                raise OptionError(
-                    f"The prior has no sd for {labels[entries.index(None)]!r}. Add it, or a '*' entry."
-                )
-            columns.append(np.array(entries, float))
-        return columns[0], columns[1]
+        return self.by_label("mean", labels, 0.0), self.by_label("sd", labels)
 
 
 @dataclass(frozen=True)
@@ -155,11 +151,45 @@ class InverseGamma(Part):
     rate: float
 
 
+@dataclass(frozen=True)
+class Components(Part):
+    """van Hasselt's (2008) prior for the normal components of a mixture, N(mean, c S).
+
+    S is inverse Wishart(df, scale I), and mean is N(0, spread c S). The common factor c is
+    inverse gamma(factor_shape, factor_rate). The weights of a finite mixture are
+    Dirichlet(weight, ..., weight). A `scale` of None follows the residual variances.
+    """
+
+    df: float = 4.0
+    scale: float | None = None
+    spread: float = 2.0
+    factor_shape: float = 2.0
+    factor_rate: float = 1.0
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Smoothness(Part):
+    """The prior of Chib, Greenberg and Jeliazkov (2009) for smooth terms.
+
+    A term's smoothness variance v is inverse gamma(shape, rate), and its value at the second
+    design point has variance v times `initial_variance`. Each is a number, or a dict by label
+    such as {"wage[s(educ)]": 0.02, "*": 0.0002}.
+    """
+
+    shape: float | Mapping[str, float]
+    rate: float | Mapping[str, float]
+    initial_variance: float | Mapping[str, float]
+
+
 _ACCEPTED: dict[str, tuple[type[Part], ...]] = {
     "coefficients": (Normal, GPrior),
     "covariance": (InverseWishart, VanHasselt, Obrizan, InverseGamma),
     "cutpoints": (Normal,),
     "nu": (Gamma,),
+    "components": (Components,),
+    "concentration": (Gamma,),
+    "smoothness": (Smoothness,),
 }
 
 
@@ -173,12 +203,18 @@ class Prior:
             variances alone.
         cutpoints: `Normal`, for the log distances between neighbouring cutpoints.
         nu: `Gamma`, for the degrees of freedom of t errors.
+        components: `Components`, for mixture and Dirichlet-process errors.
+        concentration: `Gamma`, for the concentration of a Dirichlet process.
+        smoothness: `Smoothness`, for smooth terms.
     """
 
     coefficients: Normal | GPrior | None = None
     covariance: InverseWishart | VanHasselt | Obrizan | InverseGamma | None = None
     cutpoints: Normal | None = None
     nu: Gamma | None = None
+    components: Components | None = None
+    concentration: Gamma | None = None
+    smoothness: Smoothness | None = None
 
     def __post_init__(self) -> None:
         for block, part in self.stated().items():
@@ -197,7 +233,7 @@ class Prior:
         """Refuse a stated block that the model does not have."""
         for block in self.stated().keys() - set(used):
             raise OptionError(
-                f"This model has no {block}, so their prior would be ignored. It has {listing(used)}."
+                f"This model has no {block} to put a prior on. Its blocks are {listing(used)}."
             )
 
     def to_dict(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from systems import critical_z, proper_prior, template
 
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.joint_test import system_joint_test
@@ -12,6 +11,8 @@ from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
 from jaxsel.mcmc.marginal import Auto, Nuts
 from jaxsel.numerics.draws import make_key
+
+from systems import critical_z, proper_prior, template
 
 pytestmark = pytest.mark.usefixtures("x64")
 

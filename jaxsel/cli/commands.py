@@ -82,7 +82,10 @@ def fit(
 ) -> None:
     """Fit a Heckman model to a data file."""
     check_choice("--method", method, ("ml", "twostep", "bayes"))
-    groups = {"fit": {"start": start, "cov": cov}, "sample": {"draws": draws, "seed": seed}}
+    groups: dict[str, dict] = {
+        "fit": {"start": start, "cov": cov},
+        "sample": {"draws": draws, "seed": seed},
+    }
     options: dict[str, Any] = groups.pop("sample" if method == "bayes" else "fit")
     for name, value in groups.popitem()[1].items():
         if value is not None:

@@ -45,11 +45,12 @@ class Formula:
 
 def _most_terms(node: Any) -> float:
     """A bound on the terms that a syntax tree expands to, found without expanding it."""
-    counts, pending = {}, [node]
+    counts: dict[int, float] = {}
+    pending = [node]
     for current in pending:
         pending.extend(getattr(current, "args", ()))
     for current in reversed(pending):
-        sizes = [counts[id(argument)] for argument in getattr(current, "args", ())]  # type: ignore[has-type]
+        sizes = [counts[id(argument)] for argument in getattr(current, "args", ())]
         symbol = current.operator.symbol if hasattr(current, "operator") else ""
         if symbol in ("**", "^"):
             power = str(current.args[1])

@@ -1,6 +1,7 @@
 """Checks that an equation's rows can tell its coefficients apart."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,12 +22,12 @@ def whitening(matrix: np.ndarray, columns: Sequence[str], equation: str) -> np.n
             f"Equation {equation!r} is observed on {rows} rows, too few for its {count} "
             "coefficients. Use fewer regressors."
         )
-    factor = np.zeros((0, count))
+    factor: Any = np.zeros((0, count))
     for start in range(0, rows, _CHUNK):
         factor = np.linalg.qr(np.vstack([factor, matrix[start : start + _CHUNK]]), mode="r")
     largest = np.max(np.abs(factor), axis=0)
     unit = factor / np.where(largest > 0, largest, 1)
-    for j in np.flatnonzero(np.abs(np.diagonal(unit)) < _COLLINEAR)[:1]:
+    for j in np.flatnonzero(np.abs(np.diagonal(unit)) < _COLLINEAR)[:1].tolist():
         weights = np.abs(np.linalg.solve(unit[:j, :j], unit[:j, j]))
         others = [columns[k] for k in np.flatnonzero(weights > 1e-6)]
         cause = f"is collinear with {listing(others)}" if others else "is always zero"

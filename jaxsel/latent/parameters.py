@@ -6,7 +6,7 @@ with a non-negative last entry is a valid model. `natural` maps it to the report
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -99,7 +99,9 @@ def position_of(layout: Layout, values: Array) -> Array:
         for place, loading in enumerate(loadings):
             rest.append(jnp.arctanh(loading / (1 - dot(loadings[:place], loadings)) ** 0.5))
     for part in layout.cutpoint_slices:
-        rest += list(jnp.log(jnp.diff(values[part], prepend=0.0)))
+        # Not jnp.diff: on an empty array it makes XLA's export silently drop LAPACK settings.
+        edges = [0.0, *values[part]]
+        rest += [jnp.log(above - below) for below, above in pairwise(edges)]
     rest += [1 / values[-1]] if layout.student else []
     return jnp.concatenate([values[: layout.coefficient_count], jnp.array(rest, values.dtype)])
 

@@ -53,7 +53,7 @@ class Tuning(NamedTuple):
     period: Array
     clock: Array
     # Running sums of the warm-up: draws about the first mode, and accepted proposals.
-    count: Array
+    seen: Array
     first: Array
     second: Array
     accepted: Array
@@ -119,9 +119,9 @@ class _Marginal(Kernel):
     def _refit(self, tuning: Tuning) -> Tuning:
         """Where the modes describe the posterior poorly, add the warm-up's own moments."""
         size, proposal = len(tuning.first), tuning.proposal
-        mean = tuning.first / tuning.count
-        spread = tuning.second - tuning.count * jnp.outer(mean, mean)
-        covariance = (spread + 2 * size * tuning.covariance) / (tuning.count + 2 * size)
+        mean = tuning.first / tuning.seen
+        spread = tuning.second - tuning.seen * jnp.outer(mean, mean)
+        covariance = (spread + 2 * size * tuning.covariance) / (tuning.seen + 2 * size)
         spare = normal_mixture(
             jnp.ones(1, mean.dtype),
             (proposal.means[0] + mean)[None],
@@ -129,7 +129,7 @@ class _Marginal(Kernel):
         )
         merged = jax.tree.map(lambda old, new: old.at[-1].set(new[0]), proposal, spare)
         merged = merged._replace(shares=merged.shares / jnp.sum(merged.shares))
-        poor = (tuning.accepted < _GOOD_ACCEPTANCE * tuning.count) & jnp.isfinite(spare.roots.sum())
+        poor = (tuning.accepted < _GOOD_ACCEPTANCE * tuning.seen) & jnp.isfinite(spare.roots.sum())
         one_mode = jnp.sum(proposal.shares > 0) == 1
         return tuning._replace(
             proposal=choose(poor, merged, proposal),
@@ -146,13 +146,13 @@ class _Marginal(Kernel):
         miss = jnp.mean(jnp.nan_to_num(info["acceptance_rate"])) - _TARGET_ACCEPTANCE
         tuning = tuning._replace(
             log_step_size=jnp.minimum(tuning.log_step_size + gain * miss, 0.3),
-            count=tuning.count + settled * len(gaps),
+            seen=tuning.seen + settled * len(gaps),
             first=tuning.first + settled * jnp.sum(gaps, axis=0),
             second=tuning.second + settled * (gaps.T @ gaps),
             accepted=tuning.accepted + settled * accepted,
         )
         tuning = lax.cond(left == warmup // 3 + 1, self._refit, lambda same: same, tuning)
-        rate = tuning.accepted / jnp.maximum(tuning.count, 1)
+        rate = tuning.accepted / jnp.maximum(tuning.seen, 1)
         period = jnp.clip(120 * rate**2.5, 1, _LONGEST_PERIOD).astype(jnp.int32)
         return tuning._replace(period=jnp.where(left == 1, period, tuning.period))
 

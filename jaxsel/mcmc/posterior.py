@@ -21,7 +21,7 @@ from jaxsel.mcmc.blocks.cutpoints import gap_slice
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.student import StudentErrors, StudentState
 from jaxsel.mcmc.parameters import Parameters, identified
-from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
 from jaxsel.mle.derivatives import Derivatives, derivatives
 from jaxsel.mle.optimize import Objective
 
@@ -91,25 +91,27 @@ def sweep_parameters(
 
 
 def log_prior(law: ErrorLaw, layout: Layout, point: Array, prior: SystemPrior) -> Array:
-    """The normalised log prior density of a point."""
+    """The log prior density of a point, less `log_prior_constant`."""
     parameters, total = sweep_parameters(law, layout, point, prior)
-    total += prior.coefficients.log_density(parameters.coefficients)
-    if len(parameters.log_gaps):
-        total += prior.gaps.log_density(parameters.log_gaps)
-    covariance = parameters.errors
-    if isinstance(law, StudentErrors):
-        covariance = covariance.covariance
-        total += prior.law.log_density(point[-1]) if samples_nu(law) else 0.0
+    total += prior.coefficients.log_kernel(parameters.coefficients)
+    total += prior.gaps.log_kernel(parameters.log_gaps) if len(parameters.log_gaps) else 0.0
+    total += prior.law.log_kernel(point[-1]) if samples_nu(law) else 0.0
+    links, variances = parameters.errors.covariance if layout.student else parameters.errors
     for j, regression in enumerate(prior.regressions):
-        if j in layout.scale_slots:
-            total += regression.log_variance_density(covariance.variances[j])
-        if layout.equations[j].links:
-            total += regression.log_link_density(covariance.links[j], covariance.variances[j])
+        total += regression.log_kernel(links[j], variances[j] if j in layout.scale_slots else None)
     return total
 
 
+def log_prior_constant(law: ErrorLaw, layout: Layout, prior: SystemPrior) -> Array:
+    """What normalises the prior. Samplers do without it, and marginal likelihoods need it."""
+    total = prior.coefficients.log_constant() + prior.gaps.log_constant()
+    total += prior.law.log_constant() if samples_nu(law) else 0.0
+    free = [j in layout.scale_slots for j in range(len(layout))]
+    return total + sum(map(RegressionPrior.log_constant, prior.regressions, free))
+
+
 def log_posterior(law: ErrorLaw, point: Array, data: SystemData, prior: SystemPrior) -> Array:
-    """Log likelihood plus log prior; its integral over points is the marginal likelihood."""
+    """Log likelihood plus `log_prior`."""
     total = log_likelihood(position_at(law, point, prior), data)
     total += log_prior(law, data.layout, point, prior)
     return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -35,10 +35,14 @@ class NormalPrior(NamedTuple):
         noise = draws.normal(key, self.mean.shape, self.mean.dtype)
         return self.mean + linalg.solve_lower(linalg.cholesky(self.precision), noise, True)
 
-    def log_density(self, x: Array) -> Array:
+    def log_kernel(self, x: Array) -> Array:
         gap = x - self.mean
-        constant = linalg.half_log_determinant(linalg.cholesky(self.precision))
-        return constant - len(x) * normal.LOG_SQRT_2PI - 0.5 * gap @ self.precision @ gap
+        return -0.5 * gap @ self.precision @ gap
+
+    def log_constant(self) -> Array:
+        """What `log_kernel` lacks of the log density."""
+        height = linalg.half_log_determinant(linalg.cholesky(self.precision))
+        return height - len(self.mean) * normal.LOG_SQRT_2PI
 
 
 class RegressionPrior(NamedTuple):
@@ -50,20 +54,25 @@ class RegressionPrior(NamedTuple):
     precision: Array
     df: Array
 
-    def log_variance_density(self, variance: Array) -> Array:
-        """The density of log d."""
-        scaled = self.rate / variance
-        return self.shape * jnp.log(scaled) - scaled - gammaln(self.shape)
+    def log_kernel(self, links: Array, variance: Array | None) -> Array:
+        """Of the links and of log d, or of the links alone if d is fixed at one (None)."""
+        total: Any = 0.0
+        if variance is not None:
+            total = -(self.shape + len(links) / 2) * jnp.log(variance) - self.rate / variance
+        if len(links):
+            gap, heavy = links - self.mean, jnp.isfinite(self.df)
+            distance = gap @ self.precision @ gap / (1.0 if variance is None else variance)
+            df = jnp.where(heavy, self.df, 1.0)
+            total -= 0.5 * jnp.where(heavy, (df + len(links)) * jnp.log1p(distance / df), distance)
+        return total
 
-    def log_link_density(self, links: Array, variance: Array) -> Array:
-        count, gap = len(links), links - self.mean
-        distance = gap @ self.precision @ gap / variance
-        df = jnp.where(jnp.isfinite(self.df), self.df, 1.0)
-        heavy = gammaln((df + count) / 2) - gammaln(df / 2) - count / 2 * jnp.log(df / 2)
-        heavy -= (df + count) / 2 * jnp.log1p(distance / df)
-        constant = linalg.half_log_determinant(linalg.cholesky(self.precision))
-        constant -= count * (normal.LOG_SQRT_2PI + 0.5 * jnp.log(variance))
-        return constant + jnp.where(jnp.isfinite(self.df), heavy, -0.5 * distance)
+    def log_constant(self, free_variance: bool) -> Array:
+        """What `log_kernel` lacks of the log density."""
+        total = NormalPrior(self.mean, self.precision).log_constant()
+        total += free_variance * (self.shape * jnp.log(self.rate) - gammaln(self.shape))
+        half, count = jnp.where(jnp.isfinite(self.df), self.df, 1.0) / 2, len(self.mean)
+        heavy = gammaln(half + count / 2) - gammaln(half) - count / 2 * jnp.log(half)
+        return total + jnp.where(jnp.isfinite(self.df), heavy, 0.0)
 
 
 class NuPrior(NamedTuple):
@@ -73,10 +82,13 @@ class NuPrior(NamedTuple):
     shape: Array
     rate: Array
 
-    def log_density(self, log_excess: Array) -> Array:
-        """The density of log(nu - minimum)."""
-        log_scaled = log_excess + jnp.log(self.rate)
-        return self.shape * log_scaled - jnp.exp(log_scaled) - gammaln(self.shape)
+    def log_kernel(self, log_excess: Array) -> Array:
+        """Of log(nu - minimum)."""
+        return self.shape * log_excess - self.rate * jnp.exp(log_excess)
+
+    def log_constant(self) -> Array:
+        """What `log_kernel` lacks of the log density."""
+        return self.shape * jnp.log(self.rate) - gammaln(self.shape)
 
 
 class SystemPrior(NamedTuple):

@@ -17,6 +17,11 @@ _SCALES, _SCALE_SHARES = np.array([1.0, 1.25, 2.5]), np.array([0.88, 0.1, 0.02])
 _NEGLIGIBLE = 12.0  # A mode this many log units below the best in mass is left out.
 
 
+def _times(matrices: Array, vector: Array) -> Array:
+    """Each matrix times the vector, as one product."""
+    return (matrices.reshape(-1, len(vector)) @ vector).reshape(matrices.shape[:2])
+
+
 class Proposal(NamedTuple):
     """Components N(mean, root root'), with `whiten` the inverse of `root`."""
 
@@ -24,6 +29,7 @@ class Proposal(NamedTuple):
     means: Array
     roots: Array
     whiten: Array
+    white_means: Array
     log_heights: Array
 
     def draw(self, key: Array, widen: float = 1.0) -> Array:
@@ -32,12 +38,12 @@ class Proposal(NamedTuple):
         component = jnp.minimum(jnp.sum(u[-1] > jnp.cumsum(self.shares)), count - 1)
         scale = jnp.asarray(_SCALES, u.dtype)[jnp.sum(u[-2] > np.cumsum(_SCALE_SHARES)[:-1])]
         noise = widen * scale * draws.normal_from_uniform(u[:size])
-        points = self.means + jnp.sum(self.roots * noise, axis=-1)
+        points = self.means + _times(self.roots, noise)
         return points[component]
 
     def log_density(self, point: Array) -> Array:
         size = len(point)
-        white = jnp.sum(self.whiten * (point - self.means)[:, None, :], axis=-1)
+        white = _times(self.whiten, point) - self.white_means
         squares = jnp.sum(white * white, axis=-1, keepdims=True)
         by_scale = (np.log(_SCALE_SHARES) - size * np.log(_SCALES)).astype(point.dtype)
         terms = by_scale - squares * (0.5 / _SCALES**2).astype(point.dtype)
@@ -50,7 +56,9 @@ def normal_mixture(shares: Array, means: Array, precisions: Array) -> Proposal:
     identity = jnp.eye(means.shape[1], dtype=means.dtype)
     roots = jax.vmap(lambda factor: linalg.solve_lower(factor, identity, True))(factors)
     heights = jax.vmap(linalg.half_log_determinant)(factors)
-    return Proposal(shares / jnp.sum(shares), means, roots, jnp.swapaxes(factors, 1, 2), heights)
+    whiten = jnp.swapaxes(factors, 1, 2)
+    white_means = jnp.einsum("cij,cj->ci", whiten, means)
+    return Proposal(shares / jnp.sum(shares), means, roots, whiten, white_means, heights)
 
 
 def laplace_mixture(ends: Optimum) -> Proposal:

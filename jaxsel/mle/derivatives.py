@@ -45,7 +45,7 @@ def _expand(function: Callable[[list], Array], point: Sequence[Array]) -> tuple[
         origin = jnp.zeros_like(first)
         return jax.jvp(lambda at: jax.jvp(shifted, (at,), (first,)), (origin,), (second,))
 
-    basis = np.eye(len(point), dtype=point[0].dtype)
+    basis: Any = np.eye(len(point), dtype=point[0].dtype)
     rows, columns = np.tril_indices(len(point))
     expand = jax.vmap(along, out_axes=((None, 0), (0, 0)))
     (value, slopes), (_, curvature) = expand(basis[rows], basis[columns])
@@ -81,7 +81,7 @@ def _varying(row: RowTerms) -> tuple[list[Array], Callable[[list], RowTerms]]:
 
     def rebuild(values: list) -> RowTerms:
         replaced = dict(zip(places, values, strict=True))
-        return structure.unflatten([replaced.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [replaced.get(*pair) for pair in enumerate(leaves)])
 
     return [leaves[place] for place in places], rebuild
 

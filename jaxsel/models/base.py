@@ -15,6 +15,7 @@ from jaxsel.exceptions import EstimationError, OptionError
 from jaxsel.mcmc.driver import Kernel, Run, run
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Doubt
+from jaxsel.results.evidence import Evidence
 from jaxsel.results.posterior import Posterior
 
 #: The most numbers that one run may store: 4 GB of them.
@@ -46,6 +47,23 @@ class Model(ABC):
     @abstractmethod
     def facts(self) -> dict[str, str]:
         """The lines at the head of a summary."""
+
+    def log_marginal_likelihood(
+        self, posterior: Posterior, method: str | None, seed: int
+    ) -> Evidence:
+        """See `Posterior.log_marginal_likelihood`."""
+        raise OptionError(f"{type(self).__name__} has no marginal likelihood.")
+
+    def pointwise_log_likelihood(self, posterior: Posterior) -> np.ndarray:
+        """Each row's log-likelihood at each draw, of shape (chain, draw, row)."""
+        raise OptionError(f"{type(self).__name__} has no pointwise log-likelihood.")
+
+    def observed_responses(self) -> pd.DataFrame:
+        """The responses on the rows in use, missing where unobserved.
+
+        Marginal likelihoods are comparable only between models for which these agree.
+        """
+        raise OptionError(f"{type(self).__name__} cannot be compared with other models.")
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{k}={v!r}" for k, v in self.arguments.items() if v is not None)

@@ -166,10 +166,12 @@ class Treatment(SystemModel):
         if treatment is None:
             raise FormulaError(f"{selection!r} needs the treatment to the left of the '~'.")
         if not set(treatment.variables) <= set(parse_formula(outcome).variables):
-            term = f"`{treatment.text}`" if treatment.bare else treatment.text
-            term = term if treatment.bare or treatment.calls[:1] == ("I",) else f"I({term})"
-            if treatment.bare and selected is not None:
-                term = f"I({treatment.text if treatment.text.isidentifier() else term} == {selected!r})"
+            term = treatment.text
+            if treatment.bare:
+                term = term if term.isidentifier() else f"`{term}`"
+                term = term if selected is None else f"I({term} == {selected!r})"
+            elif treatment.calls[:1] != ("I",):
+                term = f"I({term})"
             outcome += f" + {term}"
         equations = {
             "outcome": _outcome(outcome, outcome_type, positive, levels),

@@ -11,8 +11,6 @@ from jaxsel.numerics.elementary import stored
 _FEW_PRODUCTS = 25  # Up to here a matrix-vector product beats the set-up of a matrix product.
 
 
-# Both LAPACK calls stay in functions of their own: inlined into a batched `lax.cond`,
-# JAX 0.10 exports them without their configuration.
 @jax.jit
 def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle; NaN if the matrix is not positive definite."""

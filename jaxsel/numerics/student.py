@@ -222,7 +222,7 @@ def quantile_by_tail(probability: Array, tail: Array, guess: ArrayLike) -> Array
     target = jnp.log(jnp.minimum(probability, 1 - probability))
 
     def improve(_: int, x: Array) -> Array:
-        value, slope, _ = _value_and_slopes(x, tail, None)
+        value, slope = _value_and_slopes(x, tail, None)[:2]
         return jnp.minimum(x - (value - target) / slope, 1e-3)
 
     return sign * lax.fori_loop(0, 12, improve, sign * jnp.asarray(guess))

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsel.exceptions import ConvergenceWarning, listing
 from jaxsel.results import diagnostics, intervals
 from jaxsel.results.base import Doubt, Result
+from jaxsel.results.evidence import Evidence
 from jaxsel.results.text import Summary, render
 
 
@@ -138,6 +139,15 @@ class Posterior(Result):
         values = values.reshape(*self.values.shape[:2], -1)
         kinds = dict.fromkeys(labels, "derived")
         return replace(self, kinds=kinds, values=values, notes=(), extras={})
+
+    def log_marginal_likelihood(self, method: str | None = None, seed: int = 0) -> Evidence:
+        """The log marginal likelihood, with `.value` and its numerical `.std_error`.
+
+        Args:
+            method: "bridge", "chib" or "chib_jeliazkov"; by default the best that the model has.
+            seed: for the extra draws that the estimate needs.
+        """
+        return self.model.log_marginal_likelihood(self, method, seed)
 
     def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Any:
         """Data sets simulated from evenly spaced draws, as a `Predictive`."""

@@ -24,7 +24,7 @@ from jaxsel.mle.status import Status
 from jaxsel.mle.twostep import start_position, two_step
 from jaxsel.models.base import check_count
 from jaxsel.models.catalogue import model_class
-from jaxsel.models.system.errors import check_errors
+from jaxsel.models.system.errors import as_errors
 from jaxsel.models.system.maxima import box_with
 from jaxsel.models.system.model import SystemModel, has_two_step
 from jaxsel.models.system.prior import resolve_prior
@@ -62,7 +62,7 @@ class Estimator:
 
     @property
     def errors(self) -> Any:
-        return self.table.arguments.get("errors", "normal")
+        return as_errors(self.table.arguments.get("errors", "normal"), self.nu)
 
     @property
     def nu(self) -> float | None:
@@ -103,7 +103,6 @@ class Estimator:
 
     def check(self, columns: Iterable[str]) -> None:
         """Refuse anything that would fail, or be ignored."""
-        check_errors(self.errors, self.nu)
         options, method, layout = self.table.options, self.table.method, self.layout
         for response in self.structure.equations.values():
             formula = response.parsed
@@ -214,7 +213,14 @@ class Estimator:
         stated, report = priors.as_prior(self.table.arguments.get("prior")), self.report
         free_scale = self._kernel.law.free_scale
         return resolve_prior(
-            stated, self.structure, data, report.labels, report.to_user, self.nu, free_scale
+            stated,
+            self.structure,
+            data,
+            report.labels,
+            report.to_user,
+            self.errors,
+            self.nu,
+            free_scale,
         )
 
     def _posterior(self, key: Array, data: SystemData) -> Row:

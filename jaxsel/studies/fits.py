@@ -28,7 +28,7 @@ def build_models(config: FitConfig, folder: Path) -> dict[str, Any]:
             expression = parse_expression(text)
             used = select_columns(data, expression.variables)
             data = data.assign(**{name: evaluate(expression, used).where(used.notna().all(axis=1))})
-    models = {}
+    models: dict[str, Any] = {}
     for name, table in config.models.items():
         if not re.fullmatch(r"\w[\w .-]*", name) or name.lower() in map(str.lower, models):
             raise ConfigError(

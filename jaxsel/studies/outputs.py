@@ -50,16 +50,14 @@ def write_tables(study: Study, store: BatchStore, folder: Path) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
     grid, rows, writer = grid_table(study), [], None
+    places = grid.to_dict("index")
     cells = pa.Table.from_pandas(grid, preserve_index=False)
     with atomic_path(folder / "replications.parquet") as temporary:
         for cell, name, stored, found in _estimator_results(study, store):
             status, count = stored["status"], len(stored["status"])
             for quantity in found:
                 summary = _summary_row(quantity, status, study.config.test_level)
-                rows.append(
-                    grid.iloc[cell : cell + 1].to_dict("records")[:1]
-                    + [{"estimator": name} | summary]
-                )
+                rows.append(places[cell] | {"estimator": name} | summary)
             each, size = np.repeat(np.arange(len(found)), count), len(found) * count
             columns = {key: cells[key].take(np.full(size, cell)) for key in cells.column_names}
             columns |= {
@@ -79,6 +77,6 @@ def write_tables(study: Study, store: BatchStore, folder: Path) -> pd.DataFrame:
             writer.write_table(table)
         assert writer is not None
         writer.close()
-    summary = pd.DataFrame([{k: v for part in parts for k, v in part.items()} for parts in rows])
+    summary = pd.DataFrame(rows)
     write_text(folder / "summary.csv", summary.to_csv(index=False))
     return summary

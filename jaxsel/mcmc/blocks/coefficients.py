@@ -20,7 +20,7 @@ def cross_products(data: SystemData, active: Sequence[Array]) -> Array:
 
 def link_matrix(layout: Layout, links: Sequence[Sequence[Array] | Array]) -> Array:
     """The unit lower triangular T for which T e holds the innovations."""
-    rows = np.eye(len(layout)).tolist()
+    rows: list[list] = np.eye(len(layout)).tolist()
     for j, equation in enumerate(layout.equations):
         for place, k in enumerate(equation.links):
             rows[j][k] = -links[j][place]

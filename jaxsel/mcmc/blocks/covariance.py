@@ -34,7 +34,7 @@ def scatter(columns: Sequence[Array], weight: Array) -> Array:
 
 
 def update_regression(prior: RegressionPrior, products: Array, count: Array) -> RegressionPrior:
-    """The posterior under a normal prior. `products` has the regressors first, the response last."""
+    """The posterior under a normal prior. The response comes last in `products`."""
     precision = prior.precision + products[:-1, :-1]
     shift = prior.precision @ prior.mean + products[:-1, -1]
     mean = linalg.solve_factored(linalg.cholesky(precision), shift)

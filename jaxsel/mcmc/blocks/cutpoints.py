@@ -1,7 +1,5 @@
 """Cutpoints, drawn with their equation's latent variables integrated out (Cowles, 1996)."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +38,8 @@ def draw_gaps(
         terms = jnp.where(data.observed[j], terms, 0.0)
         return terms, terms
 
-    log_prior: Callable = lambda own: prior.log_density(log_gaps.at[part].set(own))  # noqa: E731
+    def log_prior(own: Array) -> Array:
+        return prior.log_kernel(log_gaps.at[part].set(own))
 
     def local(own: Array) -> tuple[Array, Array, Array]:
         scores, terms = jax.jacfwd(rows, has_aux=True)(own)

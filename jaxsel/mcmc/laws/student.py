@@ -74,7 +74,7 @@ class StudentErrors(ErrorLaw):
             tail = 1 / (prior.law.minimum + jnp.exp(log_excess))
             kernel = student.scaled_log1p(distance, tail) @ (1 + count * tail)
             peaks = student.conditional_log_peaks(tail, len(layout))
-            return peaks @ deeper - 0.5 * kernel + prior.law.log_density(log_excess)
+            return peaks @ deeper - 0.5 * kernel + prior.law.log_kernel(log_excess)
 
         nu = state.nu
         if not self.fixed_nu:

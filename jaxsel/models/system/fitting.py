@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -18,7 +19,7 @@ from jaxsel.exceptions import (
     listing,
     suggestion,
 )
-from jaxsel.latent.parameters import position_of
+from jaxsel.latent.parameters import natural, position_of
 from jaxsel.mle.covariance import natural_covariance, outer_product_covariance
 from jaxsel.mle.status import Status
 from jaxsel.models.system import hypotheses
@@ -49,10 +50,8 @@ def _outer_product(maximum: Any, data: Any) -> Any:
     return natural_covariance(data.layout, maximum.position, covariance)
 
 
-def _stated_start(model: "SystemModel", start: Any, default: np.ndarray) -> np.ndarray:
+def _stated_start(model: "SystemModel", start: Any, default: Any) -> np.ndarray:
     """The position for values by label, or listed as in `params`; the rest keep the default."""
-    from jaxsel.latent.parameters import natural
-
     design, report = model.design, model.report
     try:
         if not isinstance(start, Mapping | pd.Series):
@@ -69,7 +68,7 @@ def _stated_start(model: "SystemModel", start: Any, default: np.ndarray) -> np.n
         raise OptionError(f"start names {label!r}. {suggestion(label, report.kinds)}")
     values = design.to_user @ np.asarray(natural(design.layout, default))
     values = np.array([stated.get(x.name, v) for x, v in zip(design.labels, values, strict=True)])
-    position = np.asarray(position_of(design.layout, report.to_engine(values)))
+    position = np.asarray(position_of(design.layout, jnp.asarray(report.to_engine(values))))
     for label, entry in zip(design.labels, position, strict=True):
         if not np.isfinite(entry) or (label.kind == "nu" and entry < 0):
             raise OptionError(f"The start value of {label.name!r} is outside its range.")

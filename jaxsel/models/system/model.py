@@ -18,14 +18,15 @@ from jaxsel.exceptions import DataWarning, OptionError, check_choice, warn
 from jaxsel.latent.responses import Binary, Censored, Continuous
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model, check_count
-from jaxsel.models.system import checks, sampling, simulation
-from jaxsel.models.system.errors import check_errors, describe_errors
+from jaxsel.models.system import checks, evidence, sampling, simulation
+from jaxsel.models.system.errors import as_errors, describe_errors
 from jaxsel.models.system.first_step import fit_two_step
 from jaxsel.models.system.fitting import fit_maximum_likelihood
 from jaxsel.models.system.numpyro_model import numpyro_model
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.models.system.report import Report
 from jaxsel.results.base import Doubt
+from jaxsel.results.evidence import Evidence
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
@@ -60,8 +61,7 @@ class SystemModel(Model):
 
     def _build(self, given: Mapping[str, Any]) -> None:
         self._remember(given)
-        self.errors, self.nu = given["errors"], given["nu"]
-        check_errors(self.errors, self.nu)
+        self.errors, self.nu = as_errors(given["errors"], given["nu"]), given["nu"]
         self.prior = priors.as_prior(given["prior"])
         structure = self.stated_structure(self.arguments)
         self.design = design = build_design(structure, given["data"], self.errors == "t")
@@ -99,7 +99,7 @@ class SystemModel(Model):
         design = self.design
         arguments = design.structure, design.arrays, design.labels, design.to_user
         with jax.enable_x64(True):
-            return resolve_prior(self.prior, *arguments, self.nu, free_scale)
+            return resolve_prior(self.prior, *arguments, self.errors, self.nu, free_scale)
 
     def _dropped(self) -> str:
         counts = ", ".join(f"{name}: {count:,}" for name, count in self.design.missing.items())
@@ -209,6 +209,17 @@ class SystemModel(Model):
 
     def posterior_predictive(self, posterior: Posterior, draws: int, seed: int) -> Predictive:
         return simulation.posterior_predictive(self, posterior, draws, seed)
+
+    def log_marginal_likelihood(
+        self, posterior: Posterior, method: str | None, seed: int
+    ) -> Evidence:
+        return evidence.log_marginal_likelihood(self, posterior, method, seed)
+
+    def pointwise_log_likelihood(self, posterior: Posterior) -> np.ndarray:
+        return evidence.pointwise_log_likelihood(self, posterior)
+
+    def observed_responses(self) -> pd.DataFrame:
+        return simulation.observed_responses(self.design)
 
     def to_numpyro(self) -> Callable[[], dict[str, Any]]:
         """A NumPyro model of no arguments, with the same posterior.

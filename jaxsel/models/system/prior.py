@@ -85,6 +85,7 @@ def resolve_prior(
     data: SystemData,
     labels: Sequence[Label],
     to_user: np.ndarray,
+    errors: Any = "normal",
     nu: float | None = None,
     free_scale: bool = False,
 ) -> SystemPrior:

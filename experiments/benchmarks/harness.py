@@ -1,0 +1,109 @@
+"""What the benchmarks share: one core, timers, effective sample sizes, and the peers' runners.
+
+Import it before JAX or NumPy, because the core is chosen when it is imported.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ALL_CORES = os.sched_getaffinity(0)
+if "--all-cores" not in sys.argv:
+    os.sched_setaffinity(0, {min(ALL_CORES)})
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+
+MROZ_SELECTION = "nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
+MEPS_OUTCOME = "lnambx ~ age + female + educ + blhisp + totchr + ins"
+MEPS_SELECTION = "dambexp ~ age + female + educ + blhisp + totchr + ins + income"
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Seconds taken, and the result."""
+    import jax
+
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - start, result
+
+
+def steady(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
+    """The median seconds once compiled, the extra seconds of the first call, and the result."""
+    first, result = timed(work)
+    median = sorted(timed(work)[0] for _ in range(repeats))[repeats // 2]
+    return median, max(first - median, 0.0), result
+
+
+def smallest_ess(draws: Any) -> float:
+    """ArviZ's bulk effective sample size of the worst parameter, from (chain, draw, parameter)."""
+    import numpy as np
+
+    from jaxsel.results.diagnostics import mixing
+
+    return float(mixing(np.asarray(draws))["ess"].min())
+
+
+def sampler_speed(kernel: Any, data: Any, prior: Any, **settings: int) -> dict[str, float]:
+    """Smallest ESS per second of a kernel. Mode search and warm-up count; compilation is apart."""
+    import jax
+
+    from jaxsel.mcmc.driver import run
+    from jaxsel.numerics.draws import make_key
+
+    with jax.enable_x64(True):
+        seconds, compiling, output = steady(
+            lambda: run(kernel, make_key(0), data, prior, **settings)
+        )
+    ess = smallest_ess(output.draws["values"])
+    return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds, "compile": compiling}
+
+
+def run_peer(command: list[str], script: str, suffix: str) -> str:
+    """Run a peer program on a script, and return what it printed."""
+    if shutil.which(command[0]) is None:
+        raise SystemExit(f"{command[0]} is not installed; see docs/benchmarks.md.")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"script{suffix}")
+        path.write_text(script)
+        return subprocess.run([*command, path], check=True, capture_output=True, text=True).stdout
+
+
+def r_sampler_speed(frame: Any, setup: str, call: str) -> dict[str, float]:
+    """The same for an R sampler. `call` reads the table `d`, and gives a matrix of draws."""
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(f"{folder}/data.csv", index=False)
+        script = f"""
+            d <- read.csv("{folder}/data.csv"); set.seed(1)
+            suppressMessages({{ {setup} }})
+            times <- numeric(3)
+            for (i in 1:3) times[i] <- system.time(draws <- {{ {call} }})[["elapsed"]]
+            write.csv(as.matrix(draws), "{folder}/draws.csv", row.names = FALSE)
+            cat("\\n", median(times))
+        """
+        seconds = float(run_peer(["Rscript"], script, ".R").split()[-1])
+        ess = smallest_ess(pd.read_csv(f"{folder}/draws.csv").to_numpy()[None])
+    return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds}
+
+
+def meps() -> Any:
+    """The MEPS extract, from the folder named by JAXSEL_REFERENCE_DATA."""
+    import pandas as pd
+
+    if "JAXSEL_REFERENCE_DATA" not in os.environ:
+        raise SystemExit("Set JAXSEL_REFERENCE_DATA to a folder with meps2001.csv.")
+    return pd.read_csv(Path(os.environ["JAXSEL_REFERENCE_DATA"], "meps2001.csv"))
+
+
+def show(title: str, rows: dict[str, dict[str, float]]) -> None:
+    import pandas as pd
+
+    table = pd.DataFrame(rows).T.to_string(float_format="{:,.2f}".format, na_rep="")
+    print(f"{title}\n{table}\n", flush=True)

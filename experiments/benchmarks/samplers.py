@@ -1,0 +1,63 @@
+"""Effective draws per second on one core, beside MCMCpack and NumPyro."""
+
+from typing import Any
+
+import harness
+
+import jaxsel as js
+from jaxsel.mcmc.gibbs import Gibbs
+from jaxsel.mcmc.marginal import Auto
+
+
+def ours(model: Any, kernel: Any, draws: int) -> dict[str, float]:
+    arguments = model.design.arrays, model.engine_prior()
+    return harness.sampler_speed(kernel, *arguments, draws=draws, warmup=500, chains=4)
+
+
+def numpyro_nuts(model: Any) -> dict[str, float]:
+    """NumPyro's default NUTS: four chains of 1,000 draws, each after 500 of warm-up."""
+    import jax
+    import numpy as np
+    from numpyro.infer import MCMC, NUTS
+
+    def chain(key: jax.Array) -> dict:
+        sampler = MCMC(NUTS(program), num_warmup=500, num_samples=1000, progress_bar=False)
+        sampler.run(key)
+        return sampler.get_samples()
+
+    with jax.enable_x64(True):
+        program, keys = model.to_numpyro(), jax.random.split(jax.random.key(0), 4)
+        compiled = jax.jit(lambda keys: jax.lax.map(chain, keys))
+        seconds, compiling, sites = harness.steady(lambda: compiled(keys), repeats=1)
+    ess = harness.smallest_ess(np.stack([sites[label] for label in model.report.kinds], axis=-1))
+    return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds, "compile": compiling}
+
+
+def against_mcmcpack() -> None:
+    mroz, terms = js.datasets.mroz(), harness.MROZ_SELECTION
+    for model, peer, formula in (
+        (js.Probit, "MCMCprobit", f"inlf ~ {terms}"),
+        (js.Tobit, "MCMCtobit", f"hours ~ {terms}"),
+    ):
+        call = f"{peer}({formula}, data = d, burnin = 500, mcmc = 20000)"
+        rows = {
+            "jaxsel auto": ours(model(formula, mroz), Auto(), 5000),
+            "MCMCpack": harness.r_sampler_speed(mroz, "library(MCMCpack)", call),
+        }
+        harness.show(f"{model.__name__} on Mroz, 20,000 draws", rows)
+
+
+def on_meps() -> None:
+    model = js.Heckman(harness.MEPS_OUTCOME, harness.MEPS_SELECTION, harness.meps())
+    rows = {
+        "auto, 4 x 5,000": ours(model, Auto(), 5000),
+        "gibbs, 4 x 5,000": ours(model, Gibbs(), 5000),
+        "auto, 4 x 1,000": ours(model, Auto(), 1000),
+        "NumPyro NUTS, 4 x 1,000": numpyro_nuts(model),
+    }
+    harness.show("Heckman on MEPS", rows)
+
+
+if __name__ == "__main__":
+    against_mcmcpack()
+    on_meps()

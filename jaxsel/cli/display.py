@@ -44,7 +44,9 @@ def _show_study(summary: Any) -> None:
             break
         table = table.drop(columns=["Empirical SE", "Model SE"])
         print(
-            f"{name or 'Results'} (Monte Carlo errors in brackets)\n{table.to_string(index=False)}\n"
+            f"{name or 'Results'} (Monte Carlo errors in brackets)",
+            f"{table.to_string(index=False)}\n",
+            sep="\n",
         )
         lines += len(table)
 

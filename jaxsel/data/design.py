@@ -220,9 +220,7 @@ def _response_scale(name: str, rule: Rule, values: np.ndarray, regressors: np.nd
     residual = response / largest - (regressors @ (response / largest) / len(response)) @ regressors
     spread = float(np.sqrt(np.mean(residual**2)))
     if spread < 1e-12:
-        raise DataError(
-            f"The response of equation {name!r} is constant, or an exact function of its regressors."
-        )
+        raise DataError(f"The response of equation {name!r} is constant, or fitted exactly.")
     return spread * largest
 
 

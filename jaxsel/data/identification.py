@@ -29,7 +29,7 @@ def whitening(matrix: np.ndarray, columns: Sequence[str], equation: str) -> np.n
     unit = factor / np.where(largest > 0, largest, 1)
     for j in np.flatnonzero(np.abs(np.diagonal(unit)) < _COLLINEAR)[:1].tolist():
         weights = np.abs(np.linalg.solve(unit[:j, :j], unit[:j, j]))
-        others = [columns[k] for k in np.flatnonzero(weights > 1e-6)]
+        others = [columns[k] for k in np.flatnonzero(weights > 1e-6).tolist()]
         cause = f"is collinear with {listing(others)}" if others else "is always zero"
         raise DataError(
             f"On the {rows:,} rows of equation {equation!r}, {columns[j]!r} {cause}. "

@@ -71,7 +71,7 @@ def _binary(series: pd.Series, positive: Any, argument: str) -> Coded:
         )
     if len(levels) != 2:
         raise DataError(
-            f"{series.name!r} must take two values, but takes {len(levels):,}: {listing(levels, 5)}. "
+            f"{series.name!r} must take two values, not {len(levels):,}: {listing(levels, 5)}. "
             f"Recode it, or write a comparison such as 'I({series.name} > 0) ~ ...'."
         )
     if positive is None:

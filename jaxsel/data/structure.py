@@ -105,7 +105,7 @@ def ordered(
     observed_if: Names = None,
     observed_unless: Names = None,
 ) -> Response:
-    """An ordered probit equation. `levels` lists the categories, lowest first, if they are words."""
+    """An ordered probit equation. `levels` lists categories that are words, lowest first."""
     listed = None if levels is None else tuple(levels)
     return _response("ordered", formula, observed_if, observed_unless, levels=listed)
 
@@ -173,7 +173,7 @@ class Structure:
                 )
             if getattr(self.equations[gate], "kind", "") not in ("binary", "censored"):
                 raise OptionError(
-                    f"Equation {gate!r} selects rows for {name!r}, so it must be binary or censored."
+                    f"Equation {gate!r} selects for {name!r}, so it must be binary or censored."
                 )
 
     def _check_response(self, name: str) -> None:

@@ -34,7 +34,7 @@ from jaxsel.numerics import draws, linalg
 
 _MOST_EQUATIONS = 4  # Beyond this the likelihood's graph compiles too slowly to pay.
 _TARGET_ACCEPTANCE = 0.8
-_WARMUP_PERIOD, _LONGEST_PERIOD = 3, 40
+_FIRST_PERIOD, _LONGEST_WARMUP_PERIOD, _LONGEST_PERIOD = 3, 15, 50
 _LONGEST_TRAJECTORY = 32
 _GOOD_ACCEPTANCE = 0.35
 
@@ -92,7 +92,7 @@ class _Marginal(Kernel):
         grid = search_grid(data.layout, coarse=True)
         proposal = laplace_mixture(search(objective, start, box, data.layout, grid, None, 1e-3, 50))
         zero, covariance = 0 * start[0], proposal.roots[0] @ proposal.roots[0].T
-        period = jnp.int32(_WARMUP_PERIOD if self.independent else 1)
+        period = jnp.int32(_FIRST_PERIOD if self.independent else 1)
         sums = zero, 0 * start, 0 * covariance, zero
         tuning = Tuning(proposal, covariance, zero - 0.7, period, jnp.int32(0), *sums)
         return MarginalData(data, None, tuning)
@@ -154,7 +154,9 @@ class _Marginal(Kernel):
         tuning = lax.cond(left == warmup // 3 + 1, self._refit, lambda same: same, tuning)
         rate = tuning.accepted / jnp.maximum(tuning.seen, 1)
         period = jnp.clip(120 * rate**2.5, 1, _LONGEST_PERIOD).astype(jnp.int32)
-        return tuning._replace(period=jnp.where(left == 1, period, tuning.period))
+        # The step size still has to be learnt, so the warm-up thins out less.
+        period = jnp.where(left == 1, period, jnp.minimum(period, _LONGEST_WARMUP_PERIOD))
+        return tuning._replace(period=jnp.where(tuning.seen >= 100, period, tuning.period))
 
     def adapt(
         self, data: MarginalData, states: MarginalState, info: Record, left: Array, warmup: int

@@ -57,6 +57,8 @@ _EXPORTS = {
     "models.selection": ("Heckman", "Treatment", "TwoPart"),
     "models.single": ("OrderedProbit", "Probit", "Tobit"),
     "priors": ("Prior",),
+    "models.system.errors": ("DirichletProcess", "Mixture"),
+    "results.comparison": ("compare",),
     "results.fit": ("Fit",),
     "results.posterior": ("Posterior",),
     "studies.run": ("run",),
@@ -64,7 +66,7 @@ _EXPORTS = {
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 #: The models that configs and saved results can name.
 MODEL_NAMES = tuple(
-    n for n, home in _HOMES.items() if home.startswith("models.") and n[0].isupper()
+    n for n, home in _HOMES.items() if home.rpartition(".")[0] == "models" and n[0].isupper()
 )
 __all__ = [*_SUBMODULES, *_HOMES]
 

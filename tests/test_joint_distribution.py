@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.joint_test import system_joint_test
+from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors, MixturePrior
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
 from jaxsel.mcmc.marginal import Auto, Nuts
@@ -29,6 +31,8 @@ CASES = {
     "two_selections": ("two_selections", Gibbs()),
     "student": ("heckman", Gibbs(StudentErrors())),
     "student_fixed_nu": ("roy", Gibbs(StudentErrors(fixed_nu=True))),
+    "mixture": ("heckman", Gibbs(MixtureErrors(size=3))),
+    "dirichlet_process": ("heckman", Gibbs(DirichletErrors(size=14), augment=True)),
     "auto": ("heckman", Auto()),
     "auto_three_equations": ("tobit_selection", Auto()),
     "auto_two_intervals": ("ordered_outcome", Auto()),
@@ -40,6 +44,9 @@ CASES = {
 def z_scores(name, kernel, **sizes):
     data = template(name, student=isinstance(kernel.law, StudentErrors))
     prior = proper_prior(data.layout)
+    if isinstance(kernel.law, MixtureErrors):
+        law = MixturePrior(*jnp.array([1.5, 4.0, 3.0, 1.5, 2.0, 3.0]))
+        prior = proper_prior(data.layout, link_df=np.inf)._replace(law=law)
     return np.asarray(system_joint_test(make_key(1), kernel, data, prior, **sizes))
 
 

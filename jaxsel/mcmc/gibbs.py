@@ -159,6 +159,7 @@ class Gibbs(Kernel):
     def report(self, kept: GibbsState, data: SweepData, prior: SystemPrior) -> Record:
         layout = data.system.layout
         record = {"values": identified(self.law, kept.parameters, data.system)}
+        record |= self.law.details(layout, kept.parameters.errors)
         if self.keep_latent:
             scales = jnp.sqrt(jnp.diagonal(self.law.moments(layout, kept.parameters.errors)[1]))
             discrete = jnp.array([equation.rule.discrete for equation in layout.equations])

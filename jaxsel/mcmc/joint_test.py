@@ -16,6 +16,8 @@ from jaxsel.latent.layout import SystemData
 from jaxsel.mcmc.parameters import draw_data, draw_prior, identified
 from jaxsel.mcmc.prior import SystemPrior
 
+_HYPERPARAMETERS = ("factor", "concentration")
+
 
 def _features(values: Array) -> Array:
     """Bounded first and second moments, so that heavy-tailed priors keep the test valid."""
@@ -80,7 +82,8 @@ def system_joint_test(
 
     def statistics(parameters: Any, data: SystemData) -> Array:
         summaries = [jnp.mean(column) for column in (*data.responses, *data.sides)]
-        return jnp.concatenate([identified(law, parameters, template), jnp.stack(summaries)])
+        summaries += [getattr(parameters.errors, name, 0.0) for name in _HYPERPARAMETERS]
+        return jnp.concatenate([identified(law, parameters, template), jnp.array(summaries)])
 
     def draw_parameters(key: Array) -> Any:
         return draw_prior(key, law, template.layout, prior)

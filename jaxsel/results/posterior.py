@@ -1,6 +1,7 @@
 """The result of sampling."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsel.exceptions import ConvergenceWarning, listing
+from jaxsel.exceptions import ConvergenceWarning, OptionError, listing
 from jaxsel.results import diagnostics, intervals
 from jaxsel.results.base import Doubt, Result
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.text import Summary, render
+
+_SMALL_POINTWISE = 20_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,8 +122,13 @@ class Posterior(Result):
         message = " ".join([*problems, remedy])
         return (Doubt("not_mixed", ConvergenceWarning, message),) if problems else ()
 
-    def to_arviz(self) -> Any:
-        """The draws in the container of the installed ArviZ, one variable per label."""
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """The draws in the container of the installed ArviZ, one variable per label.
+
+        Args:
+            log_likelihood: whether to add each row's log-likelihood, which `arviz.loo` needs.
+                By default it is added if the model has one and it is not large.
+        """
         variables = dict(zip(self.kinds, np.moveaxis(self.values, -1, 0), strict=True))
         groups = {"posterior": diagnostics.dataset(variables)}
         if self.sample_stats:
@@ -128,6 +136,11 @@ class Posterior(Result):
         latent = {name: x for name, x in self.extras.items() if name.startswith("latent[")}
         if latent:
             groups["latent"] = diagnostics.dataset(latent, dict.fromkeys(latent, ("row",)))
+        small = self.values[..., 0].size * self.nobs <= _SMALL_POINTWISE
+        if log_likelihood or (log_likelihood is None and small):
+            with nullcontext() if log_likelihood else suppress(OptionError):
+                rows = {"rows": self.model.pointwise_log_likelihood(self)}
+                groups["log_likelihood"] = diagnostics.dataset(rows, {"rows": ("row",)})
         return diagnostics.container(groups)
 
     def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Posterior":
@@ -148,6 +161,19 @@ class Posterior(Result):
             seed: for the extra draws that the estimate needs.
         """
         return self.model.log_marginal_likelihood(self, method, seed)
+
+    def _ask(self, name: str, *arguments: Any) -> Any:
+        if not hasattr(self.model, name):
+            raise OptionError(f"{type(self.model).__name__} has no {name}().")
+        return getattr(self.model, name)(self, *arguments)
+
+    def savage_dickey(self, seed: int = 0) -> Evidence:
+        """The log Bayes factor of rho = 0 against this model: positive if it favours rho = 0."""
+        return self._ask("savage_dickey", seed)
+
+    def error_distribution(self) -> Any:
+        """The predictive law of mixture errors: its components, dependence and density."""
+        return self._ask("error_distribution")
 
     def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Any:
         """Data sets simulated from evenly spaced draws, as a `Predictive`."""

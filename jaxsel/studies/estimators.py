@@ -24,7 +24,7 @@ from jaxsel.mle.status import Status
 from jaxsel.mle.twostep import start_position, two_step
 from jaxsel.models.base import check_count
 from jaxsel.models.catalogue import model_class
-from jaxsel.models.system.errors import as_errors
+from jaxsel.models.system.errors import DirichletProcess, as_errors
 from jaxsel.models.system.maxima import box_with
 from jaxsel.models.system.model import SystemModel, has_two_step
 from jaxsel.models.system.prior import resolve_prior
@@ -99,7 +99,8 @@ class Estimator:
     def kinds(self) -> dict[str, str]:
         """Label -> kind, for each entry of a row's estimates."""
         spread = self.table.method == "ml" and self.layout.student and "sigma" in self.report.kinds
-        return self.report.kinds | ({LOG_SD: "derived"} if spread else {})
+        counted = ["components"] * isinstance(self.errors, DirichletProcess)
+        return self.report.kinds | dict.fromkeys([LOG_SD] * spread + counted, "derived")
 
     def check(self, columns: Iterable[str]) -> None:
         """Refuse anything that would fail, or be ignored."""
@@ -150,9 +151,10 @@ class Estimator:
             values.append(value)
         return system_data(self.layout, designs, values)
 
-    def _reported(self, values: Array) -> Array:
+    def _reported(self, values: Array, components: Any = None) -> Array:
         """The entries of `kinds`, from the engine's natural parameters."""
         named = dict(zip((label.name for label in self.report.labels), values, strict=True))
+        named["components"] = components
         if "lambda" in self.kinds:
             named["lambda"] = named["sigma"] * named["rho"]
         if LOG_SD in self.kinds:
@@ -229,7 +231,9 @@ class Estimator:
         output = run(
             self._kernel, key, data, self._prior(data), **_DEFAULT_RUN | self.table.options
         )
-        values = jax.vmap(jax.vmap(self._reported))(output.draws["values"])
+        values = jax.vmap(jax.vmap(self._reported))(
+            output.draws["values"], output.draws.get("components")
+        )
         half = values.shape[1] // 2
         halves = jnp.concatenate([values[:, :half], values[:, half : 2 * half]])
         flat = values.reshape(-1, values.shape[-1])

@@ -60,6 +60,10 @@ class ErrorLaw(ABC):
         """The state less the variables of rows, to be stored."""
         return state
 
+    def details(self, layout: Layout, state: Any) -> dict[str, Array]:
+        """Anything else to report of the state, by name."""
+        return {}
+
     @abstractmethod
     def moments(self, layout: Layout, state: Any) -> tuple[Any, Array, list[Array]]:
         """For the report: the errors' mean (None if zero), scale matrix, and own parameters."""

@@ -1,1 +1,171 @@
-"""Marginal likelihoods of a system."""
+"""Marginal likelihoods, the Savage-Dickey ratio and pointwise log-likelihoods of a system."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice, warn
+from jaxsel.latent.layout import SystemData, linear_indices
+from jaxsel.latent.likelihood import row_log_likelihood
+from jaxsel.latent.parameters import position_of
+from jaxsel.mcmc import evidence, ordinates, posterior
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.models.base import MOST_STORED, check_count
+from jaxsel.models.system.errors import error_law
+from jaxsel.models.system.mixtures import COMPONENT_FIELDS
+from jaxsel.numerics.draws import make_key
+from jaxsel.results.evidence import Evidence
+from jaxsel.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from jaxsel.models.system.model import SystemModel
+
+_FROM_DRAWS = {"bridge": evidence.bridge_sampling, "chib_jeliazkov": evidence.chib_jeliazkov}
+_LEAST_SWEEPS = 5000
+_LARGEST_ERROR = 0.5
+
+
+def _engine_values(model: "SystemModel", result: Posterior) -> np.ndarray:
+    """The draws as the engine's natural parameters, of shape (chain, draw, parameter)."""
+    if not set(model.report.kinds) <= set(result.kinds):
+        raise OptionError("This needs the draws of the model's parameters, not derived ones.")
+    return model.report.to_engine(model.report.engine_order(result.values))
+
+
+def _check_likelihood(model: "SystemModel", what: str) -> None:
+    if not model.design.layout.has_likelihood:
+        raise OptionError(
+            f"{what} needs the likelihood in closed form, which a model has if a row holds at most "
+            "two discrete or censored responses (one, with t errors)."
+        )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _from_draws(
+    method: str, law: Any, key: Array, values: Array, data: SystemData, prior: SystemPrior
+) -> tuple[Array, Array]:
+    def point(natural: Array) -> Array:
+        return posterior.point_at(law, position_of(data.layout, natural), prior)
+
+    density = partial(posterior.log_posterior, law, data=data, prior=prior)
+    value, error = _FROM_DRAWS[method](key, density, jax.vmap(jax.vmap(point))(values))
+    return value + posterior.log_prior_constant(law, data.layout, prior), error
+
+
+def _sweep_settings(result: Posterior) -> dict[str, int]:
+    """Gibbs runs at least as long as the posterior's own."""
+    chains, draws, _ = result.values.shape
+    length = max(draws * result.settings["thin"], _LEAST_SWEEPS)
+    return {
+        "chains": max(chains, 4),
+        "draws": length,
+        "warmup": max(result.settings["warmup"], 500),
+    }
+
+
+def _checked(estimate: tuple[Any, Any], method: str) -> Evidence:
+    result = Evidence(float(estimate[0]), float(estimate[1]), method)
+    if not result.std_error < _LARGEST_ERROR:
+        message = f"The {method} estimate rests on a few draws, and its error may be far above "
+        warn(ConvergenceWarning(message + f"the stated {result.std_error:.2f}. Take more draws."))
+    return result
+
+
+def _check_identified_prior(model: "SystemModel", result: Posterior) -> None:
+    if not isinstance(model.errors, str):
+        raise OptionError("Mixture errors have no marginal likelihood here. Compare them by LOO.")
+    if result.method == "van_hasselt_1":
+        raise OptionError("The unidentified sampler gives no evidence. Use another method.")
+
+
+def log_marginal_likelihood(
+    model: "SystemModel", result: Posterior, method: str | None, seed: int
+) -> Evidence:
+    _check_identified_prior(model, result)
+    _check_likelihood(model, "The marginal likelihood")
+    layout = model.design.layout
+    conjugate = not (layout.student or any(e.rule.free_cutpoints for e in layout.equations))
+    methods = [*_FROM_DRAWS, *["chib"] * conjugate]
+    if not methods:
+        raise OptionError("With smooth terms, it needs normal errors and no free cutpoints.")
+    method = method or methods[0]
+    check_choice("method", method, methods, " for this model")
+    values, data = _engine_values(model, result), model.design.arrays
+    if method != "chib" and values[..., 0].size < 20 * layout.size:
+        raise OptionError(f"The {method} estimate needs at least {20 * layout.size} draws in all.")
+    with jax.enable_x64(True):
+        key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
+        if method == "chib":
+            value, error = ordinates.chib(key, data, prior, **_sweep_settings(result))
+        else:
+            law = error_law(model.errors, model.nu)
+            value, error = _from_draws(method, law, key, values, data, prior)
+        return _checked((model.user_loglik(value), error), method)
+
+
+def savage_dickey(model: "SystemModel", result: Posterior, seed: int) -> Evidence:
+    _check_identified_prior(model, result)
+    if model.errors != "normal" or not model.design.layout.correlation_slots:
+        raise OptionError(
+            "The Savage-Dickey ratio is for correlated normal errors. For others, fit both "
+            "models and use js.compare."
+        )
+    with jax.enable_x64(True):
+        key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
+        estimate = ordinates.savage_dickey(
+            key, model.design.arrays, prior, **_sweep_settings(result)
+        )
+        return _checked(estimate, "savage_dickey")
+
+
+def _rows(values: Array, indices: tuple[Array, ...], data: SystemData) -> Array:
+    rest = position_of(data.layout, values)[data.layout.coefficient_count :]
+    return row_log_likelihood(indices, rest, data)
+
+
+def _mixture_rows(values: Array, indices: tuple, components: tuple, data: SystemData) -> Array:
+    layout = data.layout
+
+    def one(component: tuple) -> Array:
+        weight, mean, matrix = component
+        scales, own, shifted = jnp.sqrt(jnp.diagonal(matrix)), values, []
+        for j, index in enumerate(indices):
+            if j in layout.scale_slots:
+                own, unit = own.at[layout.scale_slots[j]].set(scales[j]), 1.0
+            else:
+                own, unit = own.at[layout.cutpoint_slices[j]].divide(scales[j]), scales[j]  # type: ignore[assignment]
+            shifted.append((index + mean[j]) / unit)
+        for (j, k), slot in layout.correlation_slots.items():
+            own = own.at[slot].set(matrix[j, k] / (scales[j] * scales[k]))
+        return jnp.log(weight) + _rows(own, tuple(shifted), data)
+
+    return jax.nn.logsumexp(lax.map(one, components), axis=0)
+
+
+@jax.jit
+def _pointwise(values: Array, components: tuple, data: SystemData) -> Array:
+    def one(draw: tuple) -> Array:
+        natural, own = draw
+        indices = linear_indices(natural[: data.layout.coefficient_count], data)
+        return _mixture_rows(natural, indices, own, data) if own else _rows(natural, indices, data)
+
+    return lax.map(one, (values, components))
+
+
+def pointwise_log_likelihood(model: "SystemModel", result: Posterior) -> np.ndarray:
+    _check_likelihood(model, "The pointwise log-likelihood")
+    design, values = model.design, _engine_values(model, result)
+    rows = len(design.frame)
+    if values[..., 0].size * rows > MOST_STORED:
+        raise OptionError(f"Draws times rows exceed {MOST_STORED:,}. Keep fewer draws, with thin=.")
+    scales = np.array([equation.scale for equation in design.equations.values()])
+    factors = zip(COMPONENT_FIELDS, (1.0, scales, np.outer(scales, scales)), strict=True)
+    components = tuple(result.extras[name] / by for name, by in factors if name in result.extras)
+    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (values, components))
+    with jax.enable_x64(True):
+        terms = np.asarray(_pointwise(*flat, design.arrays))[:, :rows] + design.log_jacobian
+    return terms.reshape(*values.shape[:2], rows)

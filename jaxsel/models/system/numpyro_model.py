@@ -13,7 +13,7 @@ from jaxsel.mcmc import marginal
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.laws.student import StudentState
 from jaxsel.mcmc.parameters import Parameters, identified
-from jaxsel.models.system.sampling import error_law
+from jaxsel.models.system.errors import error_law
 from jaxsel.numerics import linalg
 
 if TYPE_CHECKING:

@@ -12,21 +12,29 @@ from jaxsel.data.structure import Label, Structure
 from jaxsel.exceptions import OptionError
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.mcmc import prior as engine
+from jaxsel.mcmc.laws.mixture import MixturePrior
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
+from jaxsel.models.system.errors import DirichletProcess
 from jaxsel.numerics import linalg
+
+#: On a thousand rows, it gives normal errors a prior probability of about a third.
+DEFAULT_CONCENTRATION = priors.Gamma(1.0, 4.0)
 
 _default_prior = jax.jit(engine.default_prior)
 _residual_variances = jax.jit(engine.residual_variances)
 _inverse_wishart = jax.jit(engine.inverse_wishart)
 
 
-def used_blocks(layout: Layout, fixed_nu: bool) -> list[str]:
+def used_blocks(layout: Layout, errors: Any, fixed_nu: bool) -> list[str]:
     """The blocks of `Prior` that a layout has."""
+    plain = isinstance(errors, str)
     present = {
         "coefficients": True,
-        "covariance": bool(layout.scale_slots or layout.correlation_slots),
+        "covariance": plain and bool(layout.scale_slots or layout.correlation_slots),
         "cutpoints": any(equation.rule.free_cutpoints for equation in layout.equations),
         "nu": layout.student and not fixed_nu,
+        "components": not plain,
+        "concentration": isinstance(errors, DirichletProcess),
     }
     return [block for block, used in present.items() if used]
 
@@ -79,6 +87,29 @@ def _regression(part: Any, default: RegressionPrior, unit: float, linked: np.nda
     return default._replace(mean=mean * linked / unit, precision=precision, df=np.inf)  # type: ignore[arg-type]
 
 
+def _mixture_parts(prior: priors.Prior, layout: Layout) -> tuple[priors.Components, priors.Gamma]:
+    components = prior.components or priors.Components(df=len(layout) + 2.0)
+    return components, prior.concentration or DEFAULT_CONCENTRATION
+
+
+def _mixture(
+    prior: priors.Prior, structure: Structure, data: SystemData, units: np.ndarray
+) -> tuple[tuple[RegressionPrior, ...], Any]:
+    layout = data.layout
+    part, concentration = _mixture_parts(prior, layout)
+    if part.df <= len(layout) + 1 or concentration.minimum:
+        raise OptionError(
+            f"Components needs df > {len(layout) + 1}, for the errors to have a variance, "
+            "and the concentration's Gamma takes no minimum."
+        )
+    if part.scale is None:
+        regressions = _inverse_wishart(layout, part.df, jnp.diag(_residual_variances(data)))
+    else:
+        regressions = _wishart(priors.InverseWishart(part.df, part.scale), structure, layout, units)
+    values: Any = part.spread, part.factor_shape, part.factor_rate, part.weight
+    return regressions, MixturePrior(*values, concentration.shape, concentration.rate)  # type: ignore[call-arg, arg-type]
+
+
 def resolve_prior(
     prior: priors.Prior,
     structure: Structure,
@@ -91,7 +122,7 @@ def resolve_prior(
 ) -> SystemPrior:
     """The engine's prior. It can be traced, so that a study's defaults follow each data set."""
     layout, resolved = data.layout, _default_prior(data)
-    prior.check_blocks(used_blocks(layout, nu is not None))
+    prior.check_blocks(used_blocks(layout, errors, nu is not None))
     count, slots = layout.coefficient_count, layout.scale_slots
     units = np.array(
         [to_user[slots[j], slots[j]] if j in slots else 1.0 for j in range(len(layout))]
@@ -105,7 +136,10 @@ def resolve_prior(
         resolved = resolved._replace(coefficients=_g_prior(data, prior.coefficients.g))
 
     part, regressions = prior.covariance, resolved.regressions
-    if isinstance(part, priors.InverseWishart):
+    law: Any = resolved.law
+    if not isinstance(errors, str):
+        regressions, law = _mixture(prior, structure, data, units)
+    elif isinstance(part, priors.InverseWishart):
         regressions = _wishart(part, structure, layout, units)
     elif part is not None and free_scale:
         raise OptionError("The unidentified sampler takes an InverseWishart covariance prior.")
@@ -123,7 +157,6 @@ def resolve_prior(
     if prior.cutpoints is not None:
         names = [label.name for label in labels if label.kind == "cutpoint"]
         resolved = resolved._replace(gaps=normal_prior(prior.cutpoints, names, np.eye(len(names))))
-    law: Any = resolved.law
     if nu is not None:
         law = law._replace(minimum=nu)
     elif prior.nu is not None:
@@ -132,7 +165,9 @@ def resolve_prior(
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), resolved._replace(law=law))
 
 
-def describe_prior(prior: priors.Prior, layout: Layout, fixed_nu: bool, free_scale: bool) -> str:
+def describe_prior(
+    prior: priors.Prior, layout: Layout, errors: Any, fixed_nu: bool, free_scale: bool
+) -> str:
     """The prior of each block, for the summary."""
     covariance = []
     if layout.scale_slots:
@@ -151,6 +186,7 @@ def describe_prior(prior: priors.Prior, layout: Layout, fixed_nu: bool, free_sca
         "cutpoints": f"log gaps normal({engine.GAP_MEAN:g}, sd {engine.GAP_SD:g})",
         "nu": f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})",
     }
-    stated = prior.stated()
-    parts = [f"{b}: {stated.get(b, defaults[b])}" for b in used_blocks(layout, fixed_nu)]
+    mixture = dict(zip(("components", "concentration"), _mixture_parts(prior, layout), strict=True))
+    stated = mixture | prior.stated()
+    parts = [f"{b}: {stated.get(b) or defaults[b]}" for b in used_blocks(layout, errors, fixed_nu)]
     return "Prior. " + "; ".join(parts) + "."

@@ -9,11 +9,10 @@ from jaxsel.latent.layout import Layout
 from jaxsel.mcmc import marginal
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
-from jaxsel.mcmc.laws.base import ErrorLaw
-from jaxsel.mcmc.laws.normal import NormalErrors
-from jaxsel.mcmc.laws.student import StudentErrors
 from jaxsel.models.base import make_posterior, run_chains
+from jaxsel.models.system import mixtures
 from jaxsel.models.system.checks import separation_doubts
+from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.prior import describe_prior
 from jaxsel.results.posterior import Posterior
 
@@ -26,10 +25,8 @@ INDEPENDENCE = "van_hasselt_3"
 METHODS = ("auto", "gibbs", "nuts", *AUGMENTED, INDEPENDENCE)
 
 
-def error_law(errors: Any, nu: float | None, free_scale: bool = False) -> ErrorLaw:
-    if errors == "t":
-        return StudentErrors(free_scale, fixed_nu=nu is not None)
-    return NormalErrors(free_scale)
+def has_marginal_moves(layout: Layout, errors: Any) -> bool:
+    return isinstance(errors, str) and marginal.supports(layout)
 
 
 def choose_kernel(
@@ -38,10 +35,10 @@ def choose_kernel(
     """The kernel behind a value of `method=`."""
     check_choice("method", method, METHODS)
     law = error_law(errors, nu, free_scale=method == "van_hasselt_1")
-    if method == "auto" and marginal.supports(layout) and not keep_latent:
+    if method == "auto" and has_marginal_moves(layout, errors) and not keep_latent:
         return marginal.Auto(law)
     if method == "nuts":
-        if not marginal.supports(layout):
+        if not has_marginal_moves(layout, errors):
             raise OptionError(
                 "method='nuts' needs a likelihood with the latent data integrated out, which this "
                 "model lacks. Use method='auto' or 'gibbs'."
@@ -64,34 +61,57 @@ def _correlation_findings(posterior: Posterior) -> list[str]:
     return findings
 
 
+def _values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndarray, dict]:
+    """The labels and values of the draws in the user's units, and the other draws."""
+    design, extras = model.design, {}
+    counted = [name for name in ("components", "concentration") if name in record]
+    kinds = model.report.kinds | dict.fromkeys(counted, "hyperparameter")
+    columns = [
+        model.report.values(record["values"]),
+        *(record[name][..., None] for name in counted),
+    ]
+    for j, (name, equation) in enumerate(design.equations.items() if "latent" in record else ()):
+        extras[f"latent[{name}]"] = record["latent"][:, :, j, : len(design.frame)] * equation.scale
+    if not isinstance(model.errors, str):
+        extras |= mixtures.components_in_user_units(design, record)
+    return kinds, np.concatenate(columns, axis=-1), extras
+
+
 def sample_system(
     model: "SystemModel", method: str, keep_latent: bool, **settings: int
 ) -> Posterior:
-    design = model.design
-    kernel: Any = choose_kernel(method, design.layout, model.errors, model.nu, keep_latent)
+    design, layout = model.design, model.design.layout
+    kernel: Any = choose_kernel(method, layout, model.errors, model.nu, keep_latent)
+    slots = getattr(kernel.law, "size", 0)
+    if slots:
+        mixtures.check_intercepts(design)
     data = design.arrays_with_all_covariates() if method in AUGMENTED else design.arrays
     prior = model.engine_prior(kernel.law.free_scale)
-    width = 3 * design.layout.size + keep_latent * 2 * len(design.layout) * len(data.weight)
+    width = 3 * (layout.size + slots * len(layout) ** 2)
+    width += keep_latent * 2 * len(layout) * len(data.weight)
     output = run_chains(kernel, data, prior, width=width, **settings)
-    extras = {}
-    for j, (name, equation) in enumerate(design.equations.items() if keep_latent else ()):
-        extras[f"latent[{name}]"] = (
-            np.asarray(output.draws["latent"])[:, :, j, : model.nobs] * equation.scale
-        )
-    faster = (
-        "method='auto', " if isinstance(kernel, Gibbs) and marginal.supports(data.layout) else ""
+    kinds, values, extras = _values_and_extras(model, output.draws)
+    slow = isinstance(kernel, Gibbs) and has_marginal_moves(layout, model.errors)
+    words = describe_prior(
+        model.prior, layout, model.errors, model.nu is not None, kernel.law.free_scale
     )
-    words = describe_prior(model.prior, design.layout, model.nu is not None, kernel.law.free_scale)
+    truncation = mixtures.truncation_doubts(output.draws, slots)
     return make_posterior(
         model=model,
         method=method,
-        kinds=model.report.kinds,
+        kinds=kinds,
         nobs=model.nobs,
-        values=model.report.values(output.draws["values"]),
+        values=values,
         settings={name: settings[name] for name in ("warmup", "thin", "seed")},
         sample_stats=output.info,
         extras=extras,
-        doubts=(*separation_doubts(design), *model.design_doubts),
-        remedy=f"Try {faster}more draws, a longer warmup, or thin= to run longer.",
-        describe=lambda posterior: [*_correlation_findings(posterior), words],
+        doubts=(*separation_doubts(design), *model.design_doubts, *truncation),
+        remedy="Try "
+        + "method='auto', " * slow
+        + "more draws, a longer warmup, or thin= to run longer.",
+        describe=lambda posterior: [
+            *_correlation_findings(posterior),
+            *mixtures.normality_findings(posterior, prior),
+            words,
+        ],
     )

@@ -16,7 +16,8 @@ from jaxsel.latent.parameters import error_parameters, position_of
 from jaxsel.latent.simulate import simulate
 from jaxsel.mcmc.parameters import draw_prior, identified
 from jaxsel.models.base import check_count
-from jaxsel.models.system.sampling import error_law
+from jaxsel.models.system.errors import error_law
+from jaxsel.models.system.mixtures import COMPONENT_FIELDS, components_in_user_units
 from jaxsel.numerics import draws, linalg
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
@@ -26,11 +27,21 @@ if TYPE_CHECKING:
 
 
 @partial(jax.jit, static_argnums=(1, 4))
-def _prior_values(key: Array, law: Any, data: SystemData, prior: Any, count: int) -> Array:
-    def one(key: Array) -> Array:
-        return identified(law, draw_prior(key, law, data.layout, prior), data)
+def _prior_draws(key: Array, law: Any, data: SystemData, prior: Any, count: int) -> Any:
+    def one(key: Array) -> Any:
+        parameters = draw_prior(key, law, data.layout, prior)
+        return identified(law, parameters, data), law.details(data.layout, parameters.errors)
 
     return jax.vmap(one)(jax.random.split(key, count))
+
+
+@partial(jax.jit, static_argnums=2)
+def _mixture_errors(key: Array, components: list[Array], rows: int) -> Array:
+    first, second = jax.random.split(key)
+    weights, means, covariances = components
+    slots = jax.random.choice(first, len(weights), (rows,), p=weights)
+    noise = draws.normal(second, (rows, means.shape[1], 1))
+    return (means[slots] + (jnp.linalg.cholesky(covariances)[slots] @ noise)[..., 0]).T
 
 
 @partial(jax.jit, static_argnums=3)
@@ -84,7 +95,20 @@ def _data_set(design: Design, values: np.ndarray, errors: np.ndarray) -> pd.Data
     return _with_responses(design, coded)
 
 
-def _predictive(model: "SystemModel", source: str, values: np.ndarray, seed: int) -> Predictive:
+def _observed_frame(design: Design) -> pd.DataFrame:
+    real = {name: np.where(e.observed, e.values, np.nan) for name, e in design.equations.items()}
+    return _with_responses(design, real)
+
+
+def observed_responses(design: Design) -> pd.DataFrame:
+    """A column per response, missing where it is not observed."""
+    columns = dict.fromkeys(_response_column(design, name) for name in design.equations)
+    return _observed_frame(design)[list(columns)]
+
+
+def _predictive(
+    model: "SystemModel", source: str, values: np.ndarray, extras: dict, seed: int
+) -> Predictive:
     design, structure = model.design, model.design.structure
     for other in {other for name in structure.equations for other in structure.endogenous(name)}:
         response = structure.equations[other].parsed.response
@@ -97,25 +121,34 @@ def _predictive(model: "SystemModel", source: str, values: np.ndarray, seed: int
     def one(number: int) -> pd.DataFrame:
         with jax.enable_x64(True):
             key = jax.random.fold_in(draws.make_key(seed), number + 1)
-            errors = np.asarray(_errors(key, design.layout, values[number], len(design.frame)))
-            return _data_set(design, values[number], errors)
+            components = [extras[name][number] for name in COMPONENT_FIELDS if name in extras]
+            if components:
+                errors = _mixture_errors(key, components, len(design.frame))
+            else:
+                errors = _errors(key, design.layout, values[number], len(design.frame))
+            return _data_set(design, values[number], np.asarray(errors))
 
-    real = {name: np.where(e.observed, e.values, np.nan) for name, e in design.equations.items()}
-    return Predictive(source, _with_responses(design, real), len(values), one)
+    return Predictive(source, _observed_frame(design), len(values), one)
 
 
 def prior_predictive(model: "SystemModel", count: int, seed: int) -> Predictive:
     count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
+    design, law = model.design, error_law(model.errors, model.nu)
     with jax.enable_x64(True):
-        key, law = jax.random.fold_in(draws.make_key(seed), 0), error_law(model.errors, model.nu)
-        values = _prior_values(key, law, model.design.arrays, model.engine_prior(), count)
-    return _predictive(model, "prior", np.asarray(values) @ model.design.to_user.T, seed)
+        key = jax.random.fold_in(draws.make_key(seed), 0)
+        found = jax.device_get(_prior_draws(key, law, design.arrays, model.engine_prior(), count))
+    extras = components_in_user_units(design, found[1]) if found[1] else {}
+    return _predictive(model, "prior", found[0] @ design.to_user.T, extras, seed)
 
 
 def posterior_predictive(
     model: "SystemModel", posterior: Posterior, count: int, seed: int
 ) -> Predictive:
     count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
-    flat = posterior.draws[list(model.report.kinds)].to_numpy()
-    chosen = flat[np.linspace(0, len(flat) - 1, count).astype(int)]
-    return _predictive(model, "posterior", model.report.engine_order(chosen), seed)
+    if not set(model.report.kinds) <= set(posterior.kinds):
+        raise OptionError("This needs the draws of the model's parameters, not derived ones.")
+    chains, length = posterior.values.shape[:2]
+    chosen = np.divmod(np.linspace(0, chains * length - 1, count).astype(int), length)
+    values = model.report.engine_order(posterior.values[chosen])
+    extras = {name: draws[chosen] for name, draws in posterior.extras.items()}
+    return _predictive(model, "posterior", values, extras, seed)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.latent.responses import EXACT, INTERVAL, MISSING, Binary, Continuous, Rule
+from jaxsel.latent.smooths import Smooth, SmoothData
 
 Pattern = tuple[str, ...]
 
@@ -43,7 +44,7 @@ def _slices(sizes: Sequence[int], start: int = 0) -> tuple[slice, ...]:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layout:
-    """The equations of a system, and whether its errors are Student t.
+    """The equations of a system, whether its errors are Student t, and its smooth terms.
 
     The layout also fixes the order of a parameter vector: coefficients by equation, then
     scales, correlations, cutpoints and the t law's parameter.
@@ -51,6 +52,7 @@ class Layout:
 
     equations: tuple[Equation, ...]
     student: bool = False
+    smooths: tuple[Smooth, ...] = ()
 
     def __len__(self) -> int:
         return len(self.equations)
@@ -142,6 +144,7 @@ class SystemData(NamedTuple):
         responses, sides: the values, as the equation's rule encodes them.
         observed: whether the equation is observed on the row.
         weight: the row's weight; zero for padding.
+        smooths: the arrays of the layout's smooth terms.
     """
 
     layout: Layout
@@ -150,6 +153,7 @@ class SystemData(NamedTuple):
     sides: tuple[Array, ...]
     observed: tuple[Array, ...]
     weight: Array
+    smooths: tuple[SmoothData, ...] = ()
 
 
 def observed_rows(layout: Layout, j: int, sides: Any, observed: Any, present: Any) -> Any:
@@ -199,3 +203,14 @@ def linear_indices(coefficients: Array, data: SystemData) -> tuple[Array, ...]:
     """x'b for each equation."""
     slices = data.layout.coefficient_slices
     return tuple(coefficients[part] @ x for part, x in zip(slices, data.designs, strict=True))
+
+
+def add_smooths(
+    indices: Sequence[Array], functions: Sequence[Array | None], data: SystemData
+) -> tuple[Array, ...]:
+    """The indices plus each smooth term, given by its values at its points or left out by None."""
+    total = list(indices)
+    for term, own, values in zip(data.layout.smooths, data.smooths, functions, strict=True):
+        if values is not None:
+            total[term.equation] = total[term.equation] + values[own.levels]
+    return tuple(total)

@@ -1,4 +1,4 @@
-"""The Gibbs sweep of a system: latent data, then the error law, then the coefficients.
+"""The Gibbs sweep of a system: latent data, the error law, smooth terms, then the coefficients.
 
 The papers' samplers are settings of this one sweep:
 
@@ -15,26 +15,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import SystemData, linear_indices
+from jaxsel.latent.layout import SystemData, add_smooths
+from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.coefficients import coefficient_conditional, cross_products
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.cutpoints import cutpoints_of, draw_gaps
 from jaxsel.mcmc.blocks.latent import active_rows, conditional, draw_latent, simulates_missing
+from jaxsel.mcmc.blocks.rows import precision_entry, pull
 from jaxsel.mcmc.driver import Kernel, Record
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
-from jaxsel.mcmc.parameters import Parameters, identified
+from jaxsel.mcmc.parameters import Parameters, discrete_scales, functions, identified, indices
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.mle.twostep import rough_fit
 from jaxsel.numerics import draws, linalg
 
 
 class SweepData(NamedTuple):
-    """A data set, its active rows, and X'X on them where the error law can use it."""
+    """A data set, its active rows, and X'X on them where the error law can use it.
+
+    `dense` is the data set with its short smooth terms as regressors, if it has any terms.
+    """
 
     system: SystemData
     active: tuple[Array, ...]
     products: Array | None
+    dense: SystemData | None = None
 
 
 class GibbsState(NamedTuple):
@@ -58,7 +64,9 @@ class Gibbs(Kernel):
 
     def prepare(self, data: SystemData, prior: SystemPrior) -> SweepData:
         active = active_rows(data, self.augment)
-        return SweepData(data, active, cross_products(data, active) if self.law.shared else None)
+        dense = smooths.with_ramps(data) if data.smooths else None
+        products = cross_products(dense or data, active) if self.law.shared else None
+        return SweepData(data, active, products, dense)
 
     def init(self, key: Array, data: SweepData, prior: SystemPrior) -> GibbsState:
         system, layout = data.system, data.system.layout
@@ -79,6 +87,10 @@ class Gibbs(Kernel):
             jnp.concatenate([fit[0] * stretch[j] for j, fit in enumerate(fits)]),
             jnp.concatenate([fit[2] for fit in fits]),
             self.law.init(second, Covariance(links, variances), len(system.weight), prior),
+            tuple(
+                smooths.SmoothState(0 * own.bend_variances, 10 * own.rate * jnp.exp(2 * u[0, -2]))
+                for own in prior.smooths
+            ),
         )
         return GibbsState(parameters, system.responses)
 
@@ -110,7 +122,7 @@ class Gibbs(Kernel):
         return GibbsState(parameters._replace(log_gaps=log_gaps), tuple(latent))
 
     def indices(self, parameters: Parameters, data: SweepData) -> tuple[Array, ...]:
-        return linear_indices(parameters.coefficients, data.system)
+        return indices(parameters, data.system)
 
     def errors(self, state: GibbsState, data: SweepData) -> list[Array]:
         indices = self.indices(state.parameters, data)
@@ -126,13 +138,74 @@ class Gibbs(Kernel):
         )
         return state._replace(parameters=parameters._replace(errors=moved))
 
+    def update_smoothness(
+        self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
+    ) -> GibbsState:
+        """Each smooth term's variance, given its function."""
+        terms = state.parameters.smooths
+        laws = map(
+            smooths.variance_law, data.system.smooths, (t.bends for t in terms), prior.smooths
+        )
+        variances = smooths.draw_variances(key, list(laws))
+        moved = tuple(term._replace(variance=variances[k]) for k, term in enumerate(terms))
+        return state._replace(parameters=state.parameters._replace(smooths=moved))
+
+    def update_long_terms(
+        self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
+    ) -> GibbsState:
+        """Each long smooth term, jointly with the dense part of its equation."""
+        system, layout, dense = data.system, data.system.layout, data.dense or data.system
+        law = self.law.row_errors(state.parameters.errors)
+        for k in [k for k, term in enumerate(layout.smooths) if not term.dense]:
+            j, parameters, terms = (
+                layout.smooths[k].equation,
+                state.parameters,
+                list(state.parameters.smooths),
+            )
+            terms[k] = terms[k]._replace(bends=0 * terms[k].bends)
+            errors = self.errors(
+                state._replace(parameters=parameters._replace(smooths=tuple(terms))), data
+            )
+            vector = smooths.join_dense(layout, parameters.coefficients, [t.bends for t in terms])
+            (mean, precision), part = (
+                smooths.dense_prior(layout, prior, terms),
+                dense.layout.coefficient_slices[j],
+            )
+            terms[k], change = smooths.draw_long_term(
+                jax.random.fold_in(key, k),
+                system.smooths[k],
+                terms[k].variance,
+                prior.smooths[k],
+                dense.designs[j],
+                precision_entry(layout, law, data.active, j, j),
+                pull(layout, law, data.active, errors, j),
+                (precision[part, part], precision[part] @ (mean - vector)),
+            )
+            state = self._with_dense(state, vector.at[part].add(change), terms, data)
+        return state
+
+    def _with_dense(
+        self, state: GibbsState, vector: Array, terms: Any, data: SweepData
+    ) -> GibbsState:
+        if data.dense is not None:
+            vector, terms = smooths.split_dense(data.system.layout, vector, terms)
+        return state._replace(
+            parameters=state.parameters._replace(coefficients=vector, smooths=terms)
+        )
+
     def coefficient_law(
         self, state: GibbsState, data: SweepData, prior: SystemPrior
     ) -> tuple[Array, Array]:
-        """The precision and shift of the coefficients' normal conditional."""
-        law = self.law.row_errors(state.parameters.errors)
+        """The precision and shift of the normal conditional of coefficients and short terms."""
+        system, parameters = data.system, state.parameters
+        terms = zip(system.layout.smooths, functions(parameters, system), strict=True)
+        latent = add_smooths(state.latent, [None if t.dense else -g for t, g in terms], system)
+        law, own = (
+            self.law.row_errors(parameters.errors),
+            smooths.dense_prior(system.layout, prior, parameters.smooths),
+        )
         return coefficient_conditional(
-            data.system, law, data.active, state.latent, prior.coefficients, data.products
+            data.dense or system, law, data.active, latent, own, data.products
         )
 
     def update_coefficients(
@@ -140,13 +213,14 @@ class Gibbs(Kernel):
     ) -> GibbsState:
         precision, shift = self.coefficient_law(state, data, prior)
         noise = draws.normal(key, shift.shape, shift.dtype)
-        coefficients = linalg.gaussian_from_precision(precision, shift, noise)
-        return state._replace(parameters=state.parameters._replace(coefficients=coefficients))
+        vector = linalg.gaussian_from_precision(precision, shift, noise)
+        return self._with_dense(state, vector, state.parameters.smooths, data)
 
     def step(
         self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
     ) -> tuple[GibbsState, Record]:
-        blocks = self.update_latent, self.update_law, self.update_coefficients
+        blocks = [self.update_latent, self.update_law, self.update_coefficients]
+        blocks[2:2] = [self.update_smoothness, self.update_long_terms] if prior.smooths else []
         for block, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True):
             state = block(block_key, state, data, prior)
         return state, {}
@@ -160,9 +234,12 @@ class Gibbs(Kernel):
         layout = data.system.layout
         record = {"values": identified(self.law, kept.parameters, data.system)}
         record |= self.law.details(layout, kept.parameters.errors)
+        units = discrete_scales(self.law, kept.parameters, layout)
+        for k, values in enumerate(functions(kept.parameters, data.system)):
+            unit = units[layout.smooths[k].equation]
+            record[f"function_{k}"] = values / unit
+            record[f"smoothness_{k}"] = kept.parameters.smooths[k].variance / unit**2
         if self.keep_latent:
-            scales = jnp.sqrt(jnp.diagonal(self.law.moments(layout, kept.parameters.errors)[1]))
-            discrete = jnp.array([equation.rule.discrete for equation in layout.equations])
-            latent = jnp.stack(kept.latent) / jnp.where(discrete, scales, 1.0)[:, None]
+            latent = jnp.stack(kept.latent) / units[:, None]
             record["latent"] = jnp.where(jnp.stack(data.active) > 0, latent, jnp.nan)
         return record

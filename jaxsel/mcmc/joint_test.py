@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsel.latent.layout import SystemData
-from jaxsel.mcmc.parameters import draw_data, draw_prior, identified
+from jaxsel.mcmc.parameters import draw_data, draw_prior, functions, identified
 from jaxsel.mcmc.prior import SystemPrior
 
 _HYPERPARAMETERS = ("factor", "concentration")
@@ -83,6 +83,8 @@ def system_joint_test(
     def statistics(parameters: Any, data: SystemData) -> Array:
         summaries = [jnp.mean(column) for column in (*data.responses, *data.sides)]
         summaries += [getattr(parameters.errors, name, 0.0) for name in _HYPERPARAMETERS]
+        summaries += [jnp.log(term.variance) for term in parameters.smooths]
+        summaries += [g[k] for g in functions(parameters, template) for k in (1, len(g) // 2, -1)]
         return jnp.concatenate([identified(law, parameters, template), jnp.array(summaries)])
 
     def draw_parameters(key: Array) -> Any:

@@ -15,12 +15,13 @@ from jax import Array
 from jaxsel.latent.layout import SystemData
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
+from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.covariance import Covariance, covariance_conditional
 from jaxsel.mcmc.blocks.metropolis import choose
 from jaxsel.mcmc.driver import Record, run
 from jaxsel.mcmc.evidence import log_mean
 from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
-from jaxsel.mcmc.parameters import Parameters, draw_prior, identified
+from jaxsel.mcmc.parameters import Parameters, discrete_scales, draw_prior, identified, indices
 from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
 from jaxsel.numerics import linalg, normal
 
@@ -41,6 +42,22 @@ def _log_covariance_density(laws: Any, covariance: Covariance, data: SystemData)
         total += law.log_kernel(covariance.links[j], covariance.variances[j] if free else None)
         total += law.log_constant(free)
     return total
+
+
+def _log_smoothness_density(
+    point: Parameters, given: Parameters | None, data: SystemData, prior: SystemPrior
+) -> Any:
+    """The density of the point's log smoothness variances: given some functions, or their prior."""
+    total = 0.0
+    for k, term in enumerate(point.smooths):
+        bends = None if given is None else given.smooths[k].bends
+        law = smooths.variance_law(data.smooths[k], bends, prior.smooths[k])
+        total += law.log_kernel(law.mean, term.variance) + law.log_constant(True)  # type: ignore[assignment]
+    return total
+
+
+def _dense_vector(point: Parameters, data: SystemData) -> Array:
+    return smooths.join_dense(data.layout, point.coefficients, [t.bends for t in point.smooths])
 
 
 def _log_density_of_no_links(laws: Any, variances: Array) -> Array:
@@ -64,7 +81,7 @@ class _Ordinates(Gibbs):
     def step(
         self, key: Array, state: GibbsState, data: SweepData, prior: Any
     ) -> tuple[GibbsState, Record]:
-        (prior, point, hold), keys = prior, jax.random.split(key, 4)
+        (prior, point, hold), keys = prior, jax.random.split(key, 5)
         state = self.update_latent(keys[0], state, data, prior)
         current, layout = state.parameters, data.system.layout
         errors = self.errors(state, data)
@@ -75,13 +92,17 @@ class _Ordinates(Gibbs):
             "variances": _log_covariance_density(laws, point.errors, data.system),
             "no_links": _log_density_of_no_links(laws, current.errors.variances),
         }
-        moved = self.update_law(keys[2], state, data, prior).parameters
-        state = state._replace(
-            parameters=moved._replace(errors=choose(hold, point.errors, moved.errors))
-        )
+        state = self.update_law(keys[2], state, data, prior)
+        if prior.smooths:
+            info["variances"] += _log_smoothness_density(point, current, data.system, prior)
+            state = self.update_smoothness(keys[4], state, data, prior)
+        pairs = zip(state.parameters.smooths, point.smooths, strict=True)
+        terms = tuple(own._replace(variance=fixed.variance) for own, fixed in pairs)
+        held = state.parameters._replace(errors=point.errors, smooths=terms)
+        state = state._replace(parameters=choose(hold, held, state.parameters))
         precision, shift = self.coefficient_law(state, data, prior)
         factor = linalg.cholesky(precision)
-        gap = point.coefficients @ factor - linalg.solve_lower(factor, shift)
+        gap = _dense_vector(point, data.system) @ factor - linalg.solve_lower(factor, shift)
         info["means"] = linalg.half_log_determinant(factor) + jnp.sum(normal.log_pdf(gap))
         return self.update_coefficients(keys[3], state, data, prior), info
 
@@ -97,13 +118,13 @@ def _any_point(key: Array, data: SystemData, prior: SystemPrior) -> Parameters:
 @jax.jit
 def _log_joint(point: Parameters, data: SystemData, prior: SystemPrior) -> Array:
     """Log likelihood plus log prior, in the sweep's own parameters."""
-    layout, gibbs = data.layout, Gibbs()
-    position = position_of(layout, identified(gibbs.law, point, data))
-    scales = jnp.sqrt(jnp.diagonal(point.errors.matrix(layout)))
-    indices = gibbs.indices(point, SweepData(data, (), None))
-    indices = tuple(x if j in layout.scale_slots else x / scales[j] for j, x in enumerate(indices))
-    total = row_log_likelihood(indices, position[layout.coefficient_count :], data) @ data.weight
-    total += prior.coefficients.log_kernel(point.coefficients) + prior.coefficients.log_constant()
+    layout, law = data.layout, Gibbs().law
+    rest = position_of(layout, identified(law, point, data))[layout.coefficient_count :]
+    means = jnp.stack(indices(point, data)) / discrete_scales(law, point, layout)[:, None]
+    total = row_log_likelihood(list(means), rest, data) @ data.weight
+    dense = smooths.dense_prior(layout, prior, point.smooths)
+    total += dense.log_kernel(_dense_vector(point, data)) + dense.log_constant()
+    total += _log_smoothness_density(point, None, data, prior)
     return total + _log_covariance_density(prior.regressions, point.errors, data)
 
 
@@ -111,7 +132,8 @@ def chib(key: Array, data: SystemData, prior: SystemPrior, **settings: Any) -> t
     """Chib's log marginal likelihood and its standard error. `settings` are those of `run`.
 
     One run finds a central point, one averages the variances' ordinate there, and a reduced one
-    that of the coefficients. The layout must have a likelihood, and no free cutpoints.
+    that of the coefficients. The layout must have a likelihood, no free cutpoints, and no long
+    smooth terms.
     """
     keys, sweep = jax.random.split(key, 3), partial(run, _Ordinates(), **settings)
     pilot = sweep(keys[0], data, Target(prior, _any_point(key, data, prior), False))

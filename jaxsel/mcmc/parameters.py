@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData, linear_indices, system_data
+from jaxsel.latent.layout import Layout, SystemData, add_smooths, linear_indices, system_data
 from jaxsel.latent.parameters import dot
 from jaxsel.latent.simulate import simulate
 from jaxsel.mcmc.blocks.cutpoints import cutpoints_of
+from jaxsel.mcmc.blocks.smooths import SmoothState
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.numerics import draws, linalg
@@ -21,6 +22,24 @@ class Parameters(NamedTuple):
     coefficients: Array
     log_gaps: Array
     errors: Any
+    smooths: tuple[SmoothState, ...] = ()
+
+
+def functions(parameters: Parameters, data: SystemData) -> list[Array]:
+    """Each smooth term's values at its points."""
+    return [own.values(s.bends) for own, s in zip(data.smooths, parameters.smooths, strict=True)]
+
+
+def indices(parameters: Parameters, data: SystemData) -> tuple[Array, ...]:
+    """Each equation's x'b, plus its smooth terms."""
+    linear = linear_indices(parameters.coefficients, data)
+    return add_smooths(linear, functions(parameters, data), data)
+
+
+def discrete_scales(law: ErrorLaw, parameters: Parameters, layout: Layout) -> Array:
+    """What each equation is divided by when reported: one, unless it is discrete."""
+    scales = jnp.sqrt(jnp.diagonal(law.moments(layout, parameters.errors)[1]))
+    return jnp.where(jnp.array([e.rule.discrete for e in layout.equations]), scales, 1.0)
 
 
 def identified(law: ErrorLaw, parameters: Parameters, data: SystemData) -> Array:
@@ -49,9 +68,13 @@ def _constant_term(data: SystemData, j: int) -> Array:
 
 def draw_prior(key: Array, law: ErrorLaw, layout: Layout, prior: SystemPrior) -> Parameters:
     """Parameters from the prior."""
-    keys = jax.random.split(key, 3)
-    errors = law.draw_prior(keys[2], layout, prior)
-    return Parameters(prior.coefficients.draw(keys[0]), prior.gaps.draw(keys[1]), errors)
+    keys, smooths = jax.random.split(key, 3 + 2 * len(prior.smooths)), []
+    for own, first, second in zip(prior.smooths, keys[3::2], keys[4::2], strict=True):
+        variance = own.rate / draws.gamma(first, own.shape)
+        noise = draws.normal(second, own.bend_variances.shape, variance.dtype)
+        smooths.append(SmoothState(noise * jnp.sqrt(variance * own.bend_variances), variance))
+    means = prior.coefficients.draw(keys[0]), prior.gaps.draw(keys[1])
+    return Parameters(*means, law.draw_prior(keys[2], layout, prior), tuple(smooths))
 
 
 def draw_errors(
@@ -75,8 +98,8 @@ def draw_data(
     """New latent variables and responses at the template's regressors."""
     layout = template.layout
     state, errors = draw_errors(key, law, layout, parameters.errors, len(template.weight))
-    indices = linear_indices(parameters.coefficients, template)
+    means = indices(parameters, template)
     cutpoints = [cutpoints_of(layout, parameters.log_gaps, j) for j in range(len(layout))]
-    latent, values = simulate(layout, lambda j, _: indices[j], errors, cutpoints)
+    latent, values = simulate(layout, lambda j, _: means[j], errors, cutpoints)
     data = system_data(layout, template.designs, values, template.weight)
-    return parameters._replace(errors=state), latent, data
+    return parameters._replace(errors=state), latent, data._replace(smooths=template.smooths)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.latent.smooths import SmoothData
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal
 
@@ -22,6 +23,8 @@ VARIANCE_SHAPE, VARIANCE_RATE = 1.0, 0.1
 #: With these two, the correlation of a two-equation model is uniform on (-1, 1).
 LINK_DF, LINK_PRECISION = 2.0, 2.0
 GAP_MEAN, GAP_SD = -0.5, 1.5
+#: Of the variance of a smooth term's total change of slope, in residual variances per range^2.
+BENDING_SHAPE, BENDING_RATE = 1.0, 2.0
 NU_MINIMUM, NU_SHAPE, NU_RATE = 1.0, 2.0, 0.1
 
 
@@ -91,6 +94,28 @@ class NuPrior(NamedTuple):
         return self.shape * jnp.log(self.rate) - gammaln(self.shape)
 
 
+class SmoothPrior(NamedTuple):
+    """A smooth term's bends are N(0, v bend_variances), with v inverse gamma(shape, rate)."""
+
+    shape: Array
+    rate: Array
+    bend_variances: Array
+
+
+def smooth_prior(data: SmoothData, shape: Any, rate: Any, first_slope: Any) -> SmoothPrior:
+    """The second-order Markov prior, in which the first slope has variance v `first_slope`."""
+    variances = (1 / jnp.where(data.spacings > 0, data.spacings, 1)).at[0].set(first_slope)
+    return SmoothPrior(*(jnp.asarray(x, variances.dtype) for x in (shape, rate, variances)))
+
+
+def _default_smooth(data: SmoothData, residual_variance: Array) -> SmoothPrior:
+    # Slope accumulates this variance per unit of v. The median keeps near ties out of it.
+    real = data.spacings > 0
+    bending = jnp.sum(real) / jnp.nanmedian(jnp.where(real, data.spacings, jnp.nan))
+    rate = BENDING_RATE * residual_variance / bending
+    return smooth_prior(data, BENDING_SHAPE, rate, COEFFICIENT_SPREAD**2 * bending)
+
+
 class SystemPrior(NamedTuple):
     """The prior of every block.
 
@@ -99,12 +124,14 @@ class SystemPrior(NamedTuple):
         regressions: of each equation's error on those it is linked to.
         gaps: of the log distances between neighbouring cutpoints, all equations in a row.
         law: whatever else the error law needs, such as a `NuPrior`.
+        smooths: of each smooth term.
     """
 
     coefficients: NormalPrior
     regressions: tuple[RegressionPrior, ...]
     gaps: NormalPrior
     law: Any = None
+    smooths: tuple[SmoothPrior, ...] = ()
 
 
 def inverse_wishart(layout: Layout, df: Array | float, scale: Array) -> tuple[RegressionPrior, ...]:
@@ -167,4 +194,6 @@ def default_prior(data: SystemData) -> SystemPrior:
     count = sum(equation.rule.free_cutpoints for equation in layout.equations)
     gaps = NormalPrior(jnp.full(count, GAP_MEAN, dtype), jnp.eye(count, dtype=dtype) / GAP_SD**2)
     nu = NuPrior(*(jnp.asarray(value, dtype) for value in (NU_MINIMUM, NU_SHAPE, NU_RATE)))
-    return SystemPrior(coefficients, regressions, gaps, nu if layout.student else None)
+    terms = zip(layout.smooths, data.smooths, strict=True)
+    smooths = tuple(_default_smooth(own, variances[term.equation]) for term, own in terms)
+    return SystemPrior(coefficients, regressions, gaps, nu if layout.student else None, smooths)

@@ -1,6 +1,7 @@
 """Smooth terms in the sweep: the joint law, and the banded draw against a dense one."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def test_sweep_with_smooth_terms_keeps_the_joint_law():
 def dense_conditional(x, design, weight, pull, variance, first_variance):
     """The joint conditional of (coefficients, values), from the paper's penalty matrix."""
     points = [mpmath.mpf(float(v)) for v in np.unique(x)]
-    h = [(b - a) / (points[-1] - points[0]) for a, b in zip(points, points[1:], strict=False)]
+    h = [(b - a) / (points[-1] - points[0]) for a, b in pairwise(points)]
     count, size = len(h), len(design)
     operator = mpmath.eye(count)
     for t in range(1, count):

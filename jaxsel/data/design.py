@@ -1,7 +1,7 @@
 """A structure and a table, made into the engine's arrays."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,12 @@ from jaxsel.data.encoding import Encoding, check_levels_present, encode
 from jaxsel.data.frames import as_frame, select_columns
 from jaxsel.data.identification import separating_direction, whitening
 from jaxsel.data.responses import Coded, code_response, evaluate
+from jaxsel.data.smooths import SmoothDesign, smooth_designs
 from jaxsel.data.structure import Label, Structure
 from jaxsel.exceptions import DataError
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.responses import Rule
+from jaxsel.latent.smooths import Smooth
 
 
 def padded_length(rows: int) -> int:
@@ -43,6 +45,7 @@ class EquationDesign:
         regressors: X T, one row per regressor, zero elsewhere and padded.
         whitening: the matrix T.
         scale: what the engine's response is divided by.
+        smooths: its smooth terms.
     """
 
     encoding: Encoding
@@ -53,6 +56,7 @@ class EquationDesign:
     regressors: np.ndarray
     whitening: np.ndarray
     scale: float
+    smooths: tuple[SmoothDesign, ...] = ()
 
     def observed_regressors(self) -> np.ndarray:
         whole = self.regressors[:, : len(self.observed)]
@@ -101,7 +105,13 @@ class Design:
     def layout(self) -> Layout:
         sizes = {name: len(e.regressors) for name, e in self.equations.items()}
         levels = {name: len(e.levels) for name, e in self.equations.items()}
-        return self.structure.layout(sizes, levels, self.student)
+        layout, names = self.structure.layout(sizes, levels, self.student), list(self.equations)
+        terms = tuple(Smooth(names.index(t.equation), len(t.points)) for t in self.smooths)
+        return replace(layout, smooths=terms)
+
+    @property
+    def smooths(self) -> tuple[SmoothDesign, ...]:
+        return tuple(term for equation in self.equations.values() for term in equation.smooths)
 
     @cached_property
     def labels(self) -> list[Label]:
@@ -141,7 +151,9 @@ class Design:
             ):
                 field.append(array)
         weight: Any = np.pad(np.ones(len(self.frame)), (0, extra))
-        return SystemData(self.layout, *map(tuple, fields), weight)  # type: ignore[call-arg, arg-type]
+        return SystemData(
+            self.layout, *map(tuple, fields), weight, tuple(t.data for t in self.smooths)
+        )  # type: ignore[call-arg, arg-type]
 
     def arrays_with_all_covariates(self) -> SystemData:
         """As `arrays`, keeping plausible covariates on unobserved rows.
@@ -245,7 +257,10 @@ def _equation_design(
     values = np.zeros(len(frame))
     values[rows] = coded.values
     scale = _response_scale(name, rule, coded.values, white)
-    return EquationDesign(encoding, rule, coded.levels, rows, values, regressors, transform, scale)
+    smooths = smooth_designs(name, formula.smooths, frame, rows, regressors)
+    return EquationDesign(
+        encoding, rule, coded.levels, rows, values, regressors, transform, scale, smooths
+    )
 
 
 def build_design(structure: Structure, data: Any, student: bool = False) -> Design:

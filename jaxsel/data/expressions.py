@@ -8,6 +8,7 @@ row by row or remembers its training data, so a prediction never depends on othe
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxsel.exceptions import FormulaError, listing
 ROWWISE = (
     *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "abs", "sign"),
     *("sin", "cos", "tanh", "arcsinh", "floor", "ceil", "minimum", "maximum", "clip", "where"),
+    "normal_cdf",
 )
 _BASES = ("poly", "bs", "cr", "cc")
 _TRANSFORMS = ("I", "C", "center", "scale", "standardize", *_BASES)
@@ -29,7 +31,9 @@ MOST_BASIS_COLUMNS = 50
 
 def functions(array_module: Any) -> dict[str, Any]:
     """The row-wise functions, from NumPy or `jax.numpy`, with and without the `np.` prefix."""
-    table = {name: getattr(array_module, name) for name in ROWWISE}
+    table = {name: getattr(array_module, name, None) for name in ROWWISE}
+    special = "scipy.special" if array_module.__name__ == "numpy" else "jax.scipy.special"
+    table["normal_cdf"] = lambda x: import_module(special).ndtr(x)
     return {**table, "np": SimpleNamespace(**table), "I": lambda x: x}
 
 

@@ -17,6 +17,30 @@ _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 Term = tuple[Expression, ...]
 
 
+@dataclass(frozen=True)
+class SmoothTerm:
+    """`s(x)`, or `s(x, bins=k)` to round x to k equally spaced points over its range."""
+
+    covariate: Expression
+    bins: int | None = None
+
+    @property
+    def text(self) -> str:
+        return f"s({self.covariate.text})"
+
+    def label(self, equation: str) -> str:
+        return f"{equation}[{self.text}]"
+
+    def variance_label(self, equation: str) -> str:
+        return f"smoothness[{equation},{self.covariate.text}]"
+
+    def binned(self, x: Any, least: Any, most: Any, array_module: Any) -> Any:
+        if self.bins is None:
+            return x
+        width = array_module.where(most > least, most - least, 1.0) / (self.bins - 1)
+        return least + array_module.round((x - least) / width) * width
+
+
 @dataclass(frozen=True, eq=False)
 class Formula:
     """A checked formula.
@@ -24,14 +48,16 @@ class Formula:
     Attributes:
         text: as written.
         response: the left side, if there is one.
-        terms: the right side.
-        parsed: the right side as formulaic holds it.
+        terms: the right side, but for its smooth terms.
+        parsed: the same as formulaic holds it.
+        smooths: the smooth terms.
     """
 
     text: str
     response: Expression | None
     terms: tuple[Term, ...]
     parsed: Any
+    smooths: tuple[SmoothTerm, ...] = ()
 
     @property
     def factors(self) -> tuple[Expression, ...]:
@@ -40,7 +66,8 @@ class Formula:
     @property
     def variables(self) -> tuple[str, ...]:
         """The columns on the right side."""
-        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+        used = *self.factors, *(term.covariate for term in self.smooths)
+        return tuple(dict.fromkeys(name for factor in used for name in factor.variables))
 
 
 def _most_terms(node: Any) -> float:
@@ -89,6 +116,41 @@ def _term(term: Any) -> Term:
     return tuple(read[method](text) for method, text in methods if method != "literal")
 
 
+def _smooth_term(term: Any, whole: str) -> SmoothTerm | None:
+    calls = [f.expr for f in term.factors if f.eval_method.value == "python" and f.expr[:2] == "s("]
+    if not calls:
+        return None
+    found = re.fullmatch(r"s\((.+?)(?:,\s*bins\s*=\s*(\d{1,9}))?\)", calls[0])
+    if len(term.factors) > 1 or found is None or int(found[2] or 4) < 4:
+        raise FormulaError(
+            f"In {whole!r}, write a smooth term as s(x) or s(x, bins=50), with at least 4 bins "
+            "and in no interaction."
+        )
+    covariate = parse_expression(found[1])
+    if not (covariate.rowwise and covariate.variables):
+        raise FormulaError(f"{calls[0]} must be of one column, or of arithmetic on columns.")
+    return SmoothTerm(covariate, int(found[2]) if found[2] else None)
+
+
+def _split_smooths(text: str, response: Expression | None, parsed: Any) -> Formula:
+    found = [_smooth_term(term, text) for term in parsed]
+    smooths = tuple(term for term in found if term)
+    if smooths:
+        linear = [term for term, smooth in zip(parsed, found, strict=True) if not smooth]
+        parsed = type(parsed)(linear, _ordering="none")
+    terms = tuple(_term(term) for term in parsed)
+    covariates = [term.covariate for term in smooths]
+    for term in smooths:
+        if (term.covariate,) in terms or covariates.count(term.covariate) > 1:
+            raise FormulaError(
+                f"{term.covariate.text!r} enters {text!r} twice. {term.text} already includes "
+                "the linear term, so keep that alone."
+            )
+    if smooths and not terms:
+        raise FormulaError(f"{text!r} needs an intercept: smooth terms start from zero.")
+    return Formula(text, response, terms, parsed, smooths)
+
+
 def parse_formula(text: str) -> Formula:
     """Read `response ~ terms`. The response may be left out, or be an expression."""
     if not isinstance(text, str):
@@ -116,4 +178,4 @@ def _parse_formula(text: str) -> Formula:
     parsed = _parse_right_side(right, text)
     if not len(parsed):
         raise FormulaError(f"{text!r} has no regressor. Write '~ 1' for an intercept alone.")
-    return Formula(text, response, tuple(_term(term) for term in parsed), parsed)
+    return _split_smooths(text, response, parsed)

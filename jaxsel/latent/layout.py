@@ -118,9 +118,14 @@ class Layout:
         return max(pattern.count(INTERVAL) for pattern in self.patterns)
 
     @cached_property
-    def has_likelihood(self) -> bool:
+    def integrable(self) -> bool:
         """Whether the latent variables can be integrated out in closed form."""
         return self.intervals_per_row <= (1 if self.student else 2)
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the likelihood is a closed-form function of the parameter vector alone."""
+        return self.integrable and not self.smooths
 
     def always_exact(self, j: int) -> bool:
         """Whether equation j has no latent variable on the rows where it is observed."""

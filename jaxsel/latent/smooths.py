@@ -30,13 +30,14 @@ class Smooth:
 
 
 class SmoothData(NamedTuple):
-    """Each row's point, and the distances between points as shares of the range.
+    """Each row's point, the distances between points as shares of the range, and the range.
 
     Points that the data do not fill come last, at distance zero.
     """
 
     levels: Array
     spacings: Array
+    reach: Array
 
     def values(self, bends: Array) -> Array:
         """The function at each point."""
@@ -59,4 +60,4 @@ def smooth_data(x: Array, observed: Array, size: int) -> tuple[SmoothData, Array
     points = jnp.full(size, ordered[-1]).at[ranks].min(ordered)
     points = jnp.minimum(points, points[ranks[-1]])
     levels = jnp.zeros_like(ranks).at[order].set(ranks)
-    return SmoothData(levels, (points[1:] - points[:-1]) / reach), points
+    return SmoothData(levels, (points[1:] - points[:-1]) / reach, reach), points

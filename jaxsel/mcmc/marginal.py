@@ -41,7 +41,7 @@ _GOOD_ACCEPTANCE = 0.35
 
 def supports(layout: Layout) -> bool:
     """Whether these kernels can sample a layout."""
-    return layout.has_likelihood and len(layout) <= _MOST_EQUATIONS and not layout.smooths
+    return layout.has_likelihood and len(layout) <= _MOST_EQUATIONS
 
 
 class Tuning(NamedTuple):

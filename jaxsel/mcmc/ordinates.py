@@ -81,7 +81,7 @@ class _Ordinates(Gibbs):
     def step(
         self, key: Array, state: GibbsState, data: SweepData, prior: Any
     ) -> tuple[GibbsState, Record]:
-        (prior, point, hold), keys = prior, jax.random.split(key, 5)
+        (prior, point, hold), keys = prior, jax.random.split(key, 6)
         state = self.update_latent(keys[0], state, data, prior)
         current, layout = state.parameters, data.system.layout
         errors = self.errors(state, data)
@@ -96,6 +96,7 @@ class _Ordinates(Gibbs):
         if prior.smooths:
             info["variances"] += _log_smoothness_density(point, current, data.system, prior)
             state = self.update_smoothness(keys[4], state, data, prior)
+            state = self.update_long_terms(keys[5], state, data, prior)
         pairs = zip(state.parameters.smooths, point.smooths, strict=True)
         terms = tuple(own._replace(variance=fixed.variance) for own, fixed in pairs)
         held = state.parameters._replace(errors=point.errors, smooths=terms)

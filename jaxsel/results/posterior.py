@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import ConvergenceWarning, OptionError, listing
-from jaxsel.results import diagnostics, intervals
+from jaxsel.results import diagnostics, intervals, smooths
 from jaxsel.results.base import Doubt, Result
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.text import Summary, render
@@ -174,6 +174,25 @@ class Posterior(Result):
     def error_distribution(self) -> Any:
         """The predictive law of mixture errors: its components, dependence and density."""
         return self._ask("error_distribution")
+
+    def smooth(
+        self, label: str, at: Any = None, level: float = 0.95, centered: bool = False
+    ) -> pd.DataFrame:
+        """A smooth term, such as "outcome[s(age)]": columns mean, sd, lower and upper.
+
+        Args:
+            label: the equation and the term.
+            at: values of its covariate; by default the design points.
+            level: of the pointwise credible band.
+            centered: make it average zero over the rows, in place of zero at the first point.
+        """
+        return smooths.smooth_table(self, smooths.find_terms(self, [label])[0], at, level, centered)
+
+    def plot_smooths(
+        self, labels: Sequence[str] | None = None, level: float = 0.95, centered: bool = False
+    ) -> list[Any]:
+        """Each smooth term with its credible band, as for `smooth`. Returns the axes."""
+        return smooths.plot_smooths(self, labels, level, centered)
 
     def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Any:
         """Data sets simulated from evenly spaced draws, as a `Predictive`."""

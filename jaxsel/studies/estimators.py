@@ -1,7 +1,7 @@
 """Estimators that run on the device: simulated columns in, a row of results out."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsel import priors
+from jaxsel.data.formulas import SmoothTerm
 from jaxsel.data.structure import Structure
 from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.latent.layout import Layout, SystemData, system_data
 from jaxsel.latent.parameters import natural
+from jaxsel.latent.smooths import Smooth
 from jaxsel.mcmc.driver import run
 from jaxsel.mle.covariance import outer_product_covariance
 from jaxsel.mle.maximize import assess, likelihood_objective
@@ -30,7 +32,7 @@ from jaxsel.models.system.model import SystemModel, has_two_step
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.models.system.report import Report
 from jaxsel.models.system.sampling import INDEPENDENCE, choose_kernel
-from jaxsel.studies import terms
+from jaxsel.studies import smooths, terms
 from jaxsel.studies.schema import Estimation
 
 #: Named arrays of one replication: always estimate, std_error and status.
@@ -45,12 +47,14 @@ class Estimator:
 
     Attributes:
         table: the entry.
-        categories: response column -> its number of categories, if it is ordered.
+        categories: column -> its number of distinct values, where that is known and small.
+        has_truth: whether the columns include the true smooth terms.
         level: that of credible intervals.
     """
 
     table: Estimation
     categories: Mapping[str, int]
+    has_truth: bool
     level: float
 
     @cached_property
@@ -84,7 +88,29 @@ class Estimator:
                 raise OptionError(
                     f"Equation {name!r} needs levels = [0, 1, ...], or an ordered response."
                 )
-        return self.structure.layout(sizes, levels, self.errors == "t")
+        # A size of zero stands for one point a row, until the rows are known.
+        smooths = tuple(
+            Smooth(
+                self.structure.order.index(name),
+                term.bins or self.categories.get(term.covariate.text, 0),
+            )
+            for name, term in self.smooths
+        )
+        return replace(self.structure.layout(sizes, levels, self.errors == "t"), smooths=smooths)
+
+    @cached_property
+    def smooths(self) -> list[tuple[str, SmoothTerm]]:
+        equations = self.structure.equations
+        return [
+            (name, term) for name in self.structure.order for term in equations[name].parsed.smooths
+        ]
+
+    @property
+    def _scored(self) -> list[int]:
+        """The smooth terms whose error against the truth is reported."""
+        return [
+            k for k, (_, term) in enumerate(self.smooths) if self.has_truth and term.covariate.bare
+        ]
 
     @cached_property
     def report(self) -> Report:
@@ -100,15 +126,27 @@ class Estimator:
         """Label -> kind, for each entry of a row's estimates."""
         spread = self.table.method == "ml" and self.layout.student and "sigma" in self.report.kinds
         counted = ["components"] * isinstance(self.errors, DirichletProcess)
-        return self.report.kinds | dict.fromkeys([LOG_SD] * spread + counted, "derived")
+        counted += [term.variance_label(name) for name, term in self.smooths]
+        counted += [f"rmse[{self.smooths[k][1].label(self.smooths[k][0])}]" for k in self._scored]
+        extra = dict.fromkeys([LOG_SD] * spread, "derived") | dict.fromkeys(
+            counted, "hyperparameter"
+        )
+        return self.report.kinds | extra
 
     def check(self, columns: Iterable[str]) -> None:
         """Refuse anything that would fail, or be ignored."""
         options, method, layout = self.table.options, self.table.method, self.layout
         for response in self.structure.equations.values():
             formula = response.parsed
-            terms.check_expressions([*formula.factors, *filter(None, [formula.response])], columns)
-        if method == "twostep" and not has_two_step(self.structure, layout):
+            terms.check_expressions(
+                [
+                    *formula.factors,
+                    *(t.covariate for t in formula.smooths),
+                    *filter(None, [formula.response]),
+                ],
+                columns,
+            )
+        if method == "twostep" and (layout.smooths or not has_two_step(self.structure, layout)):
             raise OptionError("method = 'twostep' is for the Heckman model with normal errors.")
         if method == "ml" and not (layout.has_likelihood and isinstance(self.errors, str)):
             raise OptionError("This model has no likelihood in closed form. Use method = 'bayes'.")
@@ -149,17 +187,22 @@ class Estimator:
                 value = jnp.where((value == 0) | (value == 1), value, jnp.nan)
             designs.append(terms.design_matrix(response.parsed.terms, columns, rows))
             values.append(value)
-        return system_data(self.layout, designs, values)
+        data = system_data(self.layout, designs, values)
+        sized = tuple(replace(term, size=term.size or rows) for term in self.layout.smooths)
+        arrays = tuple(
+            smooths.term_data(term, columns, data.observed[own.equation], own.size)
+            for (_, term), own in zip(self.smooths, sized, strict=True)
+        )
+        return data._replace(layout=replace(self.layout, smooths=sized), smooths=arrays)
 
-    def _reported(self, values: Array, components: Any = None) -> Array:
+    def _reported(self, values: Array) -> Array:
         """The entries of `kinds`, from the engine's natural parameters."""
         named = dict(zip((label.name for label in self.report.labels), values, strict=True))
-        named["components"] = components
         if "lambda" in self.kinds:
             named["lambda"] = named["sigma"] * named["rho"]
         if LOG_SD in self.kinds:
             named[LOG_SD] = jnp.log(named["sigma"]) - 0.5 * jnp.log1p(-2 / named["nu"])
-        return jnp.stack([named[label] for label in self.kinds])
+        return jnp.stack([named[label] for label in self.kinds if label in named])
 
     def _two_step(self, data: SystemData) -> Row:
         fit = two_step(data)
@@ -225,34 +268,46 @@ class Estimator:
             free_scale,
         )
 
-    def _posterior(self, key: Array, data: SystemData) -> Row:
+    def _posterior(self, key: Array, data: SystemData, columns: Mapping[str, Array]) -> Row:
         from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 
         output = run(
             self._kernel, key, data, self._prior(data), **_DEFAULT_RUN | self.table.options
         )
-        values = jax.vmap(jax.vmap(self._reported))(
-            output.draws["values"], output.draws.get("components")
-        )
+        record, errors = output.draws, []
+        others = [record["components"]] if "components" in record else []
+        others += [record[f"smoothness_{k}"] / own.reach for k, own in enumerate(data.smooths)]
+        values = jax.vmap(jax.vmap(self._reported))(record["values"])
+        values = jnp.concatenate([values, *(draws[..., None] for draws in others)], axis=-1)
+        for k in self._scored:
+            name, term = self.smooths[k]
+            truth = columns.get(smooths.truth_column(name, term.covariate.text), 0.0)
+            rows = data.smooths[k], data.observed[data.layout.smooths[k].equation]
+            errors.append(
+                smooths.function_error(record[f"function_{k}"].mean((0, 1)), truth, *rows)
+            )
         half = values.shape[1] // 2
         halves = jnp.concatenate([values[:, :half], values[:, half : 2 * half]])
         flat = values.reshape(-1, values.shape[-1])
         lower, upper = jnp.quantile(flat, jnp.array([1 - self.level, 1 + self.level]) / 2, axis=0)
         status = jnp.where(jnp.any(potential_scale_reduction(halves) > 1.1), Status.NOT_MIXED, 0)
-        return {
-            "estimate": jnp.mean(flat, axis=0),
+        row = {
             "std_error": jnp.std(flat, axis=0, ddof=1),
-            "status": jnp.where(jnp.all(jnp.isfinite(flat)), status, Status.FAILED),
             "lower": lower,
             "upper": upper,
             "p_value": 1 - 2 * jnp.abs(jnp.mean(flat > 0, axis=0) - 0.5),
             "inefficiency": len(flat) / effective_sample_size(halves).reshape(-1),
         }
+        row = {
+            name: jnp.pad(x, (0, len(errors)), constant_values=jnp.nan) for name, x in row.items()
+        }
+        row["estimate"] = jnp.append(jnp.mean(flat, axis=0), jnp.array(errors, flat.dtype))
+        return row | {"status": jnp.where(jnp.all(jnp.isfinite(flat)), status, Status.FAILED)}
 
     def __call__(self, key: Array, columns: Mapping[str, Array]) -> Row:
         data = self.data(columns)
         if self.table.bayesian:
-            return self._posterior(key, data)
+            return self._posterior(key, data, columns)
         return (
             self._two_step(data)
             if self.table.method == "twostep"

@@ -62,7 +62,7 @@ def quantities(
         true = truth.get(label, math.nan)
         columns = {name: rows[name][:, place].astype(float) for name in COLUMNS if name in rows}
         if estimator.table.bayesian:
-            if kind in ("sigma", "nu", "cutpoint"):
+            if kind in ("sigma", "nu", "cutpoint", "hyperparameter"):
                 del columns["p_value"]
             yield _quantity(label, true, None if math.isnan(true) else true == 0, **columns)
             continue

@@ -21,6 +21,7 @@ from jaxsel.studies.cells import look_up
 from jaxsel.studies.config import blamed_on
 from jaxsel.studies.error_laws import LAWS, SimulatedErrors
 from jaxsel.studies.schema import Cell
+from jaxsel.studies.smooths import truth_column
 
 #: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
 SimulatorFunction = Callable[[Array, Cell], Mapping[str, Array]]
@@ -65,9 +66,13 @@ def _one_term(text: str) -> Term:
 
 @dataclass(frozen=True, eq=False)
 class DescribedSimulator:
-    """The simulator of a config. Calling it draws one data set."""
+    """The simulator of a config. Calling it draws one data set.
+
+    `with_truth` adds each equation's true function of each variable, as further columns.
+    """
 
     table: schema.Simulator
+    with_truth: bool = False
 
     @cached_property
     def terms(self) -> dict[str, dict[Term, Any]]:
@@ -96,9 +101,10 @@ class DescribedSimulator:
             return Structure(responses)
 
     def category_counts(self) -> dict[str, int]:
-        """Response column -> its number of categories, for ordered equations."""
+        """Column -> its number of distinct values, for ordered responses and gridded covariates."""
+        counts = {name: c.points for name, c in self.table.covariates.items() if c.points}
         equations = self.table.equations.values()
-        return {e.response: len(e.cutpoints) + 2 for e in equations if e.kind == "ordered"}
+        return counts | {e.response: len(e.cutpoints) + 2 for e in equations if e.kind == "ordered"}
 
     def _values(self, name: str, field: str, values: Any, cell: Cell) -> list[Any]:
         return [look_up(value, cell, f"simulator.equations.{name}.{field}") for value in values]
@@ -171,7 +177,13 @@ class DescribedSimulator:
         def index(j: int, known: dict[int, Array]) -> Array:
             available = columns | {equations[order[k]].response: known[k] for k in known}
             design = terms.design_matrix(self.terms[order[j]], available, rows)
-            return jnp.array(self.coefficients(order[j], cell), float) @ design
+            parts = jnp.array(self.coefficients(order[j], cell), float)[:, None] * design
+            for term, part in zip(self.terms[order[j]], parts, strict=True):
+                variables = {name for factor in term for name in factor.variables}
+                if self.with_truth and len(variables) == 1:
+                    column = truth_column(order[j], *variables)
+                    columns[column] = columns.get(column, 0.0) + part
+            return sum(parts[1:], parts[0])
 
         cutpoints = [self.cutpoints(name, cell) for name in order]
         causal = [order.index(name) for name in self.structure.causal_order]

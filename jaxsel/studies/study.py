@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -78,12 +79,14 @@ class Study:
             self.rows = [len(next(iter(shape.values()))) for shape in shapes]
             categories = self.described.category_counts() if self.described else {}
             self.estimators = {
-                name: Estimator(table, categories, config.level)
+                name: Estimator(table, categories, bool(self.described), config.level)
                 for name, table in config.estimators.items()
             }
             for name, estimator in self.estimators.items():
                 with blamed_on(f"estimators.{name}"):
                     estimator.check(list(shapes[0]))
+        if self.described and any(estimator.smooths for estimator in self.estimators.values()):
+            self.simulator = replace(self.described, with_truth=True)
         labels = {label for estimator in self.estimators.values() for label in estimator.kinds}
         for label in config.truth.keys() - labels:
             raise ConfigError(f"truth names {label!r}. {suggestion(label, labels)}")

@@ -60,6 +60,9 @@ def true_values(
         for term in response.parsed.terms:
             value = stated.get(frozenset(term), 0.0) + (0.0 if term else mean[j])
             truth[f"{name}[{terms.term_name(term)}]"] = value / unit
+        if response.parsed.smooths:
+            # It takes in each function's value at its first point, which varies by data set.
+            truth.pop(f"{name}[{terms.INTERCEPT}]", None)
         for number, point in enumerate(simulator.cutpoints(source, cell), start=2):
             truth[structure.cutpoint_label(name, number)] = point / unit
         if estimator.errors != "t":

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice, warn
-from jaxsel.latent.layout import SystemData, linear_indices
+from jaxsel.latent.layout import SystemData, add_smooths, linear_indices
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
+from jaxsel.latent.smooths import DENSE_POINTS
 from jaxsel.mcmc import evidence, ordinates, posterior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import MOST_STORED, check_count
@@ -37,7 +38,7 @@ def _engine_values(model: "SystemModel", result: Posterior) -> np.ndarray:
 
 
 def _check_likelihood(model: "SystemModel", what: str) -> None:
-    if not model.design.layout.has_likelihood:
+    if not model.design.layout.integrable:
         raise OptionError(
             f"{what} needs the likelihood in closed form, which a model has if a row holds at most "
             "two discrete or censored responses (one, with t errors)."
@@ -89,9 +90,13 @@ def log_marginal_likelihood(
     _check_likelihood(model, "The marginal likelihood")
     layout = model.design.layout
     conjugate = not (layout.student or any(e.rule.free_cutpoints for e in layout.equations))
-    methods = [*_FROM_DRAWS, *["chib"] * conjugate]
+    conjugate &= all(term.dense for term in layout.smooths)
+    methods = [*_FROM_DRAWS] * (not layout.smooths) + ["chib"] * conjugate
     if not methods:
-        raise OptionError("With smooth terms, it needs normal errors and no free cutpoints.")
+        raise OptionError(
+            "With smooth terms, the marginal likelihood needs normal errors, no free cutpoints, "
+            f"and at most {DENSE_POINTS} points a term: write s(x, bins={DENSE_POINTS})."
+        )
     method = method or methods[0]
     check_choice("method", method, methods, " for this model")
     values, data = _engine_values(model, result), model.design.arrays
@@ -147,13 +152,14 @@ def _mixture_rows(values: Array, indices: tuple, components: tuple, data: System
 
 
 @jax.jit
-def _pointwise(values: Array, components: tuple, data: SystemData) -> Array:
+def _pointwise(values: Array, components: tuple, functions: list, data: SystemData) -> Array:
     def one(draw: tuple) -> Array:
-        natural, own = draw
+        natural, own, smooth = draw
         indices = linear_indices(natural[: data.layout.coefficient_count], data)
+        indices = add_smooths(indices, smooth, data)
         return _mixture_rows(natural, indices, own, data) if own else _rows(natural, indices, data)
 
-    return lax.map(one, (values, components))
+    return lax.map(one, (values, components, functions))
 
 
 def pointwise_log_likelihood(model: "SystemModel", result: Posterior) -> np.ndarray:
@@ -165,7 +171,10 @@ def pointwise_log_likelihood(model: "SystemModel", result: Posterior) -> np.ndar
     scales = np.array([equation.scale for equation in design.equations.values()])
     factors = zip(COMPONENT_FIELDS, (1.0, scales, np.outer(scales, scales)), strict=True)
     components = tuple(result.extras[name] / by for name, by in factors if name in result.extras)
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (values, components))
+    functions = [
+        result.extras[t.label] / design.equations[t.equation].scale for t in design.smooths
+    ]
+    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (values, components, functions))
     with jax.enable_x64(True):
         terms = np.asarray(_pointwise(*flat, design.arrays))[:, :rows] + design.log_jacobian
     return terms.reshape(*values.shape[:2], rows)

@@ -13,7 +13,7 @@ from jaxsel.exceptions import OptionError
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.mcmc import prior as engine
 from jaxsel.mcmc.laws.mixture import MixturePrior
-from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
+from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SmoothPrior, SystemPrior
 from jaxsel.models.system.errors import DirichletProcess
 from jaxsel.numerics import linalg
 
@@ -33,6 +33,7 @@ def used_blocks(layout: Layout, errors: Any, fixed_nu: bool) -> list[str]:
         "covariance": plain and bool(layout.scale_slots or layout.correlation_slots),
         "cutpoints": any(equation.rule.free_cutpoints for equation in layout.equations),
         "nu": layout.student and not fixed_nu,
+        "smoothness": bool(layout.smooths),
         "components": not plain,
         "concentration": isinstance(errors, DirichletProcess),
     }
@@ -85,6 +86,27 @@ def _regression(part: Any, default: RegressionPrior, unit: float, linked: np.nda
         mean, spread = part.mean, part.spread
     precision: Any = np.diag(linked**2 / spread)
     return default._replace(mean=mean * linked / unit, precision=precision, df=np.inf)  # type: ignore[arg-type]
+
+
+def _smoothness(
+    part: priors.Smoothness, structure: Structure, data: SystemData, units: np.ndarray
+) -> tuple[SmoothPrior, ...]:
+    """The engine measures a covariate in shares of its range, and the response in `units`."""
+    labels = [
+        t.label(name) for name in structure.order for t in structure.equations[name].parsed.smooths
+    ]
+    shapes, rates, firsts = (
+        part.by_label(f, labels) for f in ("shape", "rate", "initial_variance")
+    )
+    return tuple(
+        engine.smooth_prior(
+            own,
+            shapes[k],
+            rates[k] * own.reach / units[term.equation] ** 2,
+            firsts[k] / (own.reach * own.spacings[0] ** 2),
+        )
+        for k, (term, own) in enumerate(zip(data.layout.smooths, data.smooths, strict=True))
+    )
 
 
 def _mixture_parts(prior: priors.Prior, layout: Layout) -> tuple[priors.Components, priors.Gamma]:
@@ -154,6 +176,8 @@ def resolve_prior(
         )
     resolved = resolved._replace(regressions=regressions)
 
+    if prior.smoothness is not None:
+        resolved = resolved._replace(smooths=_smoothness(prior.smoothness, structure, data, units))
     if prior.cutpoints is not None:
         names = [label.name for label in labels if label.kind == "cutpoint"]
         resolved = resolved._replace(gaps=normal_prior(prior.cutpoints, names, np.eye(len(names))))
@@ -183,6 +207,8 @@ def describe_prior(
         "coefficients": f"normal, with sd {engine.COEFFICIENT_SPREAD:g} x that of the response on "
         "orthogonalised regressors, centred on a flat fit",
         "covariance": ", ".join(covariance),
+        "smoothness": "second-order Markov, the variance of the total change of slope being inverse "
+        f"gamma({engine.BENDING_SHAPE:g}, {engine.BENDING_RATE:g}) in residual variances per squared range",
         "cutpoints": f"log gaps normal({engine.GAP_MEAN:g}, sd {engine.GAP_SD:g})",
         "nu": f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})",
     }

@@ -61,7 +61,7 @@ def _correlation_findings(posterior: Posterior) -> list[str]:
     return findings
 
 
-def _values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndarray, dict]:
+def values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndarray, dict]:
     """The labels and values of the draws in the user's units, and the other draws."""
     design, extras = model.design, {}
     counted = [name for name in ("components", "concentration") if name in record]
@@ -72,6 +72,11 @@ def _values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.nda
     ]
     for j, (name, equation) in enumerate(design.equations.items() if "latent" in record else ()):
         extras[f"latent[{name}]"] = record["latent"][:, :, j, : len(design.frame)] * equation.scale
+    for k, term in enumerate(design.smooths):
+        scale = design.equations[term.equation].scale
+        extras[term.label] = record[f"function_{k}"] * scale
+        kinds[term.term.variance_label(term.equation)] = "hyperparameter"
+        columns.append(record[f"smoothness_{k}"][..., None] * scale**2 / np.ptp(term.points))
     if not isinstance(model.errors, str):
         extras |= mixtures.components_in_user_units(design, record)
     return kinds, np.concatenate(columns, axis=-1), extras
@@ -88,9 +93,10 @@ def sample_system(
     data = design.arrays_with_all_covariates() if method in AUGMENTED else design.arrays
     prior = model.engine_prior(kernel.law.free_scale)
     width = 3 * (layout.size + slots * len(layout) ** 2)
+    width += 3 * sum(term.size for term in layout.smooths)
     width += keep_latent * 2 * len(layout) * len(data.weight)
     output = run_chains(kernel, data, prior, width=width, **settings)
-    kinds, values, extras = _values_and_extras(model, output.draws)
+    kinds, values, extras = values_and_extras(model, output.draws)
     slow = isinstance(kernel, Gibbs) and has_marginal_moves(layout, model.errors)
     words = describe_prior(
         model.prior, layout, model.errors, model.nu is not None, kernel.law.free_scale

@@ -10,14 +10,17 @@ import pandas as pd
 from jax import Array
 
 from jaxsel.data.design import Design
+from jaxsel.data.smooths import covariate
 from jaxsel.exceptions import OptionError
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.parameters import error_parameters, position_of
 from jaxsel.latent.simulate import simulate
-from jaxsel.mcmc.parameters import draw_prior, identified
+from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
+from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.models.base import check_count
 from jaxsel.models.system.errors import error_law
-from jaxsel.models.system.mixtures import COMPONENT_FIELDS, components_in_user_units
+from jaxsel.models.system.mixtures import COMPONENT_FIELDS
+from jaxsel.models.system.sampling import values_and_extras
 from jaxsel.numerics import draws, linalg
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 def _prior_draws(key: Array, law: Any, data: SystemData, prior: Any, count: int) -> Any:
     def one(key: Array) -> Any:
         parameters = draw_prior(key, law, data.layout, prior)
-        return identified(law, parameters, data), law.details(data.layout, parameters.errors)
+        return Gibbs(law).report(GibbsState(parameters, ()), SweepData(data, (), None), prior)
 
     return jax.vmap(one)(jax.random.split(key, count))
 
@@ -72,7 +75,7 @@ def _with_responses(design: Design, values: dict[str, np.ndarray]) -> pd.DataFra
     return design.frame.assign(**columns)
 
 
-def _data_set(design: Design, values: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
+def _data_set(design: Design, values: np.ndarray, errors: np.ndarray, extras: dict) -> pd.DataFrame:
     """One data set, from parameters and errors in the engine's order and the user's units."""
     structure, layout, names = design.structure, design.layout, list(design.equations)
     unknown = {}
@@ -85,6 +88,8 @@ def _data_set(design: Design, values: np.ndarray, errors: np.ndarray) -> pd.Data
                 design.equations[names[j]].encoding.matrix(frame)
                 @ values[layout.coefficient_slices[j]]
             )
+            for term in design.equations[names[j]].smooths:
+                linear += term.at(extras[term.label], covariate(term.term, frame))
         unknown[j] = ~np.isfinite(linear)
         return jnp.asarray(linear)
 
@@ -121,12 +126,13 @@ def _predictive(
     def one(number: int) -> pd.DataFrame:
         with jax.enable_x64(True):
             key = jax.random.fold_in(draws.make_key(seed), number + 1)
-            components = [extras[name][number] for name in COMPONENT_FIELDS if name in extras]
+            own = {name: stack[number] for name, stack in extras.items()}
+            components = [own[name] for name in COMPONENT_FIELDS if name in own]
             if components:
                 errors = _mixture_errors(key, components, len(design.frame))
             else:
                 errors = _errors(key, design.layout, values[number], len(design.frame))
-            return _data_set(design, values[number], np.asarray(errors))
+            return _data_set(design, values[number], np.asarray(errors), own)
 
     return Predictive(source, _observed_frame(design), len(values), one)
 
@@ -137,8 +143,8 @@ def prior_predictive(model: "SystemModel", count: int, seed: int) -> Predictive:
     with jax.enable_x64(True):
         key = jax.random.fold_in(draws.make_key(seed), 0)
         found = jax.device_get(_prior_draws(key, law, design.arrays, model.engine_prior(), count))
-    extras = components_in_user_units(design, found[1]) if found[1] else {}
-    return _predictive(model, "prior", found[0] @ design.to_user.T, extras, seed)
+    _, values, extras = values_and_extras(model, found)
+    return _predictive(model, "prior", model.report.engine_order(values), extras, seed)
 
 
 def posterior_predictive(

@@ -1,0 +1,93 @@
+"""The command line, and the package as a new user meets it."""
+
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import jaxsel as js
+from jaxsel.cli import main
+
+from references import ESTIMATES, OUTCOME, SELECTION, mroz
+
+MODEL = ["--outcome", OUTCOME, "--selection", SELECTION]
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mroz().to_csv("wages.csv", index=False)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            main(list(arguments))
+        return ended.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_json_is_the_only_output_and_matches_the_reference(command):
+    code, out, _ = command("fit", "wages.csv", *MODEL, "--json")
+    result = json.loads(out)
+    assert code == 0 and set(result) == {"params", "std_errors", "loglik", "nobs", "status"}
+    assert result["loglik"] == pytest.approx(ESTIMATES.estimate["mroz_normal", "loglik"], abs=1e-4)
+    assert result["std_errors"]["rho"] == pytest.approx(0.1470779, rel=1e-3)
+    assert (result["nobs"], result["status"]) == (753, "converged")
+
+
+def test_warnings_go_to_standard_error_and_missing_values_are_null(command):
+    model = ["--outcome", "lwage ~ educ + exper", "--selection", "inlf ~ educ + exper"]
+    code, out, err = command("fit", "wages.csv", *model, "--method", "twostep", "--json")
+    assert code == 0 and "exclusion" in err
+    assert json.loads(out)["std_errors"]["rho"] is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "absent.csv", *MODEL], "absent.csv"),
+        (["fit", "wages.csv", "--outcome", "lwage ~ edcu", "--selection", SELECTION], "'educ'"),
+        (["fit", "wages.csv", "--outcome", "lwage educ", "--selection", SELECTION], "formula"),
+        (["fit", "wages.csv", *MODEL, "--errors", "cauchy"], "'t'"),
+        (["fit", "wages.csv", *MODEL, "--draws", "50"], "no effect"),
+        (["run", "marchenko_genton_tabel1", "--out", "out"], "marchenko_genton_table1"),
+        (["run", "wages.csv", "--out", "out"], "TOML"),
+        (["run", "quick_study", "--out", "wages.csv"], "is a file"),
+        (["run", "quick_study", "--out", "out", "--replications", "0"], "replications"),
+    ],
+)
+def test_bad_input_gets_a_message_and_no_traceback(command, arguments, message):
+    code, out, err = command(*arguments)
+    assert (code, out) == (2, "")
+    assert message in err and "Traceback" not in err
+
+
+def test_fit_config_writes_estimates_results_and_a_report(command, tmp_path):
+    (tmp_path / "fits.toml").write_text(
+        f'data = "wages.csv"\n[columns]\nworks = "hours > 0"\n[models.two]\nmethod = "twostep"\n'
+        f'outcome = "{OUTCOME}"\nselection = "{SELECTION.replace("inlf", "works")}"\n'
+        f'[models.probit]\nmodel = "Probit"\nformula = "{SELECTION}"\n'
+    )
+    code, out, _ = command("run", "fits.toml", "--out", "out")
+    estimates = pd.read_csv("out/estimates.csv").set_index(["model", "parameter"])
+    assert code == 0 and "two-step" in out and (tmp_path / "out" / "report.html").is_file()
+    assert estimates.estimate["two", "lambda"] == pytest.approx(0.0322618621, abs=1e-6)
+    assert js.load("out/probit.nc").params["outcome[educ]"] == pytest.approx(0.130904732, abs=1e-6)
+
+
+def test_importing_and_fitting_leave_jax_as_it_was():
+    script = """
+import sys, jaxsel
+assert "jax" not in sys.modules
+import jax
+from jax._src import xla_bridge
+before = dict(jax.config.values)
+[getattr(jaxsel, name) for name in jaxsel.__all__]
+assert not xla_bridge.backends_are_initialized()
+jaxsel.Probit("inlf ~ educ", jaxsel.datasets.mroz()).fit()
+assert dict(jax.config.values) == before
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

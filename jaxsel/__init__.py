@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 _SUBMODULES = ("datasets", "priors")
 _EXPORTS = {
+    "cache": ("enable_cache",),
     "data.files": ("read_data",),
     "data.structure": ("binary", "censored", "continuous", "ordered"),
     "exceptions": (

@@ -41,13 +41,17 @@ CASES = {
 }
 
 
-def z_scores(name, kernel, **sizes):
+def prepared_case(name, kernel):
     data = template(name, student=isinstance(kernel.law, StudentErrors))
     prior = proper_prior(data.layout)
     if isinstance(kernel.law, MixtureErrors):
         law = MixturePrior(*jnp.array([1.5, 4.0, 3.0, 1.5, 2.0, 3.0]))
         prior = proper_prior(data.layout, link_df=np.inf)._replace(law=law)
-    return np.asarray(system_joint_test(make_key(1), kernel, data, prior, **sizes))
+    return data, prior
+
+
+def z_scores(name, kernel, **sizes):
+    return np.asarray(system_joint_test(make_key(1), kernel, *prepared_case(name, kernel), **sizes))
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxsel as js
+from jaxsel.studies import devices
 from jaxsel.studies import study as study_module
 from jaxsel.studies.config import find_config, parse_config, read_toml, shipped_configs
 from jaxsel.studies.folder import claimed
@@ -37,12 +38,6 @@ def changed(config, path, value):
         table = table[name]
     table[last] = value
     return config
-
-
-def one_data_set(study, cell=0, number=0):
-    with jax.enable_x64(True):
-        columns = study.simulate(Batch(cell, number, number + 1))[1]
-    return pd.DataFrame({name: np.asarray(values)[0] for name, values in columns.items()})
 
 
 def replications(outcome):
@@ -77,7 +72,7 @@ def test_correct_models_have_nominal_coverage_and_size(outcome):
 
 
 def test_a_replication_equals_the_single_fit_of_its_data(outcome):
-    frame = one_data_set(Study(parse_config(BASE)), cell=1, number=137)
+    frame = Study(parse_config(BASE)).data_set(1, 137)
     model, rows = js.Heckman(data=frame, **FORMULAS), replications(outcome)
     rows = rows.query("rho == 0.5 and replication == 137").set_index(["estimator", "parameter"])
     fits = {"ml": model.fit(start="twostep"), "twostep": model.fit("twostep")}
@@ -97,8 +92,8 @@ def test_results_do_not_depend_on_batches_interruptions_or_vectorisation(
         if done > 50:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(study_module, "_LARGEST_BATCH", 17)
-    monkeypatch.setattr(study_module, "_over_batch", lambda f, *arrays: jax.vmap(f)(*arrays))
+    monkeypatch.setattr(devices, "_LARGEST_BATCH", 17)
+    monkeypatch.setattr(study_module, "over_batch", lambda function, _: jax.vmap(function))
     with pytest.raises(KeyboardInterrupt):
         js.run(QUICK, tmp_path, progress=interrupt)
     before = {path: path.stat().st_mtime_ns for path in (tmp_path / "batches").iterdir()}
@@ -115,7 +110,7 @@ def test_results_do_not_depend_on_batches_interruptions_or_vectorisation(
 def test_cells_of_one_shape_share_their_compiled_programs():
     study = Study(parse_config(changed(QUICK, "grid.rho", [0.0, 0.2, 0.4])))
     results = [study.run_batch(Batch(cell, 0, 5 + cell)) for cell in range(3)]
-    assert len(study._programs) == 2  # The simulator and the estimator.
+    assert len(study.programs) == 2  # The simulator and the estimator.
     assert [len(result["twostep"]["status"]) for result in results] == [5, 6, 7]
 
 

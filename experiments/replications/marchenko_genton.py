@@ -8,10 +8,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from figures import Figure, judged, markdown
 
 import jaxsel as js
 
 PUBLISHED = pd.read_csv(Path(__file__).with_suffix(".csv"))
+
+EXPLANATION = """\
+- **Tables 2 and 4, two-step.** Without an exclusion restriction, the two-step rho falls outside
+  [-1, 1] in up to a fifth of the replications, and we keep them as they are. Table 2 is matched by
+  leaving them out (at rho = 0.7, log sigma then has bias -0.026 and MSE 0.0062, against the
+  published -0.0275 and 0.0063). Table 4 is near what setting sigma to |lambda| in them gives.
+- **Tables 6 and 7.** Table 6 levels off at 97.5%, and its powers are ours times about 0.975
+  throughout, as if 2.5% of the paper's fits had failed and were counted as not rejecting. That may
+  also be behind Table 7 at rho = 0.7.
+"""
 
 
 def _ours(summary: pd.DataFrame, figure: pd.Series) -> pd.Series:
@@ -29,11 +40,35 @@ def _ours(summary: pd.DataFrame, figure: pd.Series) -> pd.Series:
     return pd.Series({"ours": value, "error": np.sqrt(2 * error**2 + rounding**2 / 3)})
 
 
-def compare(table: int, out: Path) -> pd.DataFrame:
-    """Run one table's config, and set each published figure beside ours."""
-    name = f"marchenko_genton_table{table}"
+def _table(name: str, out: Path) -> tuple[pd.DataFrame, float]:
     summary = js.run(name, out / name).table
-    figures = PUBLISHED[PUBLISHED.config == name]
-    figures = figures.join(figures.apply(lambda figure: _ours(summary, figure), axis=1))
-    failed = (summary.failed / (summary.failed + summary.used)).max()
-    return figures.assign(z=(figures.ours - figures.published) / figures.error, failed=failed)
+    source = "Table " + name[-1]
+    figures = [
+        Figure(
+            source,
+            f"{f.cell}: {f.measure} of {f.parameter}, {f.estimator}",
+            f.published,
+            *_ours(summary, f),
+        )
+        for _, f in PUBLISHED[PUBLISHED.config == name].iterrows()
+    ]
+    return judged(figures), (summary.failed / (summary.failed + summary.used)).max()
+
+
+def section(out: Path) -> str:
+    """Every figure goes to a file; the page counts them, and lists those that differ."""
+    tables, failures = zip(*(_table(name, out) for name in PUBLISHED.config.unique()), strict=True)
+    every = pd.concat(tables).drop(columns="slack")
+    every.to_csv(out / "marchenko_genton.csv", index=False)
+    counts = every.groupby("source").verdict.agg(figures="size", agree=lambda v: sum(v == "agrees"))
+    counts["largest share of failed fits"] = failures
+    differing = every[every.verdict == "differs"].drop(columns="verdict")
+    return f"""## Marchenko and Genton (2012)
+
+{markdown(counts.reset_index())}
+{EXPLANATION}
+<details><summary>The figures that differ</summary>
+
+{markdown(differing)}
+</details>
+"""

@@ -93,7 +93,7 @@ def smooth_designs(
     linear = regressors[:, np.flatnonzero(rows)] if terms else regressors
     if terms and np.sum(np.mean(linear, axis=1) ** 2) < 1 - 1e-8:
         raise DataError(
-            f"Equation {equation!r} needs an intercept: its smooth terms are zero at their first point."
+            f"Equation {equation!r} needs an intercept, as its smooth terms start from zero."
         )
     designs = tuple(
         _smooth_design(equation, term, frame, rows, regressors.shape[1]) for term in terms

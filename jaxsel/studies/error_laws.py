@@ -107,7 +107,7 @@ class SimulatedErrors:
         factor = linalg.cholesky(jnp.array(self.correlation, float))
         if self.law == "log_chi_squared":
             noise, factor = 2 * log(jnp.abs(noise)), jnp.array(values["loadings"], float)
-        errors = jnp.sum((jnp.array(self.scales)[:, None] * factor)[..., None] * noise, axis=1)
+        errors = (jnp.array(self.scales)[:, None] * factor) @ noise
         if self.law == "t":
             half = jnp.minimum(values["nu"], 1e12) / 2
             return errors * inverse_sqrt(draws.gamma(second, half, (rows,)) / half)

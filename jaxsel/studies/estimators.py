@@ -170,6 +170,18 @@ class Estimator:
             shapes = dict.fromkeys(columns, jax.ShapeDtypeStruct((layout.size + 5,), float))
             jax.eval_shape(lambda c: self._prior(self.data(c)), shapes)
 
+    def working_bytes(self, rows: int) -> int:
+        """A generous estimate of the device memory that one replication needs."""
+        layout, settings = self.layout, _DEFAULT_RUN | self.table.options
+        points = sum(term.size or rows for term in layout.smooths)
+        dense = sum(term.size for term in layout.smooths if term.dense)
+        slots = getattr(self._kernel.law, "size", 0) if self.table.bayesian else 0
+        per_row = 200 + 10 * (layout.size + dense + slots) + 1000 * (layout.intervals_per_row == 2)
+        if not self.table.bayesian:
+            return 8 * rows * per_row
+        per_draw = 4 * (layout.size + points + slots * len(layout) ** 2)
+        return 8 * settings["chains"] * (rows * per_row + settings["draws"] * per_draw)
+
     def data(self, columns: Mapping[str, Array]) -> SystemData:
         rows, designs, values = len(next(iter(columns.values()))), [], []
         for name in self.structure.order:

@@ -179,6 +179,7 @@ class StudyConfig(Table):
     replications: Count = 1000
     level: Probability = 0.95
     test_level: Probability = 0.05
+    precision: Literal["float64", "float32"] = "float64"
     grid: Any = {}
     simulator: Simulator | None = None
     truth: dict[str, Value] = {}

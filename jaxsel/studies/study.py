@@ -1,27 +1,29 @@
 """A checked study, and the compiled programs that run its replications in batches."""
 
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+import pandas as pd
+from jax import Array
 
 from jaxsel.exceptions import ConfigError, JaxselError, suggestion
 from jaxsel.numerics.draws import make_key
+from jaxsel.studies import devices
 from jaxsel.studies.cells import look_up, split_cell
 from jaxsel.studies.config import blamed_on
 from jaxsel.studies.estimators import Estimator
+from jaxsel.studies.programs import Programs, over_batch
 from jaxsel.studies.schema import StudyConfig
 from jaxsel.studies.simulators import DescribedSimulator, SimulatorFunction
 from jaxsel.studies.truth import true_values
 
 #: Estimator -> name -> array with a leading axis over replications.
 BatchResult = dict[str, dict[str, np.ndarray]]
-_ROWS_PER_BATCH, _LARGEST_BATCH, _LARGEST_SAMPLING_BATCH = 250_000, 100, 5
 _RESERVED = (
     "estimator",
     "parameter",
@@ -49,18 +51,15 @@ def replication_keys(seed: Any, cell: Any, number: Any) -> tuple[Array, Array]:
     return jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
 
 
-def _over_batch(function: Callable, *arguments: Any) -> Any:
-    """vmap on an accelerator. On CPU a loop is faster: one data set stays in cache, and no
-    replication waits for the slowest to converge."""
-    if jax.default_backend() == "cpu":
-        return lax.map(lambda each: function(*each), arguments)
-    return jax.vmap(function)(*arguments)
-
-
 class Study:
     """A study whose config has been checked in full, without computing anything."""
 
-    def __init__(self, config: StudyConfig, simulator: SimulatorFunction | None = None) -> None:
+    def __init__(
+        self,
+        config: StudyConfig,
+        simulator: SimulatorFunction | None = None,
+        device: str | None = None,
+    ) -> None:
         if (simulator is None) == (config.simulator is None):
             raise ConfigError(
                 "A study needs a [simulator] table or a simulator function, and not both."
@@ -93,8 +92,7 @@ class Study:
         self.truths = [
             {name: self._truth(name, cell) for name in self.estimators} for cell in self.cells
         ]
-        self._programs: dict[Any, Any] = {}
-        self._locks: dict[Any, threading.Lock] = {}
+        self.devices, self.programs = devices.find_devices(device), Programs()
 
     def _shapes(self, cell: int) -> dict[str, Any]:
         values = self.cells[cell]
@@ -122,9 +120,13 @@ class Study:
         }
 
     def batch_size(self, cell: int) -> int:
-        sampling = any(estimator.table.bayesian for estimator in self.estimators.values())
-        largest = _LARGEST_SAMPLING_BATCH if sampling else _LARGEST_BATCH
-        return max(1, min(largest, _ROWS_PER_BATCH // self.rows[cell]))
+        estimators, rows = self.estimators.values(), self.rows[cell]
+        memory = (self.devices[0].memory_stats() or {}).get("bytes_limit")
+        if self.devices[0].platform == "cpu" or memory is None:
+            return devices.cpu_batch_size(rows, any(e.table.bayesian for e in estimators))
+        needed = max(estimator.working_bytes(rows) for estimator in estimators)
+        shared = -(-self.config.replications // len(self.devices))
+        return devices.device_batch_size(memory, needed, shared)
 
     def batches(self, cell: int, start: int, stop: int) -> Iterator[Batch]:
         size = self.batch_size(cell)
@@ -133,43 +135,59 @@ class Study:
     def _simulate_one(self, static: tuple, seed: Any, cell: Any, number: Any, numbers: dict) -> Any:
         return dict(self.simulator(replication_keys(seed, cell, number)[0], dict(static) | numbers))
 
-    def _simulate(self, static: tuple, seed: Any, cell: Any, counts: Array, numbers: dict) -> Any:
-        return _over_batch(lambda n: self._simulate_one(static, seed, cell, n, numbers), counts)
-
-    def _estimate(self, name: str, seed: Any, cell: Any, counts: Array, columns: dict) -> Any:
-        def one(number: Array, own: dict) -> Any:
-            return self.estimators[name](replication_keys(seed, cell, number)[1], own)
-
-        return _over_batch(one, counts, columns)
-
-    def _call(self, stage: Callable, label: Any, *arguments: Any) -> Any:
-        """Run a stage, compiled once per shape however many threads ask for it at once."""
-        leaves, tree = jax.tree.flatten(arguments)
-        signature = (stage.__name__, label, tree, tuple(np.shape(leaf) for leaf in leaves))
-        with self._locks.setdefault(signature, threading.Lock()):
-            if signature not in self._programs:
-                self._programs[signature] = (
-                    jax.jit(partial(stage, label)).lower(*arguments).compile()
-                )
-        return self._programs[signature](*arguments)
-
-    def simulate(self, batch: Batch) -> tuple[tuple, dict[str, Array]]:
+    def simulate(self, batch: Batch, device: Any = None) -> tuple[tuple, dict[str, Array]]:
         """A batch's data sets, left on the device, and the arguments that identify them."""
         static, numbers = split_cell(self.cells[batch.cell], self._row_count)
+        device = device or self.devices[0]
         # A short batch repeats its last replication, to keep the compiled shape.
         counts = np.minimum(batch.start + np.arange(self.batch_size(batch.cell)), batch.stop - 1)
-        identity = self.config.seed, batch.cell, counts
-        return identity, self._call(self._simulate, static, *identity, numbers)
+        identity = np.int32(self.config.seed), np.int32(batch.cell), counts.astype(np.int32)
 
-    def run_batch(self, batch: Batch) -> BatchResult:
-        """Simulate a batch and apply every estimator."""
-        names = list(self.estimators)
+        def program(seed: Array, cell: Array, counts: Array, numbers: dict) -> Any:
+            one = partial(self._simulate_one, static, seed, cell, numbers=numbers)
+            return over_batch(one, device.platform)(counts)
+
+        # Always in double precision, so that `precision` changes the estimators and not the data.
+        with jax.enable_x64(True):
+            return identity, self.programs.call(static, program, device, *identity, numbers)
+
+    def estimator_program(self, name: str, platform: str) -> Callable:
+        """One estimator, as a function of a batch's identity and its columns."""
+
+        def program(seed: Array, cell: Array, counts: Array, columns: dict) -> Any:
+            def one(number: Array, own: dict) -> Any:
+                return self.estimators[name](replication_keys(seed, cell, number)[1], own)
+
+            return over_batch(one, platform)(counts, columns)
+
+        return program
+
+    def run_batch(self, batch: Batch, device: Any = None) -> BatchResult:
+        """Simulate a batch and apply every estimator. Just the results come back to the host."""
+        device, names, rows = device or self.devices[0], list(self.estimators), {}
+        identity, columns = self.simulate(batch, device)
+        double = self.config.precision == "float64"
+        if not double:
+            with jax.enable_x64(True):
+                columns = jax.tree.map(lambda column: column.astype(np.float32), columns)
         # Neighbouring batches start with different estimators, so that threads compile in parallel.
         turn = batch.start // self.batch_size(batch.cell) % len(names)
-        with jax.enable_x64(True):
-            identity, columns = self.simulate(batch)
-            rows = {
-                n: self._call(self._estimate, n, *identity, columns)
-                for n in names[turn:] + names[:turn]
-            }
+        with jax.enable_x64(double):
+            for name in names[turn:] + names[:turn]:
+                program = self.estimator_program(name, device.platform)
+                rows[name] = self.programs.call(name, program, device, *identity, columns)
             return jax.tree.map(lambda array: np.asarray(array)[: batch.stop - batch.start], rows)
+
+    def data_set(self, cell: int, replication: int) -> pd.DataFrame:
+        """The data of one replication, exactly as its estimators saw them."""
+        for name, value, count in (
+            ("cell", cell, len(self.cells)),
+            ("replication", replication, 2**31 - 1),
+        ):
+            if not (isinstance(value, Integral) and 0 <= value < count):
+                raise ConfigError(
+                    f"{name} must be a whole number from 0 to {count - 1}, not {value!r}."
+                )
+        columns = self.simulate(Batch(cell, replication, replication + 1))[1]
+        names = self.described.columns if self.described else columns
+        return pd.DataFrame({name: np.asarray(columns[name])[0] for name in names})

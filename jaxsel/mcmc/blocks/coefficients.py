@@ -30,8 +30,12 @@ def link_matrix(layout: Layout, links: Sequence[Sequence[Array] | Array]) -> Arr
 def _shared_precision(layout: Layout, law: RowErrors, products: Array) -> Array:
     owner = np.repeat(np.arange(len(layout)), [equation.size for equation in layout.equations])
     loadings = link_matrix(layout, law.links).astype(products.dtype)[:, owner]
-    weighted = loadings * jnp.stack(list(law.precisions))[:, None]
-    return jnp.sum(weighted[:, :, None] * loadings[:, None, :] * products, axis=0)
+    # Not a sum over an axis, which XLA hands to a much slower kernel.
+    terms = [
+        jnp.outer(row * precision, row) * own
+        for row, precision, own in zip(loadings, law.precisions, products, strict=True)
+    ]
+    return sum(terms[1:], terms[0])
 
 
 def _row_precision(data: SystemData, law: RowErrors, active: Sequence[Array]) -> Array:

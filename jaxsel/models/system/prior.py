@@ -207,8 +207,9 @@ def describe_prior(
         "coefficients": f"normal, with sd {engine.COEFFICIENT_SPREAD:g} x that of the response on "
         "orthogonalised regressors, centred on a flat fit",
         "covariance": ", ".join(covariance),
-        "smoothness": "second-order Markov, the variance of the total change of slope being inverse "
-        f"gamma({engine.BENDING_SHAPE:g}, {engine.BENDING_RATE:g}) in residual variances per squared range",
+        "smoothness": "second-order Markov; the total change of slope has an inverse "
+        f"gamma({engine.BENDING_SHAPE:g}, {engine.BENDING_RATE:g}) variance, "
+        "in residual variances per squared range",
         "cutpoints": f"log gaps normal({engine.GAP_MEAN:g}, sd {engine.GAP_SD:g})",
         "nu": f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})",
     }

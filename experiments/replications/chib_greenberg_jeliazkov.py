@@ -1,0 +1,68 @@
+"""Chib, Greenberg and Jeliazkov (2009): Table 3, Figure 6, the four models, and section 5."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from figures import Figure, judged, markdown, posterior_mean
+
+import jaxsel as js
+
+#: Table 3: label, mean and sd. omega[a,b] is a covariance of the errors.
+TABLE_3 = pd.read_csv(Path(__file__).with_suffix(".csv"), index_col="label")
+#: Log marginal likelihoods, with their numerical errors.
+EVIDENCE = {
+    "semiparametric": (-4236.44, 0.144),
+    "smooth_education": (-4236.43, 0.075),
+    "linear": (-4237.405, 0.012),
+    "quadratic": (-4244.58, 0.012),
+}
+
+
+def draws_of(draws: pd.DataFrame, label: str) -> pd.Series:
+    if not label.startswith("omega"):
+        return draws[label]
+    first, second = label[6:-1].split(",")
+    return (
+        draws[f"sigma[{first}]"]
+        * draws[f"sigma[{second}]"]
+        * draws.get(f"rho[{first},{second}]", 1)
+    )
+
+
+def section(out: Path, replications: int | None) -> str:
+    results = js.run("chib_greenberg_jeliazkov_wages", out / "wages").results
+    main = results["semiparametric"]
+    figures = [
+        posterior_mean("Table 3", label, draws_of(main.draws, label), *row)
+        for label, row in TABLE_3.iterrows()
+    ]
+    for name, (value, error) in EVIDENCE.items():
+        ours = results[name].log_marginal_likelihood()
+        label = f"log marginal likelihood, {name}"
+        figures.append(
+            Figure("Section 6", label, value, ours.value, np.hypot(error, ours.std_error))
+        )
+    main.plot_smooths()[0].figure.savefig(out / "wage_functions.png", dpi=75)
+
+    name = "chib_greenberg_jeliazkov_simulation"
+    study = js.run(name, out / "six_functions", replications=replications).table
+    errors = study[study.parameter.str.startswith("rmse") & (study.estimator == "collapsed")]
+    errors = errors.pivot(index="parameter", columns="n", values="mean")
+    mixing = study[study.parameter.isin(["y1[Intercept]", "rho[y1,y2]", "rho[y1,y3]", "sigma[y1]"])]
+    mixing = mixing.pivot(index=["parameter", "estimator"], columns="n", values="inefficiency")
+    return f"""## Chib, Greenberg and Jeliazkov (2009)
+
+{markdown(judged(figures).drop(columns="slack"))}
+The wage intercept's inefficiency factor is {main.table().inefficiency["wage[Intercept]"]:.1f}, where
+the paper has 43.9, because coefficients and functions are drawn in one block. Figure 6:
+
+![The six estimated functions](wage_functions.png)
+
+Section 5 is published as box plots. Ours are means over {study.used.max()} replications, by n. The
+functions' root mean squared errors:
+
+{markdown(errors.reset_index())}
+Inefficiency factors, with the missing outcomes integrated out and simulated:
+
+{markdown(mixing.reset_index())}"""

@@ -1,0 +1,59 @@
+"""Run every paper's configs, and write one page that sets published figures beside ours.
+
+Studies resume, so the command can be repeated after an interruption.
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+import chib_greenberg_jeliazkov
+import marchenko_genton
+import simulated_designs
+import van_hasselt
+
+import jaxsel as js
+from jaxsel.studies.folder import environment
+
+HEAD = """# Replications of the papers
+
+This page and its figures are written by
+
+```sh
+python experiments/replications/replicate.py {arguments}
+```
+
+here with JAX {jax} on {cores} cores, {device}.
+
+`error` is the Monte Carlo standard error of the difference. A figure *differs* if the gap exceeds
+the bound that all figures of its table would stay within 95% of the time by chance. Posterior
+means get a further quarter of a posterior standard deviation.
+
+The NLSY, British Cohort, AHEAD, HAART and school-dropout data behind the other applications of
+Obrizan and of Li and Tobias are not public, so those results are not replicated.
+"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out/replications"))
+    parser.add_argument("--replications", type=int, help="fewer, for the studies that sample")
+    options = parser.parse_args()
+    js.enable_cache()
+    out, count = options.out, options.replications
+    sections = [marchenko_genton.section(out)]
+    for paper in (van_hasselt, chib_greenberg_jeliazkov, simulated_designs):
+        sections.append(paper.section(out, count))
+    setting = environment()
+    head = HEAD.format(
+        arguments=f"--replications {count}" if count else "",
+        jax=setting["versions"]["jax"],
+        cores=os.cpu_count(),
+        device=setting["device"],
+    )
+    (out / "README.md").write_text("\n".join([head, *sections]), encoding="utf-8")
+    print(f"Wrote {out / 'README.md'}")
+
+
+if __name__ == "__main__":
+    main()

@@ -75,7 +75,7 @@ def test_marginal_likelihood_with_a_smooth_term_matches_quadrature():
         + stats.invgamma.logpdf(v, 3, scale=2) + stats.invgamma.logpdf(t, 3, scale=0.5) + np.log(v * t)
         for v in np.exp(logs)
         for t in np.exp(logs)
-    ]  # fmt: skip
+    ]
     exact = special.logsumexp(terms) + 2 * np.log(logs[1] - logs[0])
     assert abs(found.value - exact) < critical_z(1) * found.std_error < 0.2
 

@@ -54,8 +54,8 @@ def section(out: Path, replications: int | None) -> str:
     return f"""## Chib, Greenberg and Jeliazkov (2009)
 
 {markdown(judged(figures).drop(columns="slack"))}
-The wage intercept's inefficiency factor is {main.table().inefficiency["wage[Intercept]"]:.1f}, where
-the paper has 43.9, because coefficients and functions are drawn in one block. Figure 6:
+The wage intercept's inefficiency factor is {main.table().inefficiency["wage[Intercept]"]:.1f},
+where the paper has 43.9, because coefficients and functions are drawn in one block. Figure 6:
 
 ![The six estimated functions](wage_functions.png)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxsel import datasets, priors
+    from jaxsel.cache import enable_cache
     from jaxsel.data.files import read_data
     from jaxsel.data.structure import binary, censored, continuous, ordered
     from jaxsel.exceptions import (
@@ -26,13 +27,18 @@ if TYPE_CHECKING:
     )
     from jaxsel.models.catalogue import load
     from jaxsel.models.general import IV, SUR, MultivariateProbit, System
+    from jaxsel.models.propensity import propensity_weights
     from jaxsel.models.roy import Roy
     from jaxsel.models.selection import Heckman, Treatment, TwoPart
     from jaxsel.models.single import OrderedProbit, Probit, Tobit
+    from jaxsel.models.system.errors import DirichletProcess, Mixture
     from jaxsel.priors import Prior
+    from jaxsel.results.comparison import compare
     from jaxsel.results.fit import Fit
+    from jaxsel.results.plots import plot_coefficients
     from jaxsel.results.posterior import Posterior
-    from jaxsel.studies.run import run
+    from jaxsel.results.tables import side_by_side
+    from jaxsel.studies.run import replication_data, run
 
 _SUBMODULES = ("datasets", "priors")
 _EXPORTS = {
@@ -44,13 +50,8 @@ _EXPORTS = {
         *("OptionError", "JaxselWarning", "BoundaryWarning", "ConvergenceWarning"),
         *("DataWarning", "IdentificationWarning", "MultipleModesWarning"),
     ),
-    "data.propensity": ("propensity_weights",),
-    "models.binary": ("CLogLog", "Logit"),
-    "models.changepoint": ("Changepoint",),
-    "models.duration": ("Duration",),
-    "models.hierarchical": ("Hierarchical",),
-    "models.linear": ("Linear",),
-    "models.multinomial": ("MultinomialProbit",),
+    "models.propensity": ("propensity_weights",),
+    "results.plots": ("plot_coefficients",),
     "results.tables": ("side_by_side",),
     "models.catalogue": ("load",),
     "models.general": ("IV", "SUR", "MultivariateProbit", "System"),
@@ -62,7 +63,7 @@ _EXPORTS = {
     "results.comparison": ("compare",),
     "results.fit": ("Fit",),
     "results.posterior": ("Posterior",),
-    "studies.run": ("run",),
+    "studies.run": ("replication_data", "run"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 #: The models that configs and saved results can name.

@@ -84,11 +84,15 @@ def test_units_and_origins_change_no_conclusion(method):
     def estimate(frame):
         model = heckman(frame, "y ~ x + t + I(t**2)")
         result = model.sample(method="gibbs", thin=3) if method == "gibbs" else model.fit(method)
-        return result.params["rho"], (result.params / result.std_errors).drop(["outcome[Intercept]", "outcome[t]"])
+        return result.params["rho"], (result.params / result.std_errors).drop(
+            ["outcome[Intercept]", "outcome[t]"]
+        )
 
     frame = simulated().assign(t=np.arange(500) % 11)
     rho, z = estimate(frame)
-    other_rho, other_z = estimate(frame.assign(y=frame.y * 1e6, x=frame.x * 1e6, w=frame.w / 1e6, t=frame.t + 2010))
+    other_rho, other_z = estimate(
+        frame.assign(y=frame.y * 1e6, x=frame.x * 1e6, w=frame.w / 1e6, t=frame.t + 2010)
+    )
     assert other_rho == pytest.approx(rho, abs=1e-6)
     np.testing.assert_allclose(other_z, z, atol=1e-5)
 
@@ -110,9 +114,15 @@ def test_one_row_far_on_the_wrong_side_is_handled_exactly(x64):
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf, -np.inf, 0.0, 1e300])
 def test_unselected_rows_may_hold_anything(junk):
-    frame = simulated().assign(wage=lambda d: np.exp(d.y), tenure=lambda d: np.sin(np.arange(500)) + 2)
-    spoilt = frame.assign(**{name: frame[name].where(frame.s == 1, junk) for name in ("wage", "tenure")})
-    clean, other = (heckman(data, "log(wage) ~ x + scale(tenure)").fit() for data in (frame, spoilt))
+    frame = simulated().assign(
+        wage=lambda d: np.exp(d.y), tenure=lambda d: np.sin(np.arange(500)) + 2
+    )
+    spoilt = frame.assign(
+        **{name: frame[name].where(frame.s == 1, junk) for name in ("wage", "tenure")}
+    )
+    clean, other = (
+        heckman(data, "log(wage) ~ x + scale(tenure)").fit() for data in (frame, spoilt)
+    )
     pd.testing.assert_frame_equal(other.table(), clean.table(), check_exact=True)
     assert other.nobs == 500
 
@@ -131,13 +141,22 @@ def test_needed_values_that_are_missing_or_infinite():
 def test_selection_codings_agree_or_must_be_named():
     frame = simulated()
     expected = heckman(frame).fit("twostep").params
-    for levels, selected in (((False, True), None), (("No", "Yes"), None), ((2, 1), 1), (("out", "in"), "in")):
+    for levels, selected in (
+        ((False, True), None),
+        (("No", "Yes"), None),
+        ((2, 1), 1),
+        (("out", "in"), "in"),
+    ):
         coded = frame.assign(s=frame.s.map(dict(enumerate(levels))))
-        pd.testing.assert_series_equal(heckman(coded, selected=selected).fit("twostep").params, expected)
+        pd.testing.assert_series_equal(
+            heckman(coded, selected=selected).fit("twostep").params, expected
+        )
         if selected is not None:
             with pytest.raises(js.DataError, match="selected="):
                 heckman(coded)
-    pd.testing.assert_series_equal(heckman(frame, selection="~ x + w").fit("twostep").params, expected)
+    pd.testing.assert_series_equal(
+        heckman(frame, selection="~ x + w").fit("twostep").params, expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -147,7 +166,11 @@ def test_selection_codings_agree_or_must_be_named():
         (lambda d: d.assign(s=0), "y ~ x", "on all 500"),
         (lambda d: d.assign(s=d.s * (d.s.cumsum() <= 2)), "y ~ x", "too few"),
         (lambda d: d.assign(twice=2 * d.x), "y ~ x + twice", "'twice' is collinear with 'x'"),
-        (lambda d: d.assign(g=np.where(d.s == 0, "away", np.where(d.x > 0, "b", "c"))), "y ~ g", "'away'"),
+        (
+            lambda d: d.assign(g=np.where(d.s == 0, "away", np.where(d.x > 0, "b", "c"))),
+            "y ~ g",
+            "'away'",
+        ),
         (lambda d: d.assign(y=1.0), "y ~ x", "constant"),
     ],
 )

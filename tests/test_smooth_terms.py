@@ -71,8 +71,12 @@ def test_marginal_likelihood_with_a_smooth_term_matches_quadrature():
     )
     logs = np.linspace(-5, 3, 50)
     terms = [
-        stats.multivariate_normal.logpdf(frame.y, np.full(40, 4.0), 9 + v * np.eye(40) + t * root @ root.T)
-        + stats.invgamma.logpdf(v, 3, scale=2) + stats.invgamma.logpdf(t, 3, scale=0.5) + np.log(v * t)
+        stats.multivariate_normal.logpdf(
+            frame.y, np.full(40, 4.0), 9 + v * np.eye(40) + t * root @ root.T
+        )
+        + stats.invgamma.logpdf(v, 3, scale=2)
+        + stats.invgamma.logpdf(t, 3, scale=0.5)
+        + np.log(v * t)
         for v in np.exp(logs)
         for t in np.exp(logs)
     ]

@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,14 +39,45 @@ def _options(
 
 @app.command()
 def run(
-    config: Annotated[str, Argument(help="A TOML file, or the name of a shipped config.")],
-    out: Annotated[Path, Option(help="The folder for the results.")],
+    configs: Annotated[
+        list[str],
+        Argument(metavar="CONFIG...", help="TOML files, or the names of shipped configs."),
+    ],
+    out: Annotated[Path, Option(help="The folder for the results; a subfolder each, if several.")],
     replications: Annotated[int | None, Option(help="Replaces the study's own number.")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    device: Annotated[str | None, Option(help="cpu or gpu.")] = None,
 ) -> None:
-    """Run a study or a fit config. The same command resumes an interrupted study."""
-    with progress_bar(Path(config).stem) as progress:
-        outcome = jaxsel.run(config, out, replications=replications, progress=progress)
-    show_outcome(outcome)
+    """Run studies or fit configs. The same command resumes an interrupted study."""
+    from jaxsel.studies.config import parse_config, read_config
+
+    for config in configs:
+        parse_config(read_config(config)[0])
+    _use_cache()
+    options = {"replications": replications, "scheduler": scheduler, "device": device}
+    for config in configs:
+        name = Path(config).stem
+        with progress_bar(name) as progress:
+            outcome = jaxsel.run(
+                config, out / name if configs[1:] else out, progress=progress, **options
+            )  # type: ignore[arg-type]
+        show_outcome(outcome)
+
+
+@app.command()
+def data(
+    config: Annotated[str, Argument(help="A study's TOML file, or a shipped config's name.")],
+    replication: Annotated[int, Option(help="Its number, from zero.")],
+    cell: Annotated[int, Option(help="The grid cell's number, from zero.")] = 0,
+) -> None:
+    """Print one replication's data set as CSV."""
+    print(jaxsel.replication_data(config, replication, cell).to_csv(index=False), end="")
+
+
+def _use_cache() -> None:
+    """A cache that cannot be written is no reason to stop."""
+    with suppress(OptionError):
+        jaxsel.enable_cache()
 
 
 def _finite(value: float) -> float | None:
@@ -74,7 +106,14 @@ def fit(
     selected: Annotated[str | None, Option(help="The level that counts as selected.")] = None,
     nu: Annotated[float | None, Option(help="Fix the degrees of freedom of t errors.")] = None,
     start: Annotated[str | None, Option(help="ml: search (the default) or twostep.")] = None,
-    cov: Annotated[str | None, Option(help="ml: hessian (the default) or opg.")] = None,
+    cov: Annotated[str | None, Option(help="hessian, opg, robust, cluster or bootstrap.")] = None,
+    cluster: Annotated[str | None, Option(help="The column that clusters the rows.")] = None,
+    weights: Annotated[str | None, Option(help="The column of weights.")] = None,
+    weight_type: Annotated[str | None, Option(help="frequency or sampling.")] = None,
+    encoding: Annotated[str | None, Option(help="Of a text file, such as cp1250.")] = None,
+    separator: Annotated[str | None, Option(help="Of a text file's columns.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None,
+    sheet: Annotated[str | None, Option(help="Of an Excel workbook.")] = None,
     draws: Annotated[int | None, Option(help="bayes: draws from each of four chains.")] = None,
     seed: Annotated[int | None, Option(help="bayes: the random seed.")] = None,
     save: Annotated[Path | None, Option(help="Also save the result to this netCDF file.")] = None,
@@ -83,7 +122,7 @@ def fit(
     """Fit a Heckman model to a data file."""
     check_choice("--method", method, ("ml", "twostep", "bayes"))
     groups: dict[str, dict] = {
-        "fit": {"start": start, "cov": cov},
+        "fit": {"start": start, "cov": cov, "cluster": cluster},
         "sample": {"draws": draws, "seed": seed},
     }
     options: dict[str, Any] = groups.pop("sample" if method == "bayes" else "fit")
@@ -93,16 +132,28 @@ def fit(
     options = {name: value for name, value in options.items() if value is not None}
     from jaxsel.datasets import find_data
 
-    data = find_data(file, Path())
-    model = jaxsel.Heckman(outcome, selection, data, errors=errors, nu=nu, selected=selected)
+    _use_cache()
+    table = find_data(
+        file, Path(), encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
+    )
+    model = jaxsel.Heckman(
+        outcome,
+        selection,
+        table,
+        errors=errors,
+        nu=nu,
+        selected=selected,
+        weights=weights,
+        weight_type=weight_type,
+    )
     result = model.sample(**options) if method == "bayes" else model.fit(method, **options)
     print(_as_json(result) if as_json else result.summary())
     if save is not None:
         result.save(save)
 
 
-@app.command()
-def configs() -> None:
+@app.command("configs")
+def _configs() -> None:
     """List the shipped configs."""
     from jaxsel.studies.config import read_toml, shipped_configs
 
@@ -116,4 +167,4 @@ def demo(
 ) -> None:
     """Fit Heckman models to Mroz's data, then run a small study."""
     for name in ("mroz", "quick_study"):
-        run(name, out / name)
+        run([name], out / name)

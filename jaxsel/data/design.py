@@ -89,7 +89,9 @@ class Design:
         frame: the same on the rows in use, with the user's row labels.
         equations: by name, in the engine's order.
         missing: column -> rows dropped because it was missing there.
-        dropped: rows dropped in all.
+        dropped: rows dropped in all, for missing values.
+        kept: which rows of `source` are in use.
+        weights, weight_type: those of the rows in use; ones and None if unweighted.
         student: whether errors are Student t.
     """
 
@@ -100,6 +102,14 @@ class Design:
     missing: dict[str, int]
     dropped: int
     student: bool
+    kept: np.ndarray
+    weights: np.ndarray
+    weight_type: str | None
+
+    @property
+    def weight_unit(self) -> float:
+        """What the engine's weights are divided by: sampling weights have no scale of their own."""
+        return float(self.weights.mean()) if self.weight_type == "sampling" else 1.0
 
     @cached_property
     def layout(self) -> Layout:
@@ -150,7 +160,7 @@ class Design:
                 fields, (e.regressors, *(np.pad(r, (0, extra)) for r in rows)), strict=True
             ):
                 field.append(array)
-        weight: Any = np.pad(np.ones(len(self.frame)), (0, extra))
+        weight: Any = np.pad(self.weights / self.weight_unit, (0, extra))
         return SystemData(
             self.layout, *map(tuple, fields), weight, tuple(t.data for t in self.smooths)
         )  # type: ignore[call-arg, arg-type]
@@ -181,15 +191,15 @@ def _response_series(structure: Structure, name: str, frame: pd.DataFrame) -> pd
 
 
 def _read_responses(
-    structure: Structure, frame: pd.DataFrame
+    structure: Structure, frame: pd.DataFrame, weight: np.ndarray, weight_column: str | None
 ) -> tuple[np.ndarray, dict[str, np.ndarray], Counter]:
     """The rows to keep, each equation's mask, and the count of missing values by column."""
-    keep, missing = np.ones(len(frame), bool), {}  # type: ignore[var-annotated]
+    keep, missing = weight > 0, {weight_column: np.isnan(weight)}
     observed: dict[str, np.ndarray] = {}
     selects: dict[str, np.ndarray] = {}
     gates = {gate for response in structure.equations.values() for gate in response.gates}
     for name in structure.causal_order:
-        response, rows = structure.equations[name], np.ones(len(frame), bool)
+        response, rows = structure.equations[name], weight > 0
         for gate in response.gates:
             rows &= observed[gate] & (selects[gate] == (gate in response.observed_if))
         left = response.parsed.response
@@ -263,17 +273,29 @@ def _equation_design(
     )
 
 
-def build_design(structure: Structure, data: Any, student: bool = False) -> Design:
-    """Check the data against the structure, drop rows that lack a needed value, and encode."""
+def build_design(
+    structure: Structure,
+    data: Any,
+    student: bool = False,
+    weight_column: str | None = None,
+    weight_type: str | None = None,
+) -> Design:
+    """Check the data against the structure, drop rows that lack a needed value, and encode.
+
+    Rows of weight zero are left out as if they were not in the table.
+    """
     formulas = [response.parsed for response in structure.equations.values()]
     names = [name for f in formulas for name in (f.response.variables if f.response else ())]
-    frame = select_columns(as_frame(data), names + [name for f in formulas for name in f.variables])
-    if frame.empty:
+    names += [name for f in formulas for name in f.variables]
+    source = select_columns(as_frame(data), filter(None, [*names, weight_column]))
+    if source.empty:
         raise DataError("The data have no rows.")
-    keep, observed, missing = _read_responses(structure, frame)
-    source, frame = frame, frame if keep.all() else frame[keep]
+    weight = source[weight_column].to_numpy(float) if weight_column else np.ones(len(source))
+    keep, observed, missing = _read_responses(structure, source, weight, weight_column)
+    frame, dropped = source if keep.all() else source[keep], int(np.sum(~keep & (weight != 0)))
     equations = {
         name: _equation_design(structure, name, frame, observed[name][keep], missing)
         for name in structure.order
     }
-    return Design(structure, source, frame, equations, dict(missing), int(np.sum(~keep)), student)
+    rows = keep, weight[keep], weight_type
+    return Design(structure, source, frame, equations, dict(missing), dropped, student, *rows)

@@ -20,9 +20,9 @@ def mroz() -> pd.DataFrame:
         return pd.read_csv(file)
 
 
-def find_data(source: str, folder: Path) -> pd.DataFrame:
+def find_data(source: str, folder: Path, **options: str | None) -> pd.DataFrame:
     """A file, relative to `folder`, or else the shipped data set of that name."""
     shipped = {"mroz": mroz}
     if source in shipped and not (folder / source).is_file():
         return shipped[source]()
-    return read_data(folder / source)
+    return read_data(folder / source, **options)

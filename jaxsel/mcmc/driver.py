@@ -74,13 +74,18 @@ def run(
 ) -> Run:
     """Run chains side by side, and keep every `thin`-th state after the warm-up.
 
-    `states`, with a leading axis over chains, replaces the kernel's own starting states.
+    `states`, as an earlier run left them or as their leaves, replaces the kernel's own start.
     """
     prepared = kernel.prepare(data, prior)
     init_key, key = jax.random.split(key)
-    if states is None:
-        init = jax.vmap(kernel.init, (0, None, None))
-        states = init(jax.random.split(init_key, chains), prepared, prior)
+    fresh = jax.vmap(kernel.init, (0, None, None))(
+        jax.random.split(init_key, chains), prepared, prior
+    )
+    leaves, structure = jax.tree.flatten(fresh)
+    pairs = zip(leaves, leaves if states is None else jax.tree.leaves(states), strict=True)
+    states = jax.tree.unflatten(
+        structure, [jnp.asarray(b, a.dtype).reshape(a.shape) for a, b in pairs]
+    )
     step = jax.jit(jax.vmap(kernel.step, (0, 0, None, None)))
 
     def advance(_: Array, carry: tuple) -> tuple:

@@ -32,6 +32,11 @@ class TwoStep(NamedTuple):
     rho: Array
     status: Array
 
+    @property
+    def values(self) -> Array:
+        """The coefficients, lambda last, then sigma and rho."""
+        return jnp.concatenate([self.coefficients, jnp.stack([self.sigma, self.rho])])
+
 
 class _SecondStep(NamedTuple):
     design: Array

@@ -4,6 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,12 +12,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsel.exceptions import EstimationError, OptionError
+from jaxsel.exceptions import EstimationError, OptionError, check_choice
 from jaxsel.mcmc.driver import Kernel, Run, run
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Doubt
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.posterior import Posterior
+from jaxsel.results.storage import as_plain
 
 #: The most numbers that one run may store: 4 GB of them.
 MOST_STORED = 500_000_000
@@ -80,6 +82,29 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def _in_precision(precision: str, leaf: Any) -> Any:
+    array = np.asarray(leaf)
+    return array.astype(precision, copy=False) if array.dtype.kind == "f" else array
+
+
+def continued_states(model: Model, start: Any, method: str, settings: Mapping[str, int]) -> Any:
+    """The last states of an earlier posterior, if it was drawn as this one will be."""
+    if start is None:
+        return None
+    if not (isinstance(start, Posterior) and start.last_states):
+        raise OptionError("start= takes the result of an earlier sample() of this model.")
+    described = [repr(as_plain(own.arguments)) for own in (model, start.model)]
+    if described[0] != described[1] or not model.stored_data().equals(start.model.stored_data()):
+        raise OptionError("start= comes from another model, or from other data.")
+    if (method, settings["chains"]) != (start.method, len(start.values)):
+        raise OptionError(
+            f"To continue it, use method={start.method!r} and chains={len(start.values)}."
+        )
+    if settings["seed"] == start.settings["seed"]:
+        raise OptionError("Continue with another seed, or the same random numbers would be reused.")
+    return start.last_states
+
+
 def run_chains(
     kernel: Kernel,
     data: Any,
@@ -91,8 +116,10 @@ def run_chains(
     thin: int,
     seed: int,
     width: int,
+    states: Sequence[np.ndarray] | None = None,
+    precision: str = "float64",
 ) -> Run:
-    """Check the settings, run a kernel in double precision, and return NumPy arrays.
+    """Check the settings, run a kernel, and return NumPy arrays.
 
     `width` is about how many numbers a draw stores.
     """
@@ -103,10 +130,20 @@ def run_chains(
             f"{chains} chains of {draws:,} draws would store {draws * chains * width:,} numbers; "
             f"the limit is {MOST_STORED:,}. Ask for fewer draws, with thin= to run as long."
         )
-    with jax.enable_x64(True):
+    check_choice("precision", precision, ("float64", "float32"))
+    sizes = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
+    data, prior = jax.tree.map(partial(_in_precision, precision), (data, prior))
+    with jax.enable_x64(precision == "float64"):
         key = make_key(check_count("seed", seed, 0))
-        output = run(kernel, key, data, prior, draws=draws, warmup=warmup, chains=chains, thin=thin)
-        output = jax.device_get(output)
+        try:
+            output = jax.device_get(run(kernel, key, data, prior, states=states, **sizes))
+        except (TypeError, ValueError) as error:
+            if states is None:
+                raise
+            raise OptionError(
+                "These chains cannot be continued: another version of jaxsel made them."
+            ) from error
+    output = output._replace(draws=jax.tree.map(partial(_in_precision, "float64"), output.draws))
     if not np.all(np.isfinite(output.draws["values"])):
         raise EstimationError(
             "The sampler produced infinite or undefined draws. The prior is probably too vague, "

@@ -45,6 +45,8 @@ class System(SystemModel):
         errors: "normal" or "t".
         nu: fixes the degrees of freedom of t errors.
         prior: a `Prior`, for `sample`.
+        weights: a column's name, or an array.
+        weight_type: "frequency" or "sampling".
     """
 
     title = "System of latent equations"
@@ -57,6 +59,8 @@ class System(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self._build(locals())
 
@@ -72,7 +76,7 @@ class SUR(SystemModel):
 
     Args:
         formulas: a list, whose equations are named after their responses, or a dict by name.
-        data, errors, nu, prior: as for `System`.
+        data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
     title = "Seemingly unrelated regressions"
@@ -85,6 +89,8 @@ class SUR(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self._build(locals())
 
@@ -100,7 +106,7 @@ class IV(SystemModel):
         outcome: the structural equation, endogenous regressors included.
         first_stage: a formula for each endogenous regressor, with the instruments and the
             outcome's exogenous regressors. Each equation is named after its response.
-        data, errors, nu, prior: as for `System`.
+        data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
     title = "Instrumental-variables regression"
@@ -115,6 +121,8 @@ class IV(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self._build(locals())
 
@@ -136,7 +144,7 @@ class MultivariateProbit(SystemModel):
         formulas: a list, whose equations are named after their responses, or a dict by name.
         selection: a probit equation that decides on which rows all the others are observed.
         selected: the level of its response that counts as selected, if that is not plain.
-        data, errors, nu, prior: as for `System`.
+        data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
     title = "Multivariate probit"
@@ -151,6 +159,8 @@ class MultivariateProbit(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self._build(locals())
 

@@ -26,7 +26,8 @@ class Roy(SystemModel):
     Args:
         outcome: one formula for both regimes, or a dict with keys "treated" and "untreated".
         selection: `treated ~ regressors`.
-        data, errors, nu, prior, selected: as for `Heckman`.
+
+    The other arguments are as for `Heckman`.
     """
 
     title = "Roy model"
@@ -41,6 +42,8 @@ class Roy(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
         selected: Any = None,
     ) -> None:
         self._build(locals())
@@ -96,17 +99,19 @@ class Roy(SystemModel):
 
         if not all(isinstance(u, float) and 0 < u < 1 for u in quantiles):
             raise OptionError("quantiles must lie strictly between 0 and 1.")
-        if not isinstance(self.errors, str):
-            raise OptionError("Treatment effects are available for errors='normal' and 't'.")
+        if self.design.smooths or not isinstance(self.errors, str):
+            raise OptionError("Treatment effects need normal or t errors, and no smooth term.")
         designs = {name: self._regressors(name) for name in self.design.equations}
         shifted = self._instrument_designs(instrument) if instrument else []
         labels, layout = list(self.report.kinds), self.design.layout
         parts = dict(zip(self.design.equations, layout.coefficient_slices, strict=True))
         rough = stdtrit(min(result.params.get("nu", np.inf), 1e6), np.array(quantiles))
 
+        shares = self.design.weights / self.design.weights.sum()
+
         def effects(reported: Array) -> Array:
             named, ordered = (
-                dict(zip(labels, reported, strict=True)),
+                dict(zip(labels, reported[: len(labels)], strict=True)),
                 self.report.engine_order(reported),
             )
             index = {name: x @ ordered[parts[name]] for name, x in designs.items()}
@@ -127,8 +132,11 @@ class Roy(SystemModel):
             if shifted:
                 before, after = (share_and_total(x @ ordered[parts["selection"]]) for x in shifted)
                 groups.append((after - before) * jnp.sign(after[0] - before[0]))
-            averages = [jnp.mean(gain), *(group[1].sum() / group[0].sum() for group in groups)]
-            marginal = jnp.mean(gain) - slope * student.quantile_by_tail(
+            averages = [
+                gain @ shares,
+                *(group[1] @ shares / (group[0] @ shares) for group in groups),
+            ]
+            marginal = averages[0] - slope * student.quantile_by_tail(
                 jnp.array(quantiles), tail, rough
             )
             room = jnp.sqrt((1 - rhos[0] ** 2) * (1 - rhos[1] ** 2))

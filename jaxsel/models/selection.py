@@ -36,6 +36,8 @@ class Heckman(SystemModel):
         errors: "normal", or "t" for the selection-t model of Marchenko and Genton (2012).
         nu: fixes the degrees of freedom of t errors.
         prior: a `Prior`, for `sample`.
+        weights: a column's name, or an array.
+        weight_type: "frequency" or "sampling".
         selected: the level that counts as selected, unless it is 0/1, boolean or yes/no.
         outcome_type: "continuous", "binary" or "ordered".
         selection_type: "binary", or "tobit" for a response, such as hours, that is positive on
@@ -55,6 +57,8 @@ class Heckman(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
         selected: Any = None,
         outcome_type: str = "continuous",
         selection_type: str = "binary",
@@ -100,8 +104,7 @@ class Heckman(SystemModel):
 class TwoPart(SystemModel):
     """A probit for selection and an independent regression on the selected rows.
 
-    Args:
-        outcome, selection, data, errors, nu, prior, selected: as for `Heckman`.
+    The arguments are as for `Heckman`.
     """
 
     title = "Two-part model"
@@ -115,6 +118,8 @@ class TwoPart(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
         selected: Any = None,
     ) -> None:
         self._build(locals())
@@ -131,7 +136,8 @@ class Treatment(SystemModel):
     Args:
         outcome: `response ~ regressors`. The treatment is added if it is not there.
         selection: `treated ~ regressors`.
-        data, errors, nu, prior, selected, outcome_type, positive, levels: as for `Heckman`.
+
+    The other arguments are as for `Heckman`.
     """
 
     title = "Endogenous treatment model"
@@ -146,6 +152,8 @@ class Treatment(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
         selected: Any = None,
         outcome_type: str = "continuous",
         positive: Any = None,

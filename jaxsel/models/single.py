@@ -14,7 +14,7 @@ class Probit(SystemModel):
     Args:
         formula: `response ~ regressors`.
         positive: the level that counts as one, unless the response is 0/1, boolean or yes/no.
-        data, errors, nu, prior: as for `System`.
+        data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
     title = "Probit regression"
@@ -28,6 +28,8 @@ class Probit(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self._build(locals())
 
@@ -42,7 +44,7 @@ class Tobit(SystemModel):
     Args:
         formula: `response ~ regressors`.
         lower, upper: values at or beyond these are censored. `lower=None` censors above alone.
-        data, errors, nu, prior: as for `System`.
+        data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
     title = "Tobit regression"
@@ -57,6 +59,8 @@ class Tobit(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self._build(locals())
 
@@ -73,7 +77,7 @@ class OrderedProbit(SystemModel):
     Args:
         formula: `response ~ regressors`.
         levels: the categories, lowest first, unless they are numbers or an ordered categorical.
-        data, errors, nu, prior: as for `System`.
+        data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
     title = "Ordered probit regression"
@@ -87,6 +91,8 @@ class OrderedProbit(SystemModel):
         errors: Any = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
     ) -> None:
         self._build(locals())
 

@@ -71,6 +71,11 @@ class Result(PostEstimation, Presentation, ABC):
     def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> Any:
         """The result for a JAX function from the vector of `params` to one with these labels."""
 
+    @abstractmethod
+    def propagate(self, function: Callable, inputs: Any, level: float | None) -> dict[str, Any]:
+        """For a JAX function of (that vector, inputs by row): each row's estimate and, with
+        `level`, its std_error, lower and upper."""
+
     @property
     def converged(self) -> bool:
         """Whether the optimiser reached a maximum, or the chains mixed."""
@@ -94,7 +99,7 @@ class Result(PostEstimation, Presentation, ABC):
         import jax.numpy as jnp
 
         def named(vector: Any) -> Mapping[str, Any]:
-            return function(Labelled(zip(self.kinds, vector, strict=True)))
+            return function(Labelled(zip(self.kinds, vector[: len(self.kinds)], strict=True)))
 
         with jax.enable_x64(True):
             sample = named(jnp.asarray(self.params.to_numpy()))

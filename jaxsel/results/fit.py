@@ -108,14 +108,36 @@ class Fit(Result):
         warnings = [doubt.message for doubt in self.doubts]
         return render(title, facts, table, columns, self.kinds, self.notes, warnings)
 
-    def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Fit":
+    def _linearised(self, function: Callable, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
         import jax
 
         with jax.enable_x64(True):
-            both = jax.jacfwd(lambda vector: (function(vector),) * 2, has_aux=True)
-            jacobian, values = map(np.array, jax.jit(both)(self.estimates))
+            both = jax.jacfwd(lambda *point: (function(*point),) * 2, has_aux=True)
+            jacobian, values = map(np.array, jax.jit(both)(self.estimates, *arguments))
         known = np.diagonal(self.covariance) != 0
+        # The two-step sigma and rho are uncertain by an unknown amount; lambda is not.
+        if self.method == "twostep" and "rho" in self.kinds and not known[-2]:
+            sigma, rho = self.estimates[-3:-1]
+            through_lambda = np.isclose(
+                jacobian[:, -3] * sigma, jacobian[:, -2] * rho, equal_nan=True
+            )
+            jacobian[:, -1] += np.where(through_lambda, jacobian[:, -2] / sigma, np.nan)
         jacobian[:, ~known] = 0
+        return values, jacobian
+
+    def propagate(self, function: Callable, inputs: Any, level: float | None) -> dict[str, Any]:
+        if level is None:
+            import jax
+
+            with jax.enable_x64(True):
+                return {"estimate": np.asarray(jax.jit(function)(self.estimates, inputs))}
+        values, jacobian = self._linearised(function, inputs)
+        errors = np.sqrt(np.sum((jacobian @ self.covariance) * jacobian, axis=1))
+        lower, upper = intervals.wald_interval("derived", values, errors, level)
+        return {"estimate": values, "std_error": errors, "lower": lower, "upper": upper}
+
+    def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Fit":
+        values, jacobian = self._linearised(function)
         return replace(
             self,
             kinds=dict.fromkeys(labels, "derived"),

@@ -27,12 +27,14 @@ class Posterior(Result):
         settings: warmup, thin and seed of the run.
         sample_stats: diagnostics of each transition, of shape (chain, draw).
         extras: other draws, such as latent data, with leading axes (chain, draw).
+        last_states: where the chains ended, for `sample(start=...)` to continue them.
     """
 
     values: np.ndarray
     settings: Mapping[str, int]
     sample_stats: Mapping[str, np.ndarray] = field(default_factory=dict)
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)
+    last_states: tuple[np.ndarray, ...] = ()
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -143,15 +145,42 @@ class Posterior(Result):
                 groups["log_likelihood"] = diagnostics.dataset(rows, {"rows": ("row",)})
         return diagnostics.container(groups)
 
+    def _vectors(self) -> np.ndarray:
+        """A row per draw: the parameters, then the values of each smooth term."""
+        terms = getattr(getattr(self.model, "design", None), "smooths", ())
+        parts = [self.values, *(self.extras[t.label] for t in terms if t.label in self.extras)]
+        return np.concatenate(parts, axis=-1).reshape(self.values[..., 0].size, -1)
+
+    def propagate(self, function: Callable, inputs: Any, level: float | None) -> dict[str, Any]:
+        import jax
+
+        vectors, rows = self._vectors(), len(jax.tree.leaves(inputs)[0])
+        each = jax.jit(lambda all_, own: jax.lax.map(lambda one: function(one, own), all_))
+        size, blocks = max(_SMALL_POINTWISE // len(vectors), 1), []
+        for start in range(0, max(rows, 1), size):
+            with jax.enable_x64(True):
+                own = jax.tree.map(lambda x, start=start: x[start : start + size], inputs)
+                values = np.asarray(each(vectors, own))
+            block = [values.mean(axis=0)]
+            if level is not None:
+                block += [
+                    values.std(axis=0, ddof=1),
+                    *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0),
+                ]
+            blocks.append(block)
+        return dict(
+            zip(("estimate", "std_error", "lower", "upper"), np.hstack(blocks), strict=False)
+        )
+
     def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Posterior":
         import jax
 
-        flat = self.values.reshape(-1, len(self.kinds))
+        flat = self._vectors()
         with jax.enable_x64(True):
             values = np.asarray(jax.jit(lambda all_: jax.lax.map(function, all_))(flat))
         values = values.reshape(*self.values.shape[:2], -1)
         kinds = dict.fromkeys(labels, "derived")
-        return replace(self, kinds=kinds, values=values, notes=(), extras={})
+        return replace(self, kinds=kinds, values=values, notes=(), extras={}, last_states=())
 
     def log_marginal_likelihood(self, method: str | None = None, seed: int = 0) -> Evidence:
         """The log marginal likelihood, with `.value` and its numerical `.std_error`.

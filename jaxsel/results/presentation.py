@@ -1,5 +1,85 @@
 """Plots and rich display, for every kind of result."""
 
+import html
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.results import plots
+from jaxsel.results.intervals import two_sided_p
+
+_SIMULATIONS, _MOST_POINTS = 100, 1000
+
 
 class Presentation:
     """A mixin of `Result`."""
+
+    model: Any
+    method: str
+    kinds: Mapping[str, str]
+    nobs: int
+    table: Callable
+    summary: Callable
+    predict: Callable
+    residuals: Callable
+
+    def plot_coefficients(
+        self, parameters: Sequence[str] | None = None, level: float = 0.95
+    ) -> list[Any]:
+        """Estimates with their intervals. `js.plot_coefficients` takes several results."""
+        return plots.plot_coefficients(self, parameters, level)
+
+    def profile(self, parameter: str | None = None) -> pd.Series:
+        """The profile log-likelihood of a correlation, by default the first, on a grid."""
+        rhos = [label for label, kind in self.kinds.items() if kind == "rho"]
+        if self.method != "ml" or not rhos:
+            raise OptionError("A profile is for a correlation of a fit by maximum likelihood.")
+        check_choice("parameter", parameter or rhos[0], rhos)
+        grid = np.sin(np.linspace(-1.53, 1.53, 61))  # Denser towards the ends.
+        return self.model.profile_likelihood(parameter or rhos[0], grid)
+
+    def plot_profile(self, parameter: str | None = None, ax: Any = None) -> Any:
+        """`profile`, with the maxima marked."""
+        return plots.plot_profile(self.profile(parameter), self.modes, ax)  # type: ignore[attr-defined]
+
+    def plot_residuals(self, equation: str | None = None, ax: Any = None) -> Any:
+        """Residual quantiles against those of data simulated from the estimates.
+
+        Selection skews the residuals even when the model is right, so normal quantiles would not do.
+        """
+        observed = self.residuals(equation).dropna()
+        count = min(len(observed), _MOST_POINTS)
+        levels = (np.arange(count) + 0.5) / count
+        simulated = [
+            np.nanquantile(r, levels)
+            for r in self.model.simulated_residuals(self, equation, _SIMULATIONS)
+        ]
+        return plots.plot_quantiles(np.quantile(observed, levels), np.array(simulated), ax)
+
+    def _repr_html_(self) -> str:
+        head, *_, foot = str(self.summary()).split("-" * 40 + "\n")
+        table = self.table().to_html(float_format="{:.5g}".format, na_rep="", border=0)
+        return f"<pre>{html.escape(head.rstrip('-'))}</pre>{table}<pre>{html.escape(foot)}</pre>"
+
+    # The plug-in protocol of the maketables package.
+    __maketables_default_stat_keys__: ClassVar[list[str]] = ["N", "ll"]
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        table = self.table()
+        values, errors = table.iloc[:, 0], table.iloc[:, 1]
+        p = table["p_value"] if "p_value" in table else two_sided_p(values * np.nan)
+        return pd.DataFrame({"b": values, "se": errors, "p": p}).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return str(self.model.observed_responses().columns[0])
+
+    def __maketables_stat__(self, key: str) -> Any:
+        attribute = {"N": "nobs", "ll": "loglik", "aic": "aic", "bic": "bic"}.get(key, "")
+        value = getattr(self, attribute, math.nan)
+        return None if math.isnan(value) else value

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsel.data.smooths import SmoothDesign
 from jaxsel.exceptions import OptionError, listing, suggestion
 from jaxsel.results.intervals import check_level
+from jaxsel.results.plots import BLUE, as_text, panels
 
 
 def find_terms(posterior: Any, labels: Sequence[str] | None = None) -> list[SmoothDesign]:
@@ -55,13 +56,10 @@ def plot_smooths(posterior: Any, labels: Sequence[str] | None, level: float, cen
     import matplotlib.pyplot as plt
 
     terms = find_terms(posterior, labels)
-    columns = min(len(terms), 2)
-    rows = -(-len(terms) // columns)
-    figure = plt.figure(figsize=(4.2 * columns, 2.8 * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(terms))]
+    axes = panels(plt.figure(), len(terms), 4.2, 2.7, 2)
     for ax, term in zip(axes, terms, strict=True):
         table = smooth_table(posterior, term, None, level, centered)
         ax.fill_between(table.index, table.lower, table.upper, color="#8fb3d9", alpha=0.5, lw=0)
-        ax.plot(table.index, table["mean"], color="#24557f")
-        ax.set(xlabel=table.index.name, ylabel=term.label)
+        ax.plot(table.index, table["mean"], color=BLUE)
+        ax.set(xlabel=as_text(table.index.name), ylabel=as_text(term.label))
     return axes

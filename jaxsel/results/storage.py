@@ -32,6 +32,8 @@ class _Packer:
         self.arrays: dict[str, np.ndarray] = {}
 
     def array(self, values: np.ndarray) -> dict[str, Any]:
+        if values.size == 0:  # netCDF reads a length of zero as "unlimited".
+            return {"$empty": list(values.shape), "dtype": values.dtype.name}
         name = f"array_{len(self.arrays)}"
         self.arrays[name] = values.astype(np.int8) if values.dtype == bool else values
         return {"$array": name, "dtype": values.dtype.name}
@@ -70,10 +72,17 @@ class _Packer:
         )
 
 
+def as_plain(value: Any) -> Any:
+    """A value as it is stored, so that it compares equal before and after saving."""
+    return _Packer().pack(value)
+
+
 def _unpack(value: Any, arrays: Any) -> Any:
     match value:
         case {"$array": name, "dtype": dtype}:
             return np.asarray(arrays[name]).astype(dtype)
+        case {"$empty": shape, "dtype": dtype}:
+            return np.zeros(shape, dtype)
         case {"$codes": codes, "levels": levels, "ordered": ordered}:
             column = pd.Categorical.from_codes(_unpack(codes, arrays), levels, bool(ordered))
             return np.asarray(column, object) if ordered is None else column

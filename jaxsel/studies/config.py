@@ -8,7 +8,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from jaxsel.exceptions import ConfigError, JaxselError, suggestion
+from jaxsel.data.decoding import decode
+from jaxsel.exceptions import ConfigError, DataError, JaxselError, suggestion
 from jaxsel.studies.schema import FitConfig, StudyConfig
 
 
@@ -34,9 +35,21 @@ def find_config(source: str | Path) -> Path:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeError, OSError) as error:
-        raise ConfigError(f"Cannot read {str(path)!r} as TOML: {error}") from None
+        text = decode(path.read_bytes(), path.name).replace("\r\n", "\n")
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, OSError, DataError) as error:
+        hint = ""
+        if any(word in str(error) for word in ("escape", "Unescaped", "hex value")):
+            hint = " Write a Windows path with forward slashes, or in 'single quotes'."
+        raise ConfigError(f"Cannot read {str(path)!r} as TOML: {error}.{hint}") from None
+
+
+def read_config(config: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
+    """A config's content, and the folder that its paths are relative to."""
+    if isinstance(config, Mapping):
+        return dict(config), Path()
+    path = find_config(config)
+    return read_toml(path), path.parent
 
 
 def _explain(problem: Any) -> str:

@@ -15,6 +15,7 @@ from jaxsel.datasets import find_data
 from jaxsel.exceptions import ConfigError
 from jaxsel.models.catalogue import model_class
 from jaxsel.results.base import Result
+from jaxsel.results.tables import safe_csv
 from jaxsel.studies.config import blamed_on
 from jaxsel.studies.schema import Estimation, FitConfig
 
@@ -22,7 +23,7 @@ from jaxsel.studies.schema import Estimation, FitConfig
 def build_models(config: FitConfig, folder: Path) -> dict[str, Any]:
     """Every model of a config, so that a mistake in any shows before the first is estimated."""
     with blamed_on("data"):
-        data = find_data(config.data, folder)
+        data = find_data(config.data.replace("\\", "/"), folder, **config.read.model_dump())
     for name, text in config.columns.items():
         with blamed_on(f"columns.{name}"):
             expression = parse_expression(text)
@@ -63,5 +64,5 @@ def run_fits(
         )
         advance(1)
     estimates = pd.concat(tables, ignore_index=True)
-    write_text(out / "estimates.csv", estimates.to_csv(index=False))
+    write_text(out / "estimates.csv", safe_csv(estimates))
     return results, estimates

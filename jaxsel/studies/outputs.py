@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsel.atomic import atomic_path, write_text
 from jaxsel.mle.status import Status
+from jaxsel.results.tables import safe_csv
 from jaxsel.studies.folder import BatchStore
 from jaxsel.studies.measures import measure
 from jaxsel.studies.quantities import Quantity, quantities
@@ -78,5 +79,5 @@ def write_tables(study: Study, store: BatchStore, folder: Path) -> pd.DataFrame:
         assert writer is not None
         writer.close()
     summary = pd.DataFrame(rows)
-    write_text(folder / "summary.csv", summary.to_csv(index=False))
+    write_text(folder / "summary.csv", safe_csv(summary))
     return summary

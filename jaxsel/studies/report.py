@@ -1,6 +1,9 @@
 """report.html: one self-contained page for a study or for a set of fits."""
 
-from collections.abc import Mapping
+import base64
+import io
+from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -9,7 +12,10 @@ import pandas as pd
 
 from jaxsel.atomic import write_text
 from jaxsel.results.base import Result
+from jaxsel.results.plots import plot_coefficients
+from jaxsel.results.tables import side_by_side
 from jaxsel.studies.folder import environment
+from jaxsel.studies.plots import cell_names, default_parameters, plot_measure
 from jaxsel.studies.schema import FitConfig, StudyConfig
 
 _HEADINGS = {
@@ -28,21 +34,13 @@ def _with_error(value: float, error: float) -> str:
 
 def readable_summary(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """For each cell, by its description, a table of text: measures with Monte Carlo errors."""
-    grid = list(summary.columns[: summary.columns.get_loc("estimator")])
-    names = [
-        ", ".join(
-            f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}"
-            for k, v in row.items()
-            if pd.notna(v)
-        )
-        for _, row in summary[grid].astype(object).iterrows()
-    ]
+    names = cell_names(summary)
     table = pd.DataFrame({"Estimator": summary.estimator, "Parameter": summary.parameter})
     table["Truth"] = ["" if pd.isna(value) else f"{value:.4g}" for value in summary.truth]
     for name, heading in _HEADINGS.items():
         table[heading] = list(map(_with_error, summary[name], summary[f"{name}_mcse"]))
     table["Used"], table["Failed"] = summary.used, summary.failed
-    return dict(list(table.groupby(pd.Series(names), sort=False)))
+    return dict(list(table.groupby(names, sort=False)))
 
 
 def _write(folder: Path, config: StudyConfig | FitConfig, **content: Any) -> None:
@@ -53,11 +51,33 @@ def _write(folder: Path, config: StudyConfig | FitConfig, **content: Any) -> Non
     write_text(folder / "report.html", template.render(config=config, **environment(), **content))
 
 
+def _image(draw: Callable[[Any], Any]) -> str:
+    """A plot as a PNG in base 64. It uses no window system."""
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure(), io.BytesIO()
+    draw(figure)
+    figure.savefig(buffer, format="png", dpi=110)
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
 def write_study_report(folder: Path, config: StudyConfig, summary: pd.DataFrame) -> None:
-    _write(folder, config, cells=readable_summary(summary))
+    wanted = [m for m in ("bias", "coverage", "size", "power") if default_parameters(summary, m)]
+    images = {
+        _HEADINGS.get(m, m.title()): _image(partial(plot_measure, summary=summary, measure=m))
+        for m in wanted
+    }
+    _write(folder, config, cells=readable_summary(summary), images=images)
 
 
 def write_fit_report(folder: Path, config: FitConfig, results: Mapping[str, Result]) -> None:
+    summaries = {name: str(result.summary()) for name, result in results.items()}
+    image = _image(lambda figure: plot_coefficients(results, figure=figure))
+    table = side_by_side(results).to_html()
     _write(
-        folder, config, summaries={name: str(result.summary()) for name, result in results.items()}
+        folder,
+        config,
+        summaries=summaries,
+        table=table,
+        images={"Estimates and 95% intervals": image},
     )

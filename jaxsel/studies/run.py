@@ -1,19 +1,22 @@
 """Running a config from start to finish."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxsel.exceptions import ConfigError
+from jaxsel.exceptions import ConfigError, check_choice
 from jaxsel.results.base import Result
 from jaxsel.studies import fits, report
-from jaxsel.studies.config import find_config, parse_config, read_toml
-from jaxsel.studies.executors import run_locally
+from jaxsel.studies.config import parse_config, read_config
+from jaxsel.studies.executors import connect, run_locally, run_on_cluster
 from jaxsel.studies.folder import BatchStore, claimed
 from jaxsel.studies.outputs import write_tables
+from jaxsel.studies.plots import plot_measure
 from jaxsel.studies.schema import FitConfig, StudyConfig
 from jaxsel.studies.simulators import SimulatorFunction
 from jaxsel.studies.study import Study
@@ -36,6 +39,14 @@ class Outcome:
     table: pd.DataFrame
     results: dict[str, Result] = field(default_factory=dict)
 
+    def plot(self, measure: str = "bias", parameters: Sequence[str] | None = None) -> list[Any]:
+        """A study's measure by cell and estimator, with 95% Monte Carlo error bars."""
+        if self.results:
+            raise ConfigError("This is a fit config. Plot its `results`.")
+        from matplotlib.pyplot import figure
+
+        return plot_measure(figure(), self.table, measure, parameters)
+
 
 def _counter(progress: Progress | None, done: int, total: int) -> Callable[[int], None]:
     def advance(amount: int) -> None:
@@ -48,16 +59,19 @@ def _counter(progress: Progress | None, done: int, total: int) -> Callable[[int]
     return advance
 
 
-def _run_study(study: Study, stated: dict, out: Path, progress: Progress | None) -> Outcome:
+def _run_study(
+    study: Study, stated: dict, out: Path, execute: Callable, progress: Progress | None
+) -> Outcome:
     config, cells = study.config, range(len(study.cells))
     with claimed(out, stated):
         store = BatchStore(out)
         gaps = [(cell, *gap) for cell in cells for gap in store.gaps(cell, config.replications)]
         total = config.replications * len(cells)
         advance = _counter(progress, total - sum(stop - start for _, start, stop in gaps), total)
-        for batch, result in run_locally(study, (b for gap in gaps for b in study.batches(*gap))):
-            store.write(batch, result)
-            advance(batch.stop - batch.start)
+        with closing(execute(batch for gap in gaps for batch in study.batches(*gap))) as finished:
+            for batch, result in finished:
+                store.write(batch, result)
+                advance(batch.stop - batch.start)
         summary = write_tables(study, store, out)
         report.write_study_report(out, config, summary)
     return Outcome(out, summary)
@@ -79,6 +93,8 @@ def run(
     *,
     replications: int | None = None,
     simulator: SimulatorFunction | None = None,
+    scheduler: str | None = None,
+    device: str | None = None,
     progress: Progress | None = None,
 ) -> Outcome:
     """Run a study or a fit config, and write its results to a folder.
@@ -92,27 +108,50 @@ def run(
         replications: replaces a study's own number.
         simulator: in place of a `[simulator]` table, a JAX function of (key, cell) that returns
             columns by name. `cell["n"]` and words are plain values; other numbers are traced.
+        scheduler: the address of a Dask scheduler, whose workers then run the batches.
+        device: "cpu" or "gpu"; by default JAX's own choice. All local ones are used.
         progress: called with the work done and the total.
     """
-    path = None if isinstance(config, Mapping) else find_config(config)
-    stated: dict[str, Any] = read_toml(path) if path else dict(config)  # type: ignore[arg-type]
+    stated, home = read_config(config)
     parsed = parse_config(stated)
     try:
         if isinstance(parsed, FitConfig):
-            if replications is not None or simulator is not None:
+            if any(option is not None for option in (replications, simulator, scheduler, device)):
                 raise ConfigError(
-                    "Replications and simulators are for studies; this is a fit config."
+                    "Replications, simulators, schedulers and devices are for studies, "
+                    "and this is a fit config."
                 )
-            return _run_fits(parsed, stated, path.parent if path else Path(), Path(out), progress)
+            return _run_fits(parsed, stated, home, Path(out), progress)
         if replications is not None:
             stated["replications"] = replications
             parsed = parse_config(stated)
+        assert isinstance(parsed, StudyConfig)
+        check_choice("device", device or "cpu", ("cpu", "gpu"))
+        # With a scheduler, the devices that matter are the workers'.
+        study = Study(parsed, simulator, None if scheduler else device)
         if simulator is not None:
             stated["simulator"] = getattr(simulator, "__qualname__", "a function")
-        assert isinstance(parsed, StudyConfig)
-        return _run_study(Study(parsed, simulator), stated, Path(out), progress)
+        if scheduler is None:
+            return _run_study(study, stated, Path(out), partial(run_locally, study), progress)
+        with connect(scheduler) as client:
+            execute = partial(run_on_cluster, client, study, device)
+            return _run_study(study, stated, Path(out), execute, progress)
     except OSError as error:
         raise ConfigError(
             f"Cannot write to {str(out)!r}: {error.strerror or error}. "
             "Finished work is kept, and the same command continues from it."
         ) from None
+
+
+def replication_data(
+    config: str | Path | Mapping[str, Any],
+    replication: int,
+    cell: int = 0,
+    *,
+    simulator: SimulatorFunction | None = None,
+) -> pd.DataFrame:
+    """The data set of one replication of a study. Cells and replications count from zero."""
+    parsed = parse_config(read_config(config)[0])
+    if not isinstance(parsed, StudyConfig):
+        raise ConfigError("This is a fit config, which simulates nothing.")
+    return Study(parsed, simulator).data_set(cell, replication)

@@ -165,6 +165,10 @@ class Estimation(Table):
 
 class StudyEstimation(Estimation):
     @classmethod
+    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+        return [key for key in super().valid_keys(given) if key not in ("weights", "weight_type")]
+
+    @classmethod
     def method_keys(cls, model: Any, method: str) -> list[str]:
         by_method = {"ml": ["start", "cov", "tests", "atanh_limit"], "twostep": ["atanh_limit"]}
         return by_method.get(method, list(SAMPLING_KEYS))
@@ -209,11 +213,21 @@ class StudyConfig(Table):
         ]
 
 
+class Reading(Table):
+    """The options of `read_data`."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
 class FitConfig(Table):
     """Data x models."""
 
     title: str = "Fitted models"
     description: str = ""
     data: str
+    read: Reading = Reading()
     columns: dict[str, str] = {}
     models: Annotated[dict[str, Estimation], Field(min_length=1)]

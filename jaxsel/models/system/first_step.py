@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsel.exceptions import BoundaryWarning, EstimationError, check_choice
+from jaxsel.exceptions import BoundaryWarning, EstimationError
 from jaxsel.latent.layout import SystemData
 from jaxsel.mle.status import Status
 from jaxsel.mle.twostep import TwoStep, has_probit_step, probit_step, start_position, two_step
-from jaxsel.models.system import hypotheses
+from jaxsel.models.system import hypotheses, robust
 from jaxsel.models.system.maxima import TOLERANCE
 from jaxsel.results.base import Doubt
 from jaxsel.results.fit import Fit
@@ -44,8 +44,7 @@ def two_step_test(estimates: TwoStep | None) -> dict[str, list]:
     return {"twostep": hypotheses.chi_squared_row("lambda = 0", float(statistic), 1)}
 
 
-def fit_two_step(model: "SystemModel", cov: str) -> Fit:
-    check_choice("cov", cov, ("heckman",), " for method='twostep'")
+def fit_two_step(model: "SystemModel", request: robust.Request) -> Fit:
     _, estimates = first_step(model, model.design.arrays)
     if estimates is None:
         raise EstimationError(
@@ -55,19 +54,25 @@ def fit_two_step(model: "SystemModel", cov: str) -> Fit:
         )
     report, count = model.report, model.design.layout.coefficient_count
     values = report.values(np.append(estimates.coefficients[:-1], [estimates.sigma, estimates.rho]))
-    # lambda is estimated directly; sigma and rho follow from it without standard errors.
-    jacobian = np.zeros((len(values), count + 1))
-    jacobian[:-1, :count] = report.matrix[:, :count]
-    jacobian[-1, -1] = model.design.equations["outcome"].scale
-    doubts = []
+    # From the order of `TwoStep.values`, in which lambda comes before sigma and rho.
+    jacobian = np.zeros((len(values), count + 3))
+    jacobian[:-1] = np.insert(report.matrix, count, 0, axis=1)
+    jacobian[-1, count] = model.design.equations["outcome"].scale
+    if request.kind == "heckman":
+        covariance, doubts = np.pad(estimates.covariance, (0, 2)), []  # type: ignore[var-annotated]
+        note = "The two-step method gives no standard errors for sigma and rho, and no likelihood."
+    else:
+        covariance, doubts = robust.two_step_covariance(model.design, request)
+        note = "The two-step method gives no likelihood."
     if estimates.status == Status.BOUNDARY:
         message = (
             f"The two-step estimate of rho, {estimates.rho:.3f}, lies outside [-1, 1]. It is "
             "reported as it is; the standard errors take |rho| = 1 and sigma = |lambda|."
         )
         doubts.append(Doubt("boundary", BoundaryWarning, message))
-    tests = hypotheses.table_of_tests(two_step_test(estimates))
-    note = "The two-step method gives no standard errors for sigma and rho, and no likelihood."
+    tests = hypotheses.table_of_tests(
+        two_step_test(estimates._replace(covariance=covariance[:-2, :-2]))
+    )
     return Fit(
         model=model,
         method="twostep",
@@ -76,7 +81,7 @@ def fit_two_step(model: "SystemModel", cov: str) -> Fit:
         doubts=(*doubts, *model.design_doubts),
         notes=(*hypotheses.describe_tests(tests, model.effect), note),
         estimates=values,
-        covariance=jacobian @ estimates.covariance @ jacobian.T,
-        cov_type="heckman",
+        covariance=jacobian @ covariance @ jacobian.T,
+        cov_type=request.describe(),
         tests=tests,
     )

@@ -22,7 +22,7 @@ from jaxsel.exceptions import (
 from jaxsel.latent.parameters import natural, position_of
 from jaxsel.mle.covariance import natural_covariance, outer_product_covariance
 from jaxsel.mle.status import Status
-from jaxsel.models.system import hypotheses
+from jaxsel.models.system import hypotheses, robust
 from jaxsel.models.system.first_step import first_step, two_step_test
 from jaxsel.models.system.maxima import (
     Climb,
@@ -39,7 +39,6 @@ from jaxsel.results.fit import Fit
 if TYPE_CHECKING:
     from jaxsel.models.system.model import SystemModel
 
-COVARIANCES = ("hessian", "opg")
 #: A lower maximum is worth a warning if it is within this many log-likelihood units.
 RIVAL_GAP = 10.0
 
@@ -99,7 +98,7 @@ def _tests(
         null = " = ".join(model.design.labels[slot].name for slot in slots) + " = 0"
         rho = best.values[slots]
         block = covariance[np.ix_(slots, slots)] / np.outer(1 - rho**2, 1 - rho**2)
-        if np.all(np.diagonal(block) > 0):
+        if np.all(np.diagonal(block) > 0) and np.linalg.matrix_rank(block) == len(slots):
             statistic = np.arctanh(rho) @ np.linalg.solve(block, np.arctanh(rho))
             rows["wald"] = hypotheses.chi_squared_row(null, statistic, len(slots))
         ratio = _likelihood_ratio(data, best, start, model.held | dict.fromkeys(slots, 0.0), False)
@@ -112,6 +111,17 @@ def _tests(
                 "normal against t errors", ratio, 1, True
             )
     return rows
+
+
+def _covariance(
+    model: "SystemModel", data: Any, best: Climb, request: robust.Request
+) -> tuple[np.ndarray, list[Doubt]]:
+    if request.kind == "hessian" or best.maximum.status > Status.BOUNDARY:
+        return best.covariance * (1 if request.kind == "hessian" else np.nan), []
+    if request.kind == "opg":
+        return np.asarray(_outer_product(best.maximum, data)), []
+    box = box_with(data.layout, model.held)
+    return robust.likelihood_covariance(model.design, request, data, best.maximum, box)
 
 
 def _status_doubts(model: "SystemModel", best: Climb) -> list[Doubt]:
@@ -170,10 +180,9 @@ def _mode_findings(modes: pd.DataFrame, rhos: list[str]) -> tuple[list[Doubt], l
 
 
 def fit_maximum_likelihood(
-    model: "SystemModel", start: Any, cov: str, optimizer: str, max_iterations: int
+    model: "SystemModel", start: Any, request: robust.Request, optimizer: str, max_iterations: int
 ) -> Fit:
     """Climb, choose the highest maximum, and test it."""
-    check_choice("cov", cov, COVARIANCES, " for method='ml'")
     check_choice("optimizer", optimizer, ("newton", "lbfgs"))
     data, report = jax.device_put(model.design.arrays), model.report
     default, two_step = first_step(model, data)
@@ -189,11 +198,14 @@ def fit_maximum_likelihood(
     if best.maximum.status == Status.FAILED:
         raise EstimationError("The likelihood is not finite at the start values. Try others.")
 
-    covariance = best.covariance
-    if cov == "opg" and best.maximum.status != Status.SINGULAR:
-        covariance = np.asarray(_outer_product(best.maximum, data))
+    covariance, cautions = _covariance(model, data, best, request)
     rows = _tests(model, data, best, default, covariance, scan) if maxima else {}
-    tests = hypotheses.table_of_tests(rows | two_step_test(two_step))
+    # Tests that rest on the likelihood being right have no place beside robust errors.
+    trusted = request.kind not in robust.KINDS
+    rows = (
+        rows | two_step_test(two_step) if trusted else {k: rows[k] for k in rows.keys() & {"wald"}}
+    )
+    tests = hypotheses.table_of_tests(rows)
     modes = _mode_table(model, maxima, ends[0])
     rhos = [label for label, kind in report.kinds.items() if kind == "rho"]
     mode_doubts, mode_notes = _mode_findings(modes, rhos)
@@ -203,11 +215,11 @@ def fit_maximum_likelihood(
         method="ml",
         kinds=report.kinds,
         nobs=model.nobs,
-        doubts=(*_status_doubts(model, best), *mode_doubts, *model.design_doubts),
+        doubts=(*_status_doubts(model, best), *mode_doubts, *cautions, *model.design_doubts),
         notes=(*hypotheses.describe_tests(tests, model.effect), *mode_notes, *fixed),
         estimates=report.values(best.values),
         covariance=report.covariance(best.values, covariance),
-        cov_type=cov,
+        cov_type=request.describe(),
         loglik=model.user_loglik(best.maximum.loglik),
         parameter_count=data.layout.size - len(model.held),
         modes=modes,

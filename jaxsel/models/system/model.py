@@ -13,23 +13,37 @@ import pandas as pd
 
 from jaxsel import priors
 from jaxsel.data.design import build_design
+from jaxsel.data.frames import as_frame
 from jaxsel.data.structure import Structure
+from jaxsel.data.weights import cluster_codes, with_weights
 from jaxsel.exceptions import DataWarning, OptionError, check_choice, warn
 from jaxsel.latent.responses import Binary, Censored, Continuous
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model, check_count
-from jaxsel.models.system import checks, evidence, sampling, simulation
+from jaxsel.models.system import (
+    checks,
+    evidence,
+    mixtures,
+    prediction,
+    robust,
+    sampling,
+    simulation,
+)
 from jaxsel.models.system.errors import as_errors, describe_errors
 from jaxsel.models.system.first_step import fit_two_step
 from jaxsel.models.system.fitting import fit_maximum_likelihood
 from jaxsel.models.system.numpyro_model import numpyro_model
 from jaxsel.models.system.prior import resolve_prior
+from jaxsel.models.system.profile import profile_likelihood
 from jaxsel.models.system.report import Report
 from jaxsel.results.base import Doubt
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
+from jaxsel.results.prediction import Predictor
 from jaxsel.results.predictive import Predictive
+
+_MOST_REPEATED_ROWS = 5_000_000
 
 
 def has_two_step(structure: Structure, layout: Any) -> bool:
@@ -64,7 +78,13 @@ class SystemModel(Model):
         self.errors, self.nu = as_errors(given["errors"], given["nu"]), given["nu"]
         self.prior = priors.as_prior(given["prior"])
         structure = self.stated_structure(self.arguments)
-        self.design = design = build_design(structure, given["data"], self.errors == "t")
+        # The whole table is kept, at no cost in memory, for `fit(cluster=...)` to name a column.
+        kind, table = given["weight_type"], as_frame(given["data"]).copy(deep=False)
+        self._table, column = with_weights(table, given["weights"], kind)
+        self.arguments["weights"] = column
+        self.design = design = build_design(
+            structure, self._table, self.errors == "t", column, kind
+        )
         self.report = Report(structure, design.layout, design.labels, design.to_user)
         if design.dropped:
             warn(DataWarning(f"Dropped {self._dropped()}."))
@@ -74,8 +94,24 @@ class SystemModel(Model):
 
     @property
     def nobs(self) -> int:
-        """The rows in use."""
-        return len(self.design.frame)
+        """The rows in use, each counted as often as its frequency weight says."""
+        design = self.design
+        return int(design.weights.sum()) if design.weight_type == "frequency" else len(design.frame)
+
+    def rows_in_use(self) -> pd.DataFrame:
+        return self.design.frame
+
+    def row_weights(self) -> np.ndarray:
+        return self.design.weights
+
+    def predictor(self, result: Any, kind: str, equation: str | None, category: Any) -> Predictor:
+        return prediction.predictor(self, result, kind, equation, category)
+
+    def simulated_residuals(self, result: Any, equation: str | None, count: int) -> list[pd.Series]:
+        return simulation.simulated_residuals(self, result, equation, count)
+
+    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
+        return prediction.residual_parts(self.design, equation)
 
     @property
     def held(self) -> dict[int, float]:
@@ -92,7 +128,8 @@ class SystemModel(Model):
 
     def user_loglik(self, loglik: Any) -> float:
         """A log-likelihood of the engine's scaled data, for the user's."""
-        return float(loglik + np.sum(self.design.log_jacobian))
+        design = self.design
+        return float(design.weight_unit * loglik + design.log_jacobian @ design.weights)
 
     def engine_prior(self, free_scale: bool = False) -> SystemPrior:
         """The prior as arrays, for `design.arrays`."""
@@ -118,6 +155,8 @@ class SystemModel(Model):
             elif isinstance(equation.rule, Censored):
                 words.append(f"censored on {np.count_nonzero(equation.rule.encode(values)[1]):,}")
             facts[f"Equation {name}"] = ", ".join(words)
+        if self.design.weight_type:
+            facts["Weights"] = f"{self.arguments['weights']} ({self.design.weight_type})"
         if self.design.dropped:
             facts["Dropped"] = self._dropped()
         return facts | {"Errors": describe_errors(self.errors, self.nu)}
@@ -128,6 +167,9 @@ class SystemModel(Model):
         *,
         start: Any = None,
         cov: str | None = None,
+        cluster: Any = None,
+        resamples: int | None = None,
+        seed: int | None = None,
         optimizer: str | None = None,
         max_iterations: int | None = None,
     ) -> Fit:
@@ -140,22 +182,29 @@ class SystemModel(Model):
             start: "search" (the default) scans the correlations and returns the highest
                 maximum. "twostep" climbs from the two-step estimates, as Stata and R do. Or
                 give values, by label or in the order of `params`.
-            cov: "hessian" (the default) or "opg", the outer product of the scores.
+            cov: "hessian", the default for "ml"; "opg", the outer product of the scores;
+                "heckman", the default for "twostep"; "robust", the default with sampling weights;
+                "cluster", the default with `cluster`; or "bootstrap".
+            cluster: a column's name or an array, whose groups of rows are independent.
+            resamples, seed: of the bootstrap; 500 and 0 by default.
             optimizer: "newton" (the default), or "lbfgs" to run L-BFGS before Newton's method.
             max_iterations: the most Newton iterations of a climb; 100 by default.
         """
         methods = ("ml", "twostep") if self.has_two_step else ("ml",)
         check_choice("method", method, methods, " by fit() for this model and error law")
+        if self.design.smooths:
+            raise OptionError("Smooth terms are estimated by sample(). For fit(), use bs(x, df=5).")
         if not (self.design.layout.has_likelihood and isinstance(self.errors, str)):
             raise OptionError("This model has no likelihood in closed form. Use sample().")
         given = {"start": start, "optimizer": optimizer, "max_iterations": max_iterations}
         for name, value in given.items() if method == "twostep" else ():
             if value is not None:
                 raise OptionError(f"method='twostep' takes no {name}=. Leave it out, or use 'ml'.")
+        request = self._covariance_request(method, cov, cluster, resamples, seed)
         checks.check_no_separation(self.design)
         with jax.enable_x64(True):
             if method == "twostep":
-                fit = fit_two_step(self, cov or "heckman")
+                fit = fit_two_step(self, request)
             else:
                 limit = (
                     100
@@ -163,11 +212,32 @@ class SystemModel(Model):
                     else check_count("max_iterations", max_iterations, 1)
                 )
                 start = "search" if start is None else start
-                fit = fit_maximum_likelihood(
-                    self, start, cov or "hessian", optimizer or "newton", limit
-                )
+                fit = fit_maximum_likelihood(self, start, request, optimizer or "newton", limit)
         fit.warn()
         return fit
+
+    def _covariance_request(
+        self, method: str, cov: str | None, cluster: Any, resamples: Any, seed: Any
+    ) -> robust.Request:
+        plain, context = ("hessian", "opg") if method == "ml" else ("heckman",), f" for {method=}"
+        kinds: tuple[str, ...] = (*plain, "robust", "bootstrap")
+        if cluster is not None:
+            kinds, context = ("cluster", "bootstrap"), " with cluster="
+        elif self.design.weight_type == "sampling":
+            kinds, context = ("robust", "bootstrap"), " with sampling weights"
+        if cov == "cluster" and cluster is None:
+            raise OptionError("cov='cluster' needs cluster=, the column that groups the rows.")
+        # Stata users write vce(robust) with a cluster variable too.
+        cov = "cluster" if cov == "robust" and cluster is not None else cov or kinds[0]
+        check_choice("cov", cov, kinds, context)
+        if cov != "bootstrap" and (resamples is not None or seed is not None):
+            raise OptionError("resamples= and seed= are for cov='bootstrap'.")
+        return robust.Request(
+            cov,
+            None if cluster is None else cluster_codes(self._table, cluster, self.design.kept),
+            check_count("resamples", 500 if resamples is None else resamples, 10),
+            check_count("seed", seed or 0, 0),
+        )
 
     def sample(
         self,
@@ -179,6 +249,8 @@ class SystemModel(Model):
         method: str = "auto",
         thin: int = 1,
         keep_latent: bool = False,
+        start: Posterior | None = None,
+        precision: str = "float64",
     ) -> Posterior:
         """Draw from the posterior.
 
@@ -193,10 +265,28 @@ class SystemModel(Model):
                 are "van_hasselt_1", "van_hasselt_2", "van_hasselt_3" and "obrizan".
             thin: the steps for each draw kept.
             keep_latent: store the latent data in `extras`. "auto" is then "gibbs".
+            start: an earlier posterior of this model, whose chains are continued.
+            precision: "float64" or "float32".
         """
-        model = self._independent() if method == sampling.INDEPENDENCE else self
+        model = self._unweighted()
+        model = model._independent() if method == sampling.INDEPENDENCE else model
         settings = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin, "seed": seed}
-        return sampling.sample_system(model, method, keep_latent, **settings)
+        return sampling.sample_system(model, method, keep_latent, start, precision, **settings)
+
+    def _unweighted(self) -> "SystemModel":
+        """The model on repeated rows, since every row has latent data of its own."""
+        design = self.design
+        if design.weight_type is None:
+            return self
+        if design.weight_type == "sampling":
+            raise OptionError("Sampling weights define no posterior. Use fit().")
+        if self.nobs > _MOST_REPEATED_ROWS:
+            raise OptionError(
+                f"Sampling repeats each row by its weight, up to {_MOST_REPEATED_ROWS:,} rows."
+            )
+        rows = np.repeat(np.arange(len(design.frame)), design.weights.astype(int))
+        arguments = self.arguments | {"weights": None, "weight_type": None}
+        return type(self)(data=design.frame.iloc[rows], **arguments)  # type: ignore[call-arg]
 
     def _independent(self) -> "SystemModel":
         if self.design.structure.independent:
@@ -205,7 +295,7 @@ class SystemModel(Model):
 
     def prior_predictive(self, draws: int = 200, seed: int = 0) -> Predictive:
         """Data sets simulated from the prior, at the observed covariates."""
-        return simulation.prior_predictive(self, draws, seed)
+        return simulation.prior_predictive(self._unweighted(), draws, seed)
 
     def posterior_predictive(self, posterior: Posterior, draws: int, seed: int) -> Predictive:
         return simulation.posterior_predictive(self, posterior, draws, seed)
@@ -217,6 +307,15 @@ class SystemModel(Model):
 
     def pointwise_log_likelihood(self, posterior: Posterior) -> np.ndarray:
         return evidence.pointwise_log_likelihood(self, posterior)
+
+    def savage_dickey(self, posterior: Posterior, seed: int) -> Evidence:
+        return evidence.savage_dickey(self, posterior, seed)
+
+    def error_distribution(self, posterior: Posterior) -> Any:
+        return mixtures.error_distribution(self, posterior)
+
+    def profile_likelihood(self, label: str, values: np.ndarray) -> pd.Series:
+        return profile_likelihood(self, label, values)
 
     def observed_responses(self) -> pd.DataFrame:
         return simulation.observed_responses(self.design)

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxsel.exceptions import OptionError, check_choice
@@ -9,7 +10,7 @@ from jaxsel.latent.layout import Layout
 from jaxsel.mcmc import marginal
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
-from jaxsel.models.base import make_posterior, run_chains
+from jaxsel.models.base import continued_states, make_posterior, run_chains
 from jaxsel.models.system import mixtures
 from jaxsel.models.system.checks import separation_doubts
 from jaxsel.models.system.errors import error_law
@@ -83,7 +84,12 @@ def values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndar
 
 
 def sample_system(
-    model: "SystemModel", method: str, keep_latent: bool, **settings: int
+    model: "SystemModel",
+    method: str,
+    keep_latent: bool,
+    start: Posterior | None,
+    precision: str,
+    **settings: int,
 ) -> Posterior:
     design, layout = model.design, model.design.layout
     kernel: Any = choose_kernel(method, layout, model.errors, model.nu, keep_latent)
@@ -95,7 +101,15 @@ def sample_system(
     width = 3 * (layout.size + slots * len(layout) ** 2)
     width += 3 * sum(term.size for term in layout.smooths)
     width += keep_latent * 2 * len(layout) * len(data.weight)
-    output = run_chains(kernel, data, prior, width=width, **settings)
+    output = run_chains(
+        kernel,
+        data,
+        prior,
+        width=width,
+        states=continued_states(model, start, method, settings),
+        precision=precision,
+        **settings,
+    )
     kinds, values, extras = values_and_extras(model, output.draws)
     slow = isinstance(kernel, Gibbs) and has_marginal_moves(layout, model.errors)
     words = describe_prior(
@@ -111,6 +125,7 @@ def sample_system(
         settings={name: settings[name] for name in ("warmup", "thin", "seed")},
         sample_stats=output.info,
         extras=extras,
+        last_states=tuple(jax.tree.leaves(output.states)),
         doubts=(*separation_doubts(design), *model.design_doubts, *truncation),
         remedy="Try "
         + "method='auto', " * slow

@@ -20,6 +20,7 @@ from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.models.base import check_count
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
+from jaxsel.models.system.prediction import chosen_equation, residual_parts
 from jaxsel.models.system.sampling import values_and_extras
 from jaxsel.numerics import draws, linalg
 from jaxsel.results.posterior import Posterior
@@ -55,7 +56,8 @@ def _errors(key: Array, layout: Layout, values: Array, rows: int) -> Array:
     factor = linalg.cholesky(jnp.array(law.correlation)) * jnp.array(law.scales)[:, None]
     errors = factor @ draws.normal(first, (len(layout), rows))
     if layout.student:
-        errors /= jnp.sqrt(2 * law.tail * draws.gamma(second, 0.5 / law.tail, (rows,)))
+        half = 0.5 / jnp.maximum(law.tail, 1e-12)
+        errors /= jnp.sqrt(draws.gamma(second, half, (rows,)) / half)
     return errors
 
 
@@ -107,8 +109,8 @@ def _observed_frame(design: Design) -> pd.DataFrame:
 
 def observed_responses(design: Design) -> pd.DataFrame:
     """A column per response, missing where it is not observed."""
-    columns = dict.fromkeys(_response_column(design, name) for name in design.equations)
-    return _observed_frame(design)[list(columns)]
+    columns = dict.fromkeys(_response_column(design, name) for name in design.structure.equations)
+    return _observed_frame(design)[list(columns)].assign(**{"(weights)": design.weights})
 
 
 def _predictive(
@@ -158,3 +160,32 @@ def posterior_predictive(
     values = model.report.engine_order(posterior.values[chosen])
     extras = {name: draws[chosen] for name, draws in posterior.extras.items()}
     return _predictive(model, "posterior", values, extras, seed)
+
+
+def simulated_residuals(
+    model: "SystemModel", result: Any, equation: str | None, count: int
+) -> list[pd.Series]:
+    """The residuals of data sets simulated from a posterior, or from a fit's estimates."""
+    design, name = model.design, chosen_equation(model.design, equation)
+    if design.equations[name].rule.discrete or design.structure.endogenous(name):
+        raise OptionError(
+            "Residual quantiles are for a continuous response with exogenous regressors."
+        )
+    if isinstance(result, Posterior):
+        data_sets = posterior_predictive(model, result, count, 0)
+    else:
+        values = np.tile(model.report.engine_order(result.estimates), (count, 1))
+        data_sets = _predictive(model, "fitted", values, {}, 0)
+    mean = result.predict(kind=residual_parts(design, name)[0], equation=name).to_numpy()
+    column, own = _response_column(design, name), design.structure.equations[name]
+    residuals = []
+    for frame in data_sets:
+        # Roy's regimes share a column, so each keeps the rows of its own choice.
+        seen = np.ones(len(frame), bool)
+        for gate in own.gates:
+            if levels := design.equations[gate].levels:
+                seen &= (
+                    frame[_response_column(design, gate)] == levels[gate in own.observed_if]
+                ).to_numpy()
+        residuals.append((frame[column] - mean)[seen])
+    return residuals

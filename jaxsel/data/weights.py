@@ -1,0 +1,70 @@
+"""Row weights and clusters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.data.frames import is_numeric, name_rows, select_columns
+from jaxsel.exceptions import DataError, OptionError, check_choice
+
+#: The column under which weights given as an array are kept.
+ARRAY_COLUMN = "(weights)"
+
+
+def row_values(frame: pd.DataFrame, source: Any, argument: str) -> pd.Series:
+    """A column by name, or an array with an entry for each of the table's rows."""
+    if isinstance(source, str):
+        return select_columns(frame, [source])[source]
+    if isinstance(source, pd.Series) and not source.index.equals(frame.index):
+        raise DataError(f"{argument} is a Series whose index is not that of the data.")
+    if np.shape(source) != (len(frame),):
+        raise DataError(
+            f"{argument} must name a column, or have one entry for each of {len(frame):,} rows."
+        )
+    return pd.Series(np.asarray(source), frame.index, name=argument)
+
+
+def with_weights(
+    frame: pd.DataFrame, weights: Any, kind: str | None
+) -> tuple[pd.DataFrame, str | None]:
+    """The table with its checked weights as a column, and that column's name."""
+    if weights is None:
+        if kind is not None:
+            raise OptionError("weight_type= needs weights=.")
+        return frame, None
+    if kind is None:
+        raise OptionError(
+            "Say what the weights are: weight_type='frequency' if a row stands for so many "
+            "identical ones, or 'sampling' if they are inverse probabilities of being sampled."
+        )
+    check_choice("weight_type", kind, ("frequency", "sampling"))
+    series = row_values(frame, weights, "weights")
+    if not is_numeric(series):
+        raise DataError(f"The weights {series.name!r} must be numeric.")
+    values = series.to_numpy(float)
+    for bad, fault in (
+        (np.isinf(values) | (values < 0), "negative or infinite"),
+        (
+            (np.nan_to_num(values) % 1 != 0) & (kind == "frequency"),
+            "not whole numbers, as frequencies are,",
+        ),
+    ):
+        if bad.any():
+            raise DataError(f"The weights are {fault} in {name_rows(frame.index, bad)}.")
+    return (
+        (frame, weights)
+        if isinstance(weights, str)
+        else (frame.assign(**{ARRAY_COLUMN: values}), ARRAY_COLUMN)
+    )
+
+
+def cluster_codes(frame: pd.DataFrame, cluster: Any, kept: np.ndarray) -> np.ndarray:
+    """The number, from zero, of each kept row's cluster."""
+    series = row_values(frame, cluster, "cluster")[kept]
+    codes = pd.factorize(series)[0]
+    if (codes < 0).any():
+        raise DataError(f"The cluster is missing in {name_rows(series.index, codes < 0)}.")
+    if codes.max() == 0:
+        raise DataError("All rows are in one cluster, which leaves no variation between clusters.")
+    return codes

@@ -1,0 +1,41 @@
+"""Reweighting a selected sample by its propensity to be selected (Obrizan, 2010, section 2.3.1)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.data.frames import as_frame
+from jaxsel.exceptions import DataError
+from jaxsel.models.base import check_count
+from jaxsel.models.single import Probit
+
+
+def propensity_weights(
+    selection: str, data: Any, *, groups: int = 10, selected: Any = None
+) -> pd.Series:
+    """Sampling weights that make the selected rows stand for all rows.
+
+    Rows are sorted into groups by a probit's probability of selection. A selected row's weight is
+    the inverse of its group's selected share; other rows get zero, and rows with a missing value
+    NaN. This corrects for selection on the covariates alone.
+
+    Args:
+        selection: `selected ~ regressors`.
+        data: the table.
+        groups: ten gives deciles.
+        selected: the level that counts as selected, if that is not plain.
+    """
+    frame, groups = as_frame(data), check_count("groups", groups, 1)
+    fit = Probit(selection, frame, positive=selected).fit()
+    chance, chosen = fit.predict().to_numpy(), fit.model.design.equations["outcome"].values
+    # Tied scores stay in one group.
+    group = np.searchsorted(np.quantile(chance, np.arange(1, groups) / groups), chance)
+    shares = pd.Series(chosen).groupby(group).transform("mean").to_numpy()
+    if (shares == 0).any():
+        raise DataError(
+            "One propensity group has no selected row to stand for it. Use fewer groups=."
+        )
+    weights = np.full(len(frame), np.nan)
+    weights[fit.model.design.kept] = chosen / shares
+    return pd.Series(weights, frame.index, name="propensity_weight")

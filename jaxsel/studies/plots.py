@@ -1,0 +1,71 @@
+"""A study's measures, with their Monte Carlo error bars."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.exceptions import OptionError, check_choice, suggestion
+from jaxsel.results.plots import as_text, panels
+
+_MOST_PANELS = 9
+
+
+def cell_names(summary: pd.DataFrame, varying: bool = False) -> pd.Series:
+    """Each row's cell in words, by all grid variables or just by those that vary."""
+    grid = summary[summary.columns[: summary.columns.get_loc("estimator")]]
+    grid = grid.loc[:, grid.nunique(dropna=False) > 1] if varying else grid
+
+    def words(row: dict[str, Any]) -> str:
+        pairs = [(name, value) for name, value in row.items() if pd.notna(value)]
+        return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in pairs)
+
+    return pd.Series(list(map(words, grid.to_dict("records"))) or "", summary.index)
+
+
+def default_parameters(summary: pd.DataFrame, measure: str) -> list[str]:
+    """Tests of selection for size and power; else parameters on their plain scale, but for nu."""
+    labels = summary.parameter[summary[measure].notna()]
+    tested = labels.str.match(r"rho|lambda|\w+_test")
+    wanted = tested if measure in ("size", "power") else ~labels.str.match(r"nu$|\w+\(")
+    return labels[wanted].unique().tolist()[:_MOST_PANELS]
+
+
+def plot_measure(
+    figure: Any, summary: pd.DataFrame, measure: str, parameters: Sequence[str] | None = None
+) -> list[Any]:
+    check_choice("measure", measure, [name for name in summary if f"{name}_mcse" in summary])
+    for label in set(parameters or ()) - set(summary.parameter):
+        raise OptionError(
+            f"There is no parameter {label!r}. {suggestion(label, summary.parameter.unique())}"
+        )
+    labels = list(parameters or default_parameters(summary, measure))
+    if not labels:
+        raise OptionError(f"No parameter of this study has a {measure}.")
+    rows = summary.assign(cell=cell_names(summary, varying=True)).dropna(subset=measure)
+    rows = rows[rows.parameter.isin(labels)]
+    cells, names = rows.cell.unique().tolist(), summary.estimator.unique().tolist()
+    axes = panels(figure, len(labels), 3.6, 0.9 + 0.11 * len(cells) * (len(names) + 0.5), 3)
+    handles = {}
+    for place, (ax, label) in enumerate(zip(axes, labels, strict=True)):
+        for name, own in rows[rows.parameter == label].groupby("estimator"):
+            turn = names.index(name)
+            heights = np.array([cells.index(cell) for cell in own.cell]) + 0.7 * (
+                (turn + 0.5) / len(names) - 0.5
+            )
+            errors = 1.96 * own[f"{measure}_mcse"].fillna(0)
+            handles[as_text(name)] = ax.errorbar(
+                own[measure], heights, xerr=errors, fmt="o", ms=3, color=f"C{turn}"
+            )
+        if measure == "bias":
+            ax.axvline(0, color="0.6", lw=0.8, zorder=0)
+        ax.set_yticks(range(len(cells)), [as_text(cell) * (place % 3 == 0) for cell in cells])
+        ax.set(ylim=(len(cells) - 0.5, -0.5))
+        ax.set_title(as_text(label), fontsize=9)
+        ax.tick_params(labelsize=8, left=False)
+    figure.legend(
+        handles.values(), handles, loc="outside upper center", ncols=len(names), frameon=False
+    )
+    figure.supxlabel(f"{measure}, with 95% Monte Carlo intervals", fontsize=9)
+    return axes

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxsel import datasets, priors
     from jaxsel.cache import enable_cache
     from jaxsel.data.files import read_data
-    from jaxsel.data.structure import binary, censored, continuous, ordered
+    from jaxsel.data.structure import binary, censored, continuous, count, ordered
     from jaxsel.exceptions import (
         BoundaryWarning,
         ConfigError,
@@ -26,11 +26,16 @@ if TYPE_CHECKING:
         OptionError,
     )
     from jaxsel.models.catalogue import load
+    from jaxsel.models.changepoint import Changepoint
+    from jaxsel.models.duration import Duration
     from jaxsel.models.general import IV, SUR, MultivariateProbit, System
+    from jaxsel.models.hierarchical import Hierarchical
+    from jaxsel.models.linear import Linear
+    from jaxsel.models.multinomial import MultinomialProbit
     from jaxsel.models.propensity import propensity_weights
     from jaxsel.models.roy import Roy
     from jaxsel.models.selection import Heckman, Treatment, TwoPart
-    from jaxsel.models.single import OrderedProbit, Probit, Tobit
+    from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
     from jaxsel.models.system.errors import DirichletProcess, Mixture
     from jaxsel.priors import Prior
     from jaxsel.results.comparison import compare
@@ -44,7 +49,7 @@ _SUBMODULES = ("datasets", "priors")
 _EXPORTS = {
     "cache": ("enable_cache",),
     "data.files": ("read_data",),
-    "data.structure": ("binary", "censored", "continuous", "ordered"),
+    "data.structure": ("binary", "censored", "continuous", "count", "ordered"),
     "exceptions": (
         *("JaxselError", "ConfigError", "DataError", "EstimationError", "FormulaError"),
         *("OptionError", "JaxselWarning", "BoundaryWarning", "ConvergenceWarning"),
@@ -57,7 +62,12 @@ _EXPORTS = {
     "models.general": ("IV", "SUR", "MultivariateProbit", "System"),
     "models.roy": ("Roy",),
     "models.selection": ("Heckman", "Treatment", "TwoPart"),
-    "models.single": ("OrderedProbit", "Probit", "Tobit"),
+    "models.single": ("CLogLog", "Logit", "OrderedProbit", "Probit", "Tobit"),
+    "models.linear": ("Linear",),
+    "models.changepoint": ("Changepoint",),
+    "models.hierarchical": ("Hierarchical",),
+    "models.multinomial": ("MultinomialProbit",),
+    "models.duration": ("Duration",),
     "priors": ("Prior",),
     "models.system.errors": ("DirichletProcess", "Mixture"),
     "results.comparison": ("compare",),

@@ -72,6 +72,18 @@ class Normal(Part):
 
 
 @dataclass(frozen=True)
+class Conjugate(Part):
+    """Independent N(mean, spread sigma^2), stated like `Normal`, for `Linear` and `Changepoint`."""
+
+    mean: float | Mapping[str, float] = 0.0
+    spread: float | Mapping[str, float] = 100.0
+
+    def moments(self, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of each label, and its standard deviation in units of sigma."""
+        return self.by_label("mean", labels, 0.0), np.sqrt(self.by_label("spread", labels))
+
+
+@dataclass(frozen=True)
 class GPrior(Part):
     """N(0, g (X'X)^-1) for each equation, times the residual variance if it has a scale.
 
@@ -91,6 +103,16 @@ class InverseWishart(Part):
 
     df: float
     scale: Any = 1.0
+
+    def matrix(self, count: int) -> np.ndarray:
+        """The scale for so many variables."""
+        matrix = self.scale * np.eye(count) if np.ndim(self.scale) == 0 else np.array(self.scale)
+        if matrix.shape != (count, count) or self.df <= count - 1:
+            raise OptionError(
+                f"For {count} variables, InverseWishart needs df > {count - 1} "
+                f"and a {count} x {count} scale."
+            )
+        return matrix
 
     def __post_init__(self) -> None:
         _check_number(self, "df", self.df)
@@ -182,14 +204,26 @@ class Smoothness(Part):
     initial_variance: float | Mapping[str, float]
 
 
+@dataclass(frozen=True)
+class RandomWalk(Part):
+    """Neighbouring pieces of a baseline differ by N(0, v); v is inverse gamma(shape, rate)."""
+
+    shape: float = 2.0
+    rate: float = 0.1
+
+
 _ACCEPTED: dict[str, tuple[type[Part], ...]] = {
-    "coefficients": (Normal, GPrior),
+    "coefficients": (Normal, GPrior, Conjugate),
     "covariance": (InverseWishart, VanHasselt, Obrizan, InverseGamma),
     "cutpoints": (Normal,),
     "nu": (Gamma,),
     "components": (Components,),
     "concentration": (Gamma,),
     "smoothness": (Smoothness,),
+    "variance": (Normal,),
+    "random": (InverseWishart,),
+    "baseline": (Normal, Gamma, RandomWalk),
+    "frailty": (InverseGamma,),
 }
 
 
@@ -198,7 +232,7 @@ class Prior:
     """The prior of a model, block by block, from `jaxsel.priors`.
 
     Attributes:
-        coefficients: `Normal` or `GPrior`.
+        coefficients: `Normal`, `GPrior` or `Conjugate`.
         covariance: `InverseWishart`, `VanHasselt` or `Obrizan`; or `InverseGamma` for the
             variances alone.
         cutpoints: `Normal`, for the log distances between neighbouring cutpoints.
@@ -206,15 +240,24 @@ class Prior:
         components: `Components`, for mixture and Dirichlet-process errors.
         concentration: `Gamma`, for the concentration of a Dirichlet process.
         smoothness: `Smoothness`, for smooth terms.
+        variance: `Normal`, for the coefficients of a variance formula.
+        random: `InverseWishart`, for the covariance of random intercepts and slopes.
+        baseline: for a duration's baseline, `Normal` on its reported scale, `Gamma` on the hazard
+            itself, or `RandomWalk` to smooth it.
+        frailty: `InverseGamma`, for the variance of a frailty.
     """
 
-    coefficients: Normal | GPrior | None = None
+    coefficients: Normal | GPrior | Conjugate | None = None
     covariance: InverseWishart | VanHasselt | Obrizan | InverseGamma | None = None
     cutpoints: Normal | None = None
     nu: Gamma | None = None
     components: Components | None = None
     concentration: Gamma | None = None
     smoothness: Smoothness | None = None
+    variance: Normal | None = None
+    random: InverseWishart | None = None
+    baseline: Normal | Gamma | RandomWalk | None = None
+    frailty: InverseGamma | None = None
 
     def __post_init__(self) -> None:
         for block, part in self.stated().items():
@@ -235,6 +278,19 @@ class Prior:
             raise OptionError(
                 f"This model has no {block} to put a prior on. Its blocks are {listing(used)}."
             )
+
+    def check_kinds(self, **accepted: tuple[type[Part], ...]) -> None:
+        """As `check_blocks`, and refuse a part that the model cannot use for its block."""
+        self.check_blocks(list(accepted))
+        for block, part in self.stated().items():
+            if not isinstance(part, accepted[block]):
+                names = listing(kind.__name__ for kind in accepted[block])
+                raise OptionError(f"This model's prior for {block} is one of {names}, not {part}.")
+
+    def describe(self, defaults: Mapping[str, str]) -> str:
+        """For a summary: the stated part of each block, or else the words for its default."""
+        parts = [f"{block}: {self.stated().get(block, words)}" for block, words in defaults.items()]
+        return "Prior. " + "; ".join(parts) + "."
 
     def to_dict(self) -> dict[str, Any]:
         return {block: part.to_dict() for block, part in self.stated().items()}

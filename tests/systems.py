@@ -1,10 +1,13 @@
 """Small systems and proper priors for tests of the engines."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+from jaxsel.latent.counts import Count
 from jaxsel.latent.layout import Equation, Layout, system_data
+from jaxsel.latent.links import Gumbel, Logistic
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
 
@@ -19,6 +22,9 @@ EQUATIONS = {
     "ordered": (equation(Ordered(4)),),
     "tobit": (equation(Censored(-0.5, 1.0)),),
     "heckman": (SELECTION, equation(Continuous(), (0,), (0,))),
+    "count": (SELECTION, equation(Count(), (0,), (0,))),
+    "logit": (equation(Logistic()),),
+    "cloglog": (equation(Gumbel()),),
     "two_part": (SELECTION, equation(Continuous(), (), (0,))),
     "treatment": (SELECTION, equation(Continuous(), (0,))),
     "binary_outcome": (SELECTION, equation(Binary(), (0,), (0,))),
@@ -73,3 +79,11 @@ def proper_prior(layout, link_df=6.0):
 def critical_z(count, level=1e-3):
     """The Bonferroni bound that `count` standard normals all stay under with chance 1 - level."""
     return stats.norm.isf(level / (2 * count))
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    text = exported.mlir_module()
+    assert "stablehlo" in text and not any(
+        word in text for word in ("callback", "infeed", "outfeed", "lapack")
+    )

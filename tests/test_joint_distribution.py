@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.joint_test import system_joint_test
 from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors, MixturePrior
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
 from jaxsel.mcmc.marginal import Auto, Nuts
+from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.numerics.draws import make_key
 
 from systems import critical_z, proper_prior, template
@@ -36,8 +38,12 @@ CASES = {
     "auto": ("heckman", Auto()),
     "auto_three_equations": ("tobit_selection", Auto()),
     "auto_two_intervals": ("ordered_outcome", Auto()),
-    "auto_student": ("heckman", Auto(StudentErrors())),
+    "auto_student": ("heckman", Auto(SystemPosterior(StudentErrors()))),
     "nuts": ("ordered", Nuts()),
+    "count": ("count", Gibbs()),
+    "auto_count": ("count", Auto()),
+    "auto_cloglog": ("cloglog", Auto()),
+    "auxiliary_mixture": ("logit", AuxiliaryMixture()),
 }
 
 
@@ -57,7 +63,7 @@ def z_scores(name, kernel, **sizes):
 @pytest.mark.parametrize("case", CASES)
 def test_kernel_keeps_the_joint_law(case):
     name, kernel = CASES[case]
-    sizes = {} if isinstance(kernel, Gibbs) else {"chains": 1000, "steps": 8}
+    sizes = {} if isinstance(kernel, Gibbs | AuxiliaryMixture) else {"chains": 1000, "steps": 8}
     z = z_scores(name, kernel, **sizes)
     assert np.max(np.abs(z)) < critical_z(len(z))
 

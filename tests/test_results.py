@@ -18,7 +18,7 @@ AWKWARD = "<b>50%_&$"
 @pytest.fixture(scope="module")
 def results():
     frame = mroz().assign(
-        town=lambda d: np.array(["Aston", AWKWARD])[d.city], count=lambda d: 1 + d.age % 2
+        town=lambda d: np.array(["#1", AWKWARD])[d.city], count=lambda d: 1 + d.age % 2
     )
     frame = frame.set_axis([f"woman {k}" for k in range(753)])
     frame["inlf"] = pd.Categorical(frame.inlf.map({0: "home", 1: "job"}))

@@ -19,6 +19,8 @@ from jaxsel.studies import devices
 from jaxsel.studies.config import find_config, parse_config, read_toml
 from jaxsel.studies.study import Batch, Study
 
+from systems import assert_lowers_for_cuda
+
 CONFIG = read_toml(find_config("quick_study"))
 TWO_STEP = CONFIG | {
     "replications": 1500,
@@ -133,14 +135,6 @@ def test_single_precision_is_within_a_hundredth_of_a_standard_error():
     )
     assert single["estimate"].dtype == np.float32 and (single["status"] == double["status"]).all()
     assert np.nanmax(np.abs(single["estimate"] - double["estimate"]) / double["std_error"]) < 0.01
-
-
-def assert_lowers_for_cuda(function, *arguments):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-    text = exported.mlir_module()
-    assert "stablehlo" in text and not any(
-        word in text for word in ("callback", "infeed", "outfeed", "lapack")
-    )
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -54,13 +54,17 @@ def run(
     for config in configs:
         parse_config(read_config(config)[0])
     _use_cache()
-    options = {"replications": replications, "scheduler": scheduler, "device": device}
+    options: dict[str, Any] = {
+        "replications": replications,
+        "scheduler": scheduler,
+        "device": device,
+    }
     for config in configs:
         name = Path(config).stem
         with progress_bar(name) as progress:
             outcome = jaxsel.run(
                 config, out / name if configs[1:] else out, progress=progress, **options
-            )  # type: ignore[arg-type]
+            )
         show_outcome(outcome)
 
 

@@ -54,14 +54,14 @@ def _decimal_mark(columns: dict[str, pd.Series], name: str, separator: str) -> s
         )
     if doubtful and not proofs:
         raise DataError(
-            f"In column {doubtful[0]!r} of {name!r}, {doubtful[1]!r} could have a decimal mark or a "
-            "thousands separator. Say which mark is decimal, with decimal='.' or decimal=','."
+            f"In column {doubtful[0]!r} of {name!r}, {doubtful[1]!r} could have a decimal mark or "
+            "a thousands separator. Say which mark is decimal, with decimal='.' or decimal=','."
         )
     return next(iter(proofs), ".")
 
 
 def _typed(cells: pd.Series, decimal: str) -> pd.Series:
-    """Numbers if every cell is one, and else text; a formula refuses text that is mostly numbers."""
+    """Numbers if every cell is one, and else text; formulas refuse text of mostly numbers."""
     present = cells.dropna()
     if present.str.fullmatch(_number_pattern(decimal)).all():
         plain = cells.str.replace(rf"[^-+\w{re.escape(decimal)}]", "", regex=True)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsel.data.encoding import Encoding, check_levels_present, encode
 from jaxsel.data.frames import as_frame, select_columns
-from jaxsel.data.identification import separating_direction, whitening
+from jaxsel.data.identification import separating_columns, whitening
 from jaxsel.data.responses import Coded, code_response, evaluate
 from jaxsel.data.smooths import SmoothDesign, smooth_designs
 from jaxsel.data.structure import Label, Structure
@@ -68,15 +68,11 @@ class EquationDesign:
         sides = self.rule.encode(values)[1]
         if self.rule.two_sided:
             sides = 1.0 * (values == values.max()) - (values == 0)
-        direction = separating_direction(self.observed_regressors(), sides) if sides.any() else None
-        if direction is None:
-            return []
-        norms = np.linalg.norm(np.linalg.inv(self.whitening), axis=0)
-        shares = np.abs(self.whitening @ direction) * norms
-        named = [
-            c for c, s in zip(self.encoding.columns, shares, strict=True) if s > 0.02 * max(shares)
-        ]
-        return [column for column in named if column != "Intercept"] or named
+        elif self.rule.noisy:
+            sides = -1.0 * (values == 0)
+        return separating_columns(
+            self.observed_regressors(), sides, self.whitening, self.encoding.columns
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,9 +157,9 @@ class Design:
             ):
                 field.append(array)
         weight: Any = np.pad(self.weights / self.weight_unit, (0, extra))
-        return SystemData(
-            self.layout, *map(tuple, fields), weight, tuple(t.data for t in self.smooths)
-        )  # type: ignore[call-arg, arg-type]
+        designs, responses, sides, observed = map(tuple, fields)
+        smooths = tuple(term.data for term in self.smooths)
+        return SystemData(self.layout, designs, responses, sides, observed, weight, smooths)
 
     def arrays_with_all_covariates(self) -> SystemData:
         """As `arrays`, keeping plausible covariates on unobserved rows.
@@ -243,7 +239,7 @@ def _response_scale(name: str, rule: Rule, values: np.ndarray, regressors: np.nd
     spread = float(np.sqrt(np.mean(residual**2)))
     if spread < 1e-12:
         raise DataError(f"The response of equation {name!r} is constant, or fitted exactly.")
-    return spread * largest
+    return 1.0 if rule.noisy else spread * largest
 
 
 def _equation_design(

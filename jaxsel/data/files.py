@@ -48,8 +48,9 @@ def _read_text(
         extra = any(map(str.strip, row[len(header) :]))
         if extra or (len(row) < len(header) and any(map(str.strip, row))):
             raise DataError(
-                f"Row {number} of {path.name!r} has {len(row)} fields, and the header {len(header)}: "
-                f"{separator.join(row)[:60]!r}. Remove or mend that row, or name the separator=."
+                f"Row {number} of {path.name!r} has {len(row)} fields, and the header "
+                f"{len(header)}: {separator.join(row)[:60]!r}. Remove or mend that row, or name "
+                "the separator=."
             )
         if len(row) >= len(header):
             body.append(row[: len(header)])

@@ -39,7 +39,7 @@ def whitening(matrix: np.ndarray, columns: Sequence[str], equation: str) -> np.n
     return inverse / largest[:, None] * np.sqrt(rows)
 
 
-def separating_direction(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
+def _separating_direction(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
     """A direction in which the likelihood rises for ever, if there is one.
 
     `design` is whitened, with a row per regressor. Moving along the direction pushes every
@@ -64,6 +64,18 @@ def separating_direction(design: np.ndarray, sides: np.ndarray) -> np.ndarray | 
             break
         coefficients += step
     return None
+
+
+def separating_columns(
+    design: np.ndarray, sides: np.ndarray, transform: np.ndarray, columns: Sequence[str]
+) -> list[str]:
+    """The regressors that together predict some rows perfectly. `transform` whitened `design`."""
+    direction = _separating_direction(design, sides) if sides.any() else None
+    if direction is None:
+        return []
+    shares = np.abs(transform @ direction) * np.linalg.norm(np.linalg.inv(transform), axis=0)
+    named = [c for c, s in zip(columns, shares, strict=True) if s > 0.02 * max(shares)]
+    return [column for column in named if column != "Intercept"] or named
 
 
 def added_f_statistic(response: np.ndarray, kept: np.ndarray, full: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from jaxsel.data.frames import is_numeric, name_rows
 from jaxsel.data.structure import Response
 from jaxsel.exceptions import DataError, listing
 
-MOST_CATEGORIES = 30
+MOST_CATEGORIES, LARGEST_COUNT = 30, 10**9
 _PLAIN_PAIRS = (("0", "1"), ("0.0", "1.0"), ("false", "true"), ("no", "yes"), ("n", "y"))
 
 
@@ -40,17 +40,36 @@ def check_finite(values: np.ndarray, name: str, index: pd.Index) -> None:
         )
 
 
-def _numbers(series: pd.Series) -> Coded:
+def numbers(series: pd.Series) -> Coded:
     if not is_numeric(series):
         words = pd.to_numeric(series.astype(object), errors="coerce").isna().to_numpy()
         where = f", but holds {listing(series[words].unique(), 3)} in " if words.any() else ""
         raise DataError(
-            f"The response {series.name!r} must be numeric"
+            f"{series.name!r} must be numeric"
             + (where + name_rows(series.index, words) if where else ", but is stored as text")
             + "."
         )
     values = series.to_numpy(float)
     check_finite(values, str(series.name), series.index)
+    return Coded(values)
+
+
+def known_numbers(expression: Expression, frame: pd.DataFrame) -> np.ndarray:
+    """An expression on new rows; NaN where a value is missing."""
+    series = evaluate(expression, frame)
+    if not is_numeric(series):
+        raise DataError(f"{expression.text!r} must be numeric.")
+    return series.to_numpy(float)
+
+
+def _counts(series: pd.Series) -> Coded:
+    values = numbers(series).values
+    bad = (values < 0) | (values % 1 != 0) | (values > LARGEST_COUNT)
+    if bad.any():
+        raise DataError(
+            f"The count {series.name!r} must be a whole number from 0 to {LARGEST_COUNT:,}, but is "
+            f"{listing(values[bad].tolist(), 3)} in {name_rows(series.index, bad)}."
+        )
     return Coded(values)
 
 
@@ -62,7 +81,7 @@ def _same_level(level: Any, wanted: Any) -> bool:
         return str(level) == str(wanted)
 
 
-def _binary(series: pd.Series, positive: Any, argument: str) -> Coded:
+def code_binary(series: pd.Series, positive: Any, argument: str = "", remedy: str = "") -> Coded:
     levels = pd.unique(series).tolist()
     if len(levels) == 1:
         raise DataError(
@@ -72,14 +91,15 @@ def _binary(series: pd.Series, positive: Any, argument: str) -> Coded:
     if len(levels) != 2:
         raise DataError(
             f"{series.name!r} must take two values, not {len(levels):,}: {listing(levels, 5)}. "
-            f"Recode it, or write a comparison such as 'I({series.name} > 0) ~ ...'."
+            + (remedy or f"Recode it, or write a comparison such as 'I({series.name} > 0) ~ ...'.")
         )
     if positive is None:
         words = [str(level).strip().lower() for level in levels]
         if tuple(sorted(words)) not in _PLAIN_PAIRS:
+            choices = " or ".join(f"{argument}={level!r}" for level in levels)
             raise DataError(
-                f"{series.name!r} takes the values {listing(levels)}. Say which of them counts "
-                f"as one, with {argument}={levels[0]!r} or {argument}={levels[1]!r}."
+                f"{series.name!r} takes the values {listing(levels)}. "
+                + (remedy or f"Say which of them counts as one, with {choices}.")
             )
         positive = levels[words.index(max(words))]
     ones = [level for level in levels if _same_level(level, positive)]
@@ -101,7 +121,7 @@ def _ordered(series: pd.Series, levels: tuple | None) -> Coded:
     elif isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
         levels = tuple(level for level in series.cat.categories if level in present)
     elif is_numeric(series):
-        levels = tuple(np.unique(_numbers(series).values).tolist())
+        levels = tuple(np.unique(numbers(series).values).tolist())
     else:
         raise DataError(
             f"The order of {listing(present)} in {series.name!r} is not known. "
@@ -118,10 +138,10 @@ def _ordered(series: pd.Series, levels: tuple | None) -> Coded:
 def code_response(response: Response, series: pd.Series, selects: bool) -> Coded:
     """Read a response on the rows where it is observed and not missing."""
     if response.kind == "binary":
-        return _binary(series, response.positive, "selected" if selects else "positive")
+        return code_binary(series, response.positive, "selected" if selects else "positive")
     if response.kind == "ordered":
         return _ordered(series, response.levels)
     if response.kind == "censored" and is_numeric(series):
         # log(0) is censored like any other value below the limit.
         series = series.astype(float).clip(response.lower, response.upper)
-    return _numbers(series)
+    return _counts(series) if response.kind == "count" else numbers(series)

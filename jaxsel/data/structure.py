@@ -11,15 +11,17 @@ from typing import Any, NamedTuple
 
 from jaxsel.data.formulas import Formula, parse_formula
 from jaxsel.exceptions import FormulaError, OptionError, suggestion
+from jaxsel.latent.counts import Count
 from jaxsel.latent.layout import Equation, Layout
-from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered, Rule
+from jaxsel.latent.links import LINKS
+from jaxsel.latent.responses import Censored, Continuous, Ordered, Rule
 
 Names = str | Sequence[str] | None
 
 
 @dataclass(frozen=True)
 class Response:
-    """One equation of a system. Made by `continuous`, `binary`, `censored` and `ordered`."""
+    """One equation. Made by `continuous`, `binary`, `censored`, `ordered` and `count`."""
 
     kind: str
     formula: str
@@ -29,6 +31,7 @@ class Response:
     upper: float | None = None
     positive: Any = None
     levels: tuple | None = None
+    link: str | None = None
 
     @property
     def parsed(self) -> Formula:
@@ -48,7 +51,9 @@ class Response:
             return Censored(lower, math.inf if self.upper is None else float(self.upper))
         if self.kind == "ordered":
             return Ordered(level_count)
-        return Binary() if self.kind == "binary" else Continuous()
+        if self.kind == "count":
+            return Count()
+        return LINKS[self.link or "probit"] if self.kind == "binary" else Continuous()
 
 
 def _response(kind: str, formula: str, gate: Names, unless: Names, **options: Any) -> Response:
@@ -110,7 +115,12 @@ def ordered(
     return _response("ordered", formula, observed_if, observed_unless, levels=listed)
 
 
-RESPONSES = {"continuous": continuous, "binary": binary, "censored": censored, "ordered": ordered}
+def count(formula: str, *, observed_if: Names = None, observed_unless: Names = None) -> Response:
+    """A Poisson count whose log rate is the equation's latent variable, error included."""
+    return _response("count", formula, observed_if, observed_unless)
+
+
+RESPONSES = {make.__name__: make for make in (continuous, binary, censored, ordered, count)}
 
 
 def as_response(name: str, item: Any) -> Any:
@@ -158,7 +168,7 @@ class Structure:
             if not isinstance(name, str) or not isinstance(response, Response):
                 raise OptionError(
                     f"Equation {name!r} must have a text name, and be made by "
-                    "js.continuous, js.binary, js.censored or js.ordered."
+                    "js.continuous, js.binary, js.censored, js.ordered or js.count."
                 )
             self._check_gates(name, response)
         for name in self.causal_order:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.latent.links import Link
 from jaxsel.latent.responses import EXACT, INTERVAL, MISSING, Binary, Continuous, Rule
 from jaxsel.latent.smooths import Smooth, SmoothData
 
@@ -119,8 +120,24 @@ class Layout:
 
     @cached_property
     def integrable(self) -> bool:
-        """Whether the latent variables can be integrated out in closed form."""
-        return self.intervals_per_row <= (1 if self.student else 2)
+        """Whether the latent variables can be integrated out: in closed form, but for one count."""
+        return self.intervals_per_row <= (1 if self.student else 2) and len(self.counts) <= 1
+
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        """The equations whose response is a count."""
+        return tuple(j for j, equation in enumerate(self.equations) if equation.rule.noisy)
+
+    @property
+    def link(self) -> Link | None:
+        """The rule of a lone binary equation whose error is not normal."""
+        rule = self.equations[0].rule
+        return rule if isinstance(rule, Link) else None
+
+    @property
+    def elliptical(self) -> bool:
+        """Whether a row's likelihood is made of normal or t densities and probabilities alone."""
+        return self.link is None and not self.counts
 
     @property
     def has_likelihood(self) -> bool:
@@ -129,7 +146,9 @@ class Layout:
 
     def always_exact(self, j: int) -> bool:
         """Whether equation j has no latent variable on the rows where it is observed."""
-        return all(kind == EXACT for kind, _ in self.equations[j].rule.states)
+        return j not in self.counts and all(
+            kind == EXACT for kind, _ in self.equations[j].rule.states
+        )
 
 
 def heckman_layout(selection_size: int, outcome_size: int, student: bool = False) -> Layout:

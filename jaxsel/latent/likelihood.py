@@ -15,11 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.latent import counts
 from jaxsel.latent.layout import Layout, Pattern, SystemData, linear_indices
 from jaxsel.latent.parameters import ErrorParameters, correlation_factor, dot, error_parameters
 from jaxsel.latent.responses import EXACT, INTERVAL, MISSING
 from jaxsel.numerics import bivariate, normal, student
 from jaxsel.numerics.elementary import inverse_sqrt, log_difference
+from jaxsel.numerics.quadrature import log_integral
+
+COUNT_POINTS = 24
 
 
 class _Interval(NamedTuple):
@@ -184,12 +188,35 @@ def log_probability(row: RowTerms, layout: Layout) -> Array:
     return density + jnp.where(row.interval_count > 0, probability, 0.0)
 
 
+def _elliptical_rows(indices: Sequence[Array], rest: Any, data: SystemData) -> Array:
+    row = row_terms(indices, rest, data)
+    return row.constant + log_probability(row, data.layout)
+
+
+def _count_rows(indices: Sequence[Array], rest: Any, data: SystemData) -> Array:
+    """Treat the count's log rate as an exact response, and integrate it out by quadrature."""
+    (j,) = data.layout.counts
+    count, seen = counts.decode(data.responses[j]), data.observed[j]
+    sigma = error_parameters(data.layout, rest).scales[j]
+    centre, spread = counts.log_rate_mode(*jax.lax.stop_gradient((count, indices[j], sigma)))
+
+    def integrand(log_rate: Array) -> Array:
+        responses = (*data.responses[:j], log_rate, *data.responses[j + 1 :])
+        # Where the count is not observed, any density in its place integrates to one.
+        own = jnp.where(seen, count * log_rate - jnp.exp(log_rate), normal.log_pdf(log_rate))
+        return own + _elliptical_rows(indices, rest, data._replace(responses=responses))
+
+    peak = jnp.where(seen, centre, 0.0), jnp.where(seen, spread, 1.0)
+    return log_integral(integrand, *peak, COUNT_POINTS) - seen * jax.lax.lgamma(count + 1)
+
+
 def row_log_likelihood(
     indices: Sequence[Array], rest: Sequence[Array] | Array, data: SystemData
 ) -> Array:
     """Each row's unweighted log-likelihood, from the indices x'b and the rest of the position."""
-    row = row_terms(indices, rest, data)
-    return row.constant + log_probability(row, data.layout)
+    if data.layout.link is not None:
+        return data.layout.link.log_probability(indices[0], data.sides[0])
+    return (_count_rows if data.layout.counts else _elliptical_rows)(indices, rest, data)
 
 
 def pointwise_log_likelihood(position: Array, data: SystemData) -> Array:

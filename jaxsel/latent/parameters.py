@@ -18,6 +18,8 @@ from jaxsel.latent.layout import Layout
 #: Where an optimiser stops and reports a boundary: |rho| = 0.999988, and nu = 0.2.
 ATANH_RHO_LIMIT = 6.0
 TAIL_LIMIT = 5.0
+#: And where a count is reported to be plain Poisson: sigma = 0.0025.
+LEAST_COUNT_LOG_SIGMA = -6.0
 
 #: Small matrices are nested lists of scalars, so that known ones and zeros cost nothing.
 Matrix = list[list[Any]]
@@ -111,6 +113,7 @@ def position_limits(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     upper = np.full(layout.size, np.inf)
     upper[list(layout.correlation_slots.values())] = ATANH_RHO_LIMIT
     lower = -upper
+    lower[[layout.scale_slots[j] for j in layout.counts]] = LEAST_COUNT_LOG_SIGMA
     if layout.student:
         lower[-1], upper[-1] = 0.0, TAIL_LIMIT
     return lower, upper

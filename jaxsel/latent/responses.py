@@ -25,6 +25,8 @@ class Rule:
     discrete: ClassVar[bool] = False
     #: True if a row's interval can have two finite ends.
     two_sided: ClassVar[bool] = False
+    #: True if the value is a noisy sign of the latent variable, and does not bound it.
+    noisy: ClassVar[bool] = False
 
     @property
     def free_cutpoints(self) -> int:
@@ -45,7 +47,7 @@ class Rule:
     def bounds(self, response: Array, side: Array, cutpoints: Array) -> tuple[Array, Array]:
         return jnp.where(side < 0, -jnp.inf, response), jnp.where(side > 0, jnp.inf, response)
 
-    def observe(self, latent: Array, cutpoints: Array) -> Array:
+    def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
         """The value recorded for a latent variable."""
         return latent
 
@@ -71,7 +73,7 @@ class Binary(Rule):
     def selects(self, side: Any) -> Any:
         return side > 0
 
-    def observe(self, latent: Array, cutpoints: Array) -> Array:
+    def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
         return (latent > 0).astype(latent.dtype)
 
 
@@ -94,7 +96,7 @@ class Censored(Rule):
     def selects(self, side: Any) -> Any:
         return side >= 0 if math.isfinite(self.lower) else side == 0
 
-    def observe(self, latent: Array, cutpoints: Array) -> Array:
+    def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
         return jnp.clip(latent, self.lower, self.upper)
 
 
@@ -124,6 +126,6 @@ class Ordered(Rule):
             lower = jnp.where(response == below + 1, edge, lower)
         return lower, upper
 
-    def observe(self, latent: Array, cutpoints: Array) -> Array:
+    def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
         edges = jnp.concatenate([jnp.zeros(1, latent.dtype), jnp.asarray(cutpoints, latent.dtype)])
         return jnp.sum(latent[..., None] > edges, axis=-1).astype(latent.dtype)

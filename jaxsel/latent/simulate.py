@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +23,7 @@ def simulate(
     errors: Sequence[Array] | Array,
     cutpoints: Sequence[Any],
     order: Sequence[int] | None = None,
+    key: Array | None = None,
 ) -> Simulated:
     """Add errors to each equation's index and apply its response rule and mask.
 
@@ -31,12 +33,14 @@ def simulate(
         errors: one array of rows per equation.
         cutpoints: the free cutpoints of each equation.
         order: an order in which endogenous regressors come before their use.
+        key: for the noise of counts.
     """
     latent: dict[int, Array] = {}
     values: dict[int, Array] = {}
     for j in order or range(len(layout)):
         latent[j] = index(j, values) + errors[j]
-        values[j] = layout.equations[j].rule.observe(latent[j], cutpoints[j])
+        own = None if key is None else jax.random.fold_in(key, j)
+        values[j] = layout.equations[j].rule.observe(latent[j], cutpoints[j], own)
     sides = [equation.rule.encode(values[j])[1] for j, equation in enumerate(layout.equations)]
     observed: dict[int, Array] = {}
     for j in layout.selection_order:

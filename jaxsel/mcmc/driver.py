@@ -102,6 +102,6 @@ def run(
     shapes = jax.eval_shape(step, jax.random.split(key, chains), states, prepared, prior)[1]
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     last, history = lax.scan(draw, (jnp.int32(0), states, prepared, blank), length=draws)
-    kept, info = jax.tree.map(lambda stack: jnp.swapaxes(stack, 0, 1), history)
-    report = jax.vmap(jax.vmap(lambda one: kernel.report(one, prepared, prior)))
-    return Run(report(kept), info, kept, last[1])
+    reports = lax.map(jax.vmap(lambda one: kernel.report(one, prepared, prior)), history[0])
+    reports, kept, info = jax.tree.map(lambda stack: jnp.swapaxes(stack, 0, 1), (reports, *history))
+    return Run(reports, info, kept, last[1])

@@ -81,3 +81,6 @@ def chib_jeliazkov(key: Array, log_density: LogDensity, points: Array) -> tuple[
     inward, inward_variance = log_mean(jnp.minimum(centre - own, 0))
     outward, outward_variance = log_mean(jnp.minimum(other - centre, 0))
     return centre - inward + outward, jnp.sqrt(inward_variance + outward_variance)
+
+
+FROM_DRAWS = {"bridge": bridge_sampling, "chib_jeliazkov": chib_jeliazkov}

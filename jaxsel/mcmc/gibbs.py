@@ -20,7 +20,13 @@ from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.coefficients import coefficient_conditional, cross_products
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.cutpoints import cutpoints_of, draw_gaps
-from jaxsel.mcmc.blocks.latent import active_rows, conditional, draw_latent, simulates_missing
+from jaxsel.mcmc.blocks.latent import (
+    active_rows,
+    conditional,
+    draw_latent,
+    draw_log_rates,
+    simulates_missing,
+)
 from jaxsel.mcmc.blocks.rows import precision_entry, pull
 from jaxsel.mcmc.driver import Kernel, Record
 from jaxsel.mcmc.laws.base import ErrorLaw
@@ -115,6 +121,9 @@ class Gibbs(Kernel):
                 continue
             gap_key, latent_key = jax.random.split(jax.random.fold_in(key, j))
             mean, spread = conditional(layout, law, data.active, latent, indices, j)
+            if equation.rule.noisy:
+                latent[j] = draw_log_rates(latent_key, system, j, mean, spread, latent[j])
+                continue
             if equation.rule.free_cutpoints:
                 log_gaps = draw_gaps(gap_key, system, j, mean, spread, log_gaps, prior.gaps)
             cutpoints = cutpoints_of(layout, log_gaps, j)

@@ -81,7 +81,7 @@ def system_joint_test(
         return parameters._replace(errors=law.without_rows(parameters.errors))
 
     def statistics(parameters: Any, data: SystemData) -> Array:
-        summaries = [jnp.mean(column) for column in (*data.responses, *data.sides)]
+        summaries: list[Any] = [jnp.mean(column) for column in (*data.responses, *data.sides)]
         summaries += [getattr(parameters.errors, name, 0.0) for name in _HYPERPARAMETERS]
         summaries += [jnp.log(term.variance) for term in parameters.smooths]
         summaries += [g[k] for g in functions(parameters, template) for k in (1, len(g) // 2, -1)]

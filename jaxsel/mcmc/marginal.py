@@ -14,34 +14,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsel.latent.layout import Layout, SystemData
-from jaxsel.latent.parameters import natural
-from jaxsel.mcmc import posterior
-from jaxsel.mcmc.blocks.latent import simulates_missing
 from jaxsel.mcmc.blocks.metropolis import choose
 from jaxsel.mcmc.driver import Kernel, Record
-from jaxsel.mcmc.gibbs import Gibbs, GibbsState
-from jaxsel.mcmc.laws.base import ErrorLaw
-from jaxsel.mcmc.laws.normal import NormalErrors
-from jaxsel.mcmc.parameters import Parameters
-from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.mcmc.proposal import Proposal, laplace_mixture, normal_mixture
-from jaxsel.mle.maximize import full_box
-from jaxsel.mle.optimize import Box
-from jaxsel.mle.search import search, search_grid
-from jaxsel.mle.twostep import rough_position
+from jaxsel.mcmc.target import Target
 from jaxsel.numerics import draws, linalg
 
-_MOST_EQUATIONS = 4  # Beyond this the likelihood's graph compiles too slowly to pay.
 _TARGET_ACCEPTANCE = 0.8
 _FIRST_PERIOD, _LONGEST_WARMUP_PERIOD, _LONGEST_PERIOD = 3, 15, 50
 _LONGEST_TRAJECTORY = 32
 _GOOD_ACCEPTANCE = 0.35
-
-
-def supports(layout: Layout) -> bool:
-    """Whether these kernels can sample a layout."""
-    return layout.has_likelihood and len(layout) <= _MOST_EQUATIONS
 
 
 class Tuning(NamedTuple):
@@ -60,7 +43,7 @@ class Tuning(NamedTuple):
 
 
 class MarginalData(NamedTuple):
-    system: SystemData
+    observed: Any
     sweep: Any
     tuning: Tuning
 
@@ -76,28 +59,28 @@ class MarginalState(NamedTuple):
 class _Marginal(Kernel):
     """What `Auto` and `Nuts` share: modes, starting points and the warm-up."""
 
-    law: ErrorLaw = field(default_factory=NormalErrors)
+    target: Target = field(default_factory=SystemPosterior)
     #: Whether steps propose from the modes, and so can thin out their Hamiltonian moves.
     independent: ClassVar[bool] = False
 
-    def log_density(self, data: MarginalData, prior: SystemPrior) -> Any:
-        return partial(posterior.log_posterior, self.law, data=data.system, prior=prior)
+    @property
+    def law(self) -> Any:
+        """The error law, if the target is a system's."""
+        return getattr(self.target, "law", None)
 
-    def prepare(self, data: SystemData, prior: SystemPrior) -> MarginalData:
-        start = posterior.point_at(self.law, rough_position(data), prior)
-        box = Box(*(limit[: len(start)] for limit in full_box(data.layout, start)))
-        if posterior.samples_nu(self.law):
-            box = Box(box.lower.at[-1].set(-20.0), box.upper.at[-1].set(20.0))
-        objective = posterior.posterior_objective(self.law, data, prior)
-        grid = search_grid(data.layout, coarse=True)
-        proposal = laplace_mixture(search(objective, start, box, data.layout, grid, None, 1e-3, 50))
-        zero, covariance = 0 * start[0], proposal.roots[0] @ proposal.roots[0].T
-        period = jnp.int32(_FIRST_PERIOD if self.independent else 1)
-        sums = zero, 0 * start, 0 * covariance, zero
+    def log_density(self, data: MarginalData, prior: Any) -> Any:
+        return partial(self.target.log_density, data=data.observed, prior=prior)
+
+    def prepare(self, data: Any, prior: Any) -> MarginalData:
+        proposal = laplace_mixture(self.target.modes(data, prior))
+        origin, covariance = 0 * proposal.means[0], proposal.roots[0] @ proposal.roots[0].T
+        zero, period = origin[0], jnp.int32(_FIRST_PERIOD if self.independent else 1)
+        sums = zero, origin, 0 * covariance, zero
         tuning = Tuning(proposal, covariance, zero - 0.7, period, jnp.int32(0), *sums)
-        return MarginalData(data, None, tuning)
+        sweep = self.target.prepare_sweep(data, prior) if self.independent else None
+        return MarginalData(data, sweep, tuning)
 
-    def init(self, key: Array, data: MarginalData, prior: SystemPrior) -> MarginalState:
+    def init(self, key: Array, data: MarginalData, prior: Any) -> MarginalState:
         proposal = data.tuning.proposal
         present = proposal.shares > 0
         point = proposal._replace(shares=present / jnp.sum(present)).draw(key, widen=1.5)
@@ -105,16 +88,14 @@ class _Marginal(Kernel):
         return MarginalState(point, jnp.full((), -jnp.inf, point.dtype))
 
     def restart(
-        self, parameters: Parameters, latent: Any, data: MarginalData, prior: SystemPrior
+        self, parameters: Any, latent: Any, data: MarginalData, prior: Any
     ) -> MarginalState:
         """The state at given parameters."""
-        point = posterior.point_of(self.law, parameters, data.system, prior)
+        point = self.target.point_of(parameters, data.observed, prior)
         return MarginalState(point, self.log_density(data, prior)(point))
 
-    def parameters(
-        self, state: MarginalState, data: MarginalData, prior: SystemPrior
-    ) -> Parameters:
-        return posterior.sweep_parameters(self.law, data.system.layout, state.point, prior)[0]
+    def parameters(self, state: MarginalState, data: MarginalData, prior: Any) -> Any:
+        return self.target.parameters(state.point, data.observed, prior)
 
     def _refit(self, tuning: Tuning) -> Tuning:
         """Where the modes describe the posterior poorly, add the warm-up's own moments."""
@@ -165,9 +146,8 @@ class _Marginal(Kernel):
         tuning = lax.cond(left > 0, learn, lambda same: same, data.tuning)
         return data._replace(tuning=tuning._replace(clock=tuning.clock + 1))
 
-    def report(self, kept: MarginalState, data: MarginalData, prior: SystemPrior) -> Record:
-        position = posterior.position_at(self.law, kept.point, prior)
-        return {"values": natural(data.system.layout, position)}
+    def report(self, kept: MarginalState, data: MarginalData, prior: Any) -> Record:
+        return {"values": self.target.values(kept.point, data.observed, prior)}
 
 
 def _hamiltonian_record(info: Any) -> Record:
@@ -179,7 +159,7 @@ class Nuts(_Marginal):
     """BlackJAX's No-U-Turn sampler, with a dense mass matrix that starts from the mode's."""
 
     def step(
-        self, key: Array, state: MarginalState, data: MarginalData, prior: SystemPrior
+        self, key: Array, state: MarginalState, data: MarginalData, prior: Any
     ) -> tuple[MarginalState, Record]:
         import blackjax
 
@@ -197,26 +177,15 @@ class Auto(_Marginal):
 
     independent: ClassVar[bool] = True
 
-    def _sweeps(self, layout: Layout) -> bool:
-        """A sweep may follow a marginal move only if one pass draws the latent data exactly."""
-        filled = any(simulates_missing(layout, j, False) for j in range(len(layout)))
-        return not (layout.student or filled) and layout.intervals_per_row <= 1
-
-    def prepare(self, data: SystemData, prior: SystemPrior) -> MarginalData:
-        sweep = Gibbs(self.law).prepare(data, prior) if self._sweeps(data.layout) else None
-        return super().prepare(data, prior)._replace(sweep=sweep)
-
     def _local_moves(
-        self, key: Array, state: MarginalState, data: MarginalData, prior: SystemPrior
+        self, key: Array, state: MarginalState, data: MarginalData, prior: Any
     ) -> tuple[MarginalState, Record]:
         import blackjax
 
         sweep_key, jitter_key, move_key = jax.random.split(key, 3)
         point, tuning = state.point, data.tuning
         if data.sweep is not None:
-            before = GibbsState(self.parameters(state, data, prior), data.system.responses)
-            after, _ = Gibbs(self.law).step(sweep_key, before, data.sweep, prior)
-            point = posterior.point_of(self.law, after.parameters, data.system, prior)
+            point = self.target.sweep(sweep_key, point, data.sweep, prior)
         step_size = jnp.exp(tuning.log_step_size)
         steps = jnp.clip(jnp.ceil(1.5 / step_size), 1, _LONGEST_TRAJECTORY).astype(int)
         step_size *= 0.7 + 0.4 * draws.uniform(jitter_key, (), point.dtype)
@@ -225,7 +194,7 @@ class Auto(_Marginal):
         return MarginalState(moved.position, moved.logdensity), _hamiltonian_record(info)
 
     def step(
-        self, key: Array, state: MarginalState, data: MarginalData, prior: SystemPrior
+        self, key: Array, state: MarginalState, data: MarginalData, prior: Any
     ) -> tuple[MarginalState, Record]:
         local_key, proposal_key, accept_key = jax.random.split(key, 3)
         proposal, dtype = data.tuning.proposal, state.point.dtype

@@ -82,6 +82,8 @@ def draw_errors(
 ) -> tuple[Any, list[Array]]:
     """Errors for new rows, and the law's state with those rows' variables."""
     first, second = jax.random.split(key)
+    if layout.link is not None:
+        return state, [layout.link.error(draws.uniform(key, (rows,)))]
     state = law.draw_rows(first, state, rows)
     shifts, links, precisions = law.row_errors(state)
     noise = draws.normal(second, (len(layout), rows), precisions[0].dtype)
@@ -97,9 +99,10 @@ def draw_data(
 ) -> tuple[Parameters, tuple[Array, ...], SystemData]:
     """New latent variables and responses at the template's regressors."""
     layout = template.layout
+    key, count_key = jax.random.split(key)
     state, errors = draw_errors(key, law, layout, parameters.errors, len(template.weight))
     means = indices(parameters, template)
     cutpoints = [cutpoints_of(layout, parameters.log_gaps, j) for j in range(len(layout))]
-    latent, values = simulate(layout, lambda j, _: means[j], errors, cutpoints)
+    latent, values = simulate(layout, lambda j, _: means[j], errors, cutpoints, key=count_key)
     data = system_data(layout, template.designs, values, template.weight)
     return parameters._replace(errors=state), latent, data._replace(smooths=template.smooths)

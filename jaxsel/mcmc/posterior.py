@@ -6,6 +6,7 @@ fixed), so that every real vector is valid.
 """
 
 import math
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -15,15 +16,29 @@ from jax import Array
 
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.likelihood import log_likelihood
-from jaxsel.latent.parameters import correlation_factor, dot, error_parameters, position_of
+from jaxsel.latent.parameters import correlation_factor, dot, error_parameters, natural, position_of
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.cutpoints import gap_slice
+from jaxsel.mcmc.blocks.latent import simulates_missing
+from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
 from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors, StudentState
 from jaxsel.mcmc.parameters import Parameters, identified
 from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
+from jaxsel.mcmc.target import Target
 from jaxsel.mle.derivatives import Derivatives, derivatives
-from jaxsel.mle.optimize import Objective
+from jaxsel.mle.maximize import full_box
+from jaxsel.mle.optimize import Box, Objective, Optimum
+from jaxsel.mle.search import search, search_grid
+from jaxsel.mle.twostep import rough_position
+
+_MOST_EQUATIONS = 4  # Beyond this the likelihood's graph compiles too slowly to pay.
+
+
+def supports(layout: Layout) -> bool:
+    """Whether the marginal kernels can sample a layout."""
+    return layout.has_likelihood and len(layout) <= _MOST_EQUATIONS
 
 
 def samples_nu(law: ErrorLaw) -> bool:
@@ -137,3 +152,47 @@ def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> 
         return Derivatives(both[0], both[1], curvature)
 
     return Objective(partial(log_posterior, law, data=data, prior=prior), expansion)
+
+
+@dataclass(frozen=True)
+class SystemPosterior(Target):
+    """That posterior, for the marginal kernels."""
+
+    law: ErrorLaw = field(default_factory=NormalErrors)
+
+    def log_density(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
+        return log_posterior(self.law, point, data, prior)
+
+    def modes(self, data: SystemData, prior: SystemPrior) -> Optimum:
+        start = point_at(self.law, rough_position(data), prior)
+        box = Box(*(limit[: len(start)] for limit in full_box(data.layout, start)))
+        if samples_nu(self.law):
+            box = Box(box.lower.at[-1].set(-20.0), box.upper.at[-1].set(20.0))
+        objective, grid = posterior_objective(self.law, data, prior), search_grid(data.layout, True)
+        return search(objective, start, box, data.layout, grid, None, 1e-3, 50)
+
+    def values(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
+        return natural(data.layout, position_at(self.law, point, prior))
+
+    def prepare_sweep(self, data: SystemData, prior: SystemPrior) -> SweepData | None:
+        """A sweep may follow a marginal move only if one pass draws the latent data exactly."""
+        layout = data.layout
+        filled = any(simulates_missing(layout, j, False) for j in range(len(layout)))
+        exact = layout.elliptical and layout.intervals_per_row <= 1
+        return (
+            Gibbs(self.law).prepare(data, prior)
+            if exact and not (layout.student or filled)
+            else None
+        )
+
+    def sweep(self, key: Array, point: Array, prepared: SweepData, prior: SystemPrior) -> Array:
+        data = prepared.system
+        before = GibbsState(self.parameters(point, data, prior), data.responses)
+        after, _ = Gibbs(self.law).step(key, before, prepared, prior)
+        return self.point_of(after.parameters, data, prior)
+
+    def point_of(self, parameters: Parameters, data: SystemData, prior: SystemPrior) -> Array:
+        return point_of(self.law, parameters, data, prior)
+
+    def parameters(self, point: Array, data: SystemData, prior: SystemPrior) -> Parameters:
+        return sweep_parameters(self.law, data.layout, point, prior)[0]

@@ -47,6 +47,9 @@ class NormalPrior(NamedTuple):
         height = linalg.half_log_determinant(linalg.cholesky(self.precision))
         return height - len(self.mean) * normal.LOG_SQRT_2PI
 
+    def log_density(self, x: Array) -> Array:
+        return self.log_kernel(x) + self.log_constant()
+
 
 class RegressionPrior(NamedTuple):
     """d ~ inverse gamma(shape, rate); a | d ~ t(df, mean, d precision^-1), normal if df is inf."""
@@ -157,17 +160,21 @@ def residual_variances(data: SystemData) -> Array:
     return jnp.stack(variances)
 
 
-def _default_coefficients(data: SystemData, j: int) -> NormalPrior:
-    design, weight = data.designs[j], data.weight * data.observed[j]
+def weak_coefficients(design: Array, weight: Array, response: Array | None = None) -> NormalPrior:
+    """The default for a regression; with no `response`, for an index on the scale of one."""
     share = weight / jnp.sum(weight)
     moments = linalg.gram(design, share)
-    if data.layout.equations[j].rule.discrete:
-        return NormalPrior(jnp.zeros_like(moments[0]), moments / COEFFICIENT_SPREAD**2)
+    if response is None:
+        return NormalPrior(jnp.zeros_like(design[:, 0]), moments / COEFFICIENT_SPREAD**2)
     # Centred on the coefficients that come closest to predicting the mean everywhere.
-    level = data.responses[j] @ share
-    mean = level * linalg.solve_factored(linalg.cholesky(moments), design @ share)
-    variance = (data.responses[j] - mean @ design) ** 2 @ share
+    mean = (response @ share) * linalg.solve_factored(linalg.cholesky(moments), design @ share)
+    variance = (response - mean @ design) ** 2 @ share
     return NormalPrior(mean, moments / (COEFFICIENT_SPREAD**2 * variance))
+
+
+def _default_coefficients(data: SystemData, j: int) -> NormalPrior:
+    response = None if data.layout.equations[j].rule.discrete else data.responses[j]
+    return weak_coefficients(data.designs[j], data.weight * data.observed[j], response)
 
 
 def default_prior(data: SystemData) -> SystemPrior:

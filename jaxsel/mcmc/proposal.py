@@ -52,10 +52,15 @@ class Proposal(NamedTuple):
 
 
 def normal_mixture(shares: Array, means: Array, precisions: Array) -> Proposal:
-    factors = jax.vmap(linalg.cholesky)(precisions)
-    identity = jnp.eye(means.shape[1], dtype=means.dtype)
-    roots = jax.vmap(lambda factor: linalg.solve_lower(factor, identity, True))(factors)
-    heights = jax.vmap(linalg.half_log_determinant)(factors)
+    def factorise(precision: Array) -> tuple[Array, Array, Array]:
+        factor, identity = linalg.cholesky(precision), jnp.eye(len(precision), dtype=means.dtype)
+        return (
+            factor,
+            linalg.solve_lower(factor, identity, True),
+            linalg.half_log_determinant(factor),
+        )
+
+    factors, roots, heights = jax.lax.map(factorise, precisions)
     whiten = jnp.swapaxes(factors, 1, 2)
     white_means = jnp.einsum("cij,cj->ci", whiten, means)
     return Proposal(shares / jnp.sum(shares), means, roots, whiten, white_means, heights)
@@ -67,8 +72,10 @@ def laplace_mixture(ends: Optimum) -> Proposal:
     A last, spare component has no share; warm-up may fill it. Shares are flatter than the
     modes' masses, so that minor modes are proposed often enough.
     """
-    heights = jax.vmap(lambda matrix: linalg.half_log_determinant(linalg.cholesky(matrix)))
-    masses = ends.value - heights(ends.information)
+    heights = jax.lax.map(
+        lambda own: linalg.half_log_determinant(linalg.cholesky(own)), ends.information
+    )
+    masses = ends.value - heights
     gaps = ends.position[:, None] - ends.position[None]
     distances = jnp.einsum("abi,aij,abj->ab", gaps, ends.information, gaps)
     sound = ends.converged & jnp.isfinite(masses)

@@ -90,6 +90,12 @@ def _row_derivatives(position: Array, data: SystemData) -> tuple[Array, list, An
     count, equations = data.layout.coefficient_count, len(data.layout)
     point = [*linear_indices(position[:count], data), *position[count:]]
 
+    def whole(at: list) -> Array:
+        return row_log_likelihood(at[:equations], at[equations:], data) * data.weight
+
+    if not data.layout.elliptical:
+        return jax.tree.map(stored, _expand(whole, point))
+
     def inner(at: list) -> RowTerms:
         return row_terms(at[:equations], at[equations:], data)
 

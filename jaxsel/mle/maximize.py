@@ -54,8 +54,10 @@ def likelihood_objective(data: SystemData) -> Objective:
     return Objective(partial(log_likelihood, data=data), partial(derivatives, data=data))
 
 
-def _is_flat(covariance: Array, data: SystemData) -> Array:
+def _is_flat(covariance: Array, data: SystemData | None) -> Array:
     flat = ~jnp.isfinite(jnp.sum(covariance))
+    if data is None:
+        return flat
     for j, part in enumerate(data.layout.coefficient_slices):
         if data.layout.equations[j].rule.discrete:
             products = linalg.gram(data.designs[j], data.weight * data.observed[j])
@@ -63,8 +65,8 @@ def _is_flat(covariance: Array, data: SystemData) -> Array:
     return flat
 
 
-def assess(optimum: Optimum, data: SystemData, box: Box) -> Maximum:
-    """Add the covariance and a status to the end of a maximisation."""
+def assess(optimum: Optimum, data: SystemData | None, box: Box) -> Maximum:
+    """Add the covariance and a status to the end of a maximisation, of a system or not."""
     free = optimum.free
     covariance = jnp.where(jnp.outer(free, free), linalg.inverse(optimum.information), 0)
     flat = _is_flat(covariance, data)

@@ -6,14 +6,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxsel.exceptions import EstimationError, OptionError, check_choice
+from jaxsel.exceptions import (
+    ConvergenceWarning,
+    EstimationError,
+    IdentificationWarning,
+    OptionError,
+    check_choice,
+    listing,
+)
 from jaxsel.mcmc.driver import Kernel, Run, run
+from jaxsel.mle.status import Status
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Doubt
 from jaxsel.results.evidence import Evidence
@@ -32,7 +40,20 @@ class Model(ABC):
     """
 
     title: str
+    #: The values of `method=` in `sample`.
+    sampling_methods: ClassVar[tuple[str, ...]]
     arguments: dict[str, Any]
+    #: What `predict` and `margins` give unless told otherwise.
+    default_kind = "mean"
+
+    @property
+    def vector_extras(self) -> list[str]:
+        """The extra draws that follow the parameters in the vector that a `Predictor` reads."""
+        return []
+
+    def categories(self, kind: str, equation: str | None) -> tuple:
+        """The categories, if a prediction of this kind is of one category at a time."""
+        return ()
 
     def registered_name(self) -> str:
         """The public model that this is, or is derived from."""
@@ -80,6 +101,57 @@ def check_count(name: str, value: Any, least: int) -> int:
     ):
         raise OptionError(f"{name} must be a whole number from {least} to 2^31, not {value!r}.")
     return int(value)
+
+
+def check_enough_draws(method: str, values: np.ndarray) -> None:
+    """A marginal likelihood from draws fits a normal law to half of them."""
+    if values[..., 0].size < 20 * values.shape[-1]:
+        raise OptionError(
+            f"The {method} estimate needs at least {20 * values.shape[-1]} draws in all."
+        )
+
+
+def check_pointwise_size(values: np.ndarray, rows: int) -> None:
+    if values[..., 0].size * rows > MOST_STORED:
+        raise OptionError(f"Draws times rows exceed {MOST_STORED:,}. Keep fewer draws, with thin=.")
+
+
+def describe_dropped(rows: Any) -> str:
+    counts = ", ".join(f"{name}: {count:,}" for name, count in rows.missing.items())
+    return f"{rows.dropped:,} rows with missing values ({counts})"
+
+
+def separation_cause(equation: str, columns: Sequence[str]) -> str:
+    verb = "predicts" if len(columns) == 1 else "predict"
+    return (
+        f"In equation {equation!r}, {listing(columns)} {verb} the response perfectly on some rows"
+    )
+
+
+def refuse_separation(causes: Sequence[str]) -> None:
+    for cause in causes:
+        raise EstimationError(
+            f"{cause}, so the maximum-likelihood estimate does not exist. Leave that out of the "
+            "model, drop those rows, or use sample(), where the prior keeps it finite."
+        )
+
+
+def separation_doubts(causes: Sequence[str]) -> list[Doubt]:
+    messages = [f"{cause}, so the prior decides its size." for cause in causes]
+    return [Doubt("separation", IdentificationWarning, message) for message in messages]
+
+
+def failure_doubts(maximum: Any) -> list[Doubt]:
+    """What to say of a maximisation that found a ridge, or nothing."""
+    if maximum.status == Status.SINGULAR:
+        message = "The likelihood is flat in some direction, so the estimates are not unique and "
+        message += "have no standard errors. The model is not identified by these data."
+        return [Doubt("singular", IdentificationWarning, message)]
+    if maximum.status == Status.NOT_CONVERGED:
+        message = f"The optimiser stopped after {maximum.iterations} iterations, short of a "
+        message += "maximum. Do not use these estimates. Try other start values or a simpler model."
+        return [Doubt("not_converged", ConvergenceWarning, message)]
+    return []
 
 
 def _in_precision(precision: str, leaf: Any) -> Any:

@@ -40,9 +40,10 @@ class System(SystemModel):
     A response may be a regressor of another equation, provided there is no cycle.
 
     Args:
-        equations: name -> `continuous(...)`, `binary(...)`, `censored(...)` or `ordered(...)`.
+        equations: name -> `continuous(...)`, `binary(...)`, `censored(...)`, `ordered(...)` or
+            `count(...)`.
         data: a pandas or polars table, or a dict of columns.
-        errors: "normal" or "t".
+        errors: "normal", "t", a `Mixture` or a `DirichletProcess`.
         nu: fixes the degrees of freedom of t errors.
         prior: a `Prior`, for `sample`.
         weights: a column's name, or an array.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsel.data.formulas import parse_formula
-from jaxsel.data.structure import Response, Structure, binary, censored, continuous, ordered
+from jaxsel.data.structure import Response, Structure, binary, censored, continuous, count, ordered
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
@@ -13,17 +13,15 @@ from jaxsel.priors import Prior
 def _outcome(
     formula: str, kind: str, positive: Any, levels: Sequence[Any] | None, **gate: str
 ) -> Response:
-    check_choice("outcome_type", kind, ("continuous", "binary", "ordered"))
+    check_choice("outcome_type", kind, ("continuous", "binary", "ordered", "count"))
     for name, value, needs in (("positive", positive, "binary"), ("levels", levels, "ordered")):
         if value is not None and kind != needs:
             raise OptionError(f"{name}= is for outcome_type={needs!r}.")
     if kind == "binary":
         return binary(formula, positive=positive, **gate)
-    return (
-        ordered(formula, levels=levels, **gate)
-        if kind == "ordered"
-        else continuous(formula, **gate)
-    )
+    if kind == "ordered":
+        return ordered(formula, levels=levels, **gate)
+    return (count if kind == "count" else continuous)(formula, **gate)
 
 
 class Heckman(SystemModel):
@@ -39,7 +37,7 @@ class Heckman(SystemModel):
         weights: a column's name, or an array.
         weight_type: "frequency" or "sampling".
         selected: the level that counts as selected, unless it is 0/1, boolean or yes/no.
-        outcome_type: "continuous", "binary" or "ordered".
+        outcome_type: "continuous", "binary", "ordered" or "count".
         selection_type: "binary", or "tobit" for a response, such as hours, that is positive on
             selected rows and zero on the rest.
         positive, levels: as for `Probit` and `OrderedProbit`, for such an outcome.

@@ -1,9 +1,11 @@
 """Single equations with a limited response."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 from jaxsel.data.structure import Structure, binary, censored, ordered
+from jaxsel.exceptions import FormulaError
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
 
@@ -36,6 +38,47 @@ class Probit(SystemModel):
     @staticmethod
     def structure(formula: str, positive: Any = None) -> Structure:
         return Structure({"outcome": binary(formula, positive=positive)}, short_labels=True)
+
+
+class _Linked(SystemModel):
+    link: ClassVar[str]
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        positive: Any = None,
+        prior: Prior | None = None,
+        weights: Any = None,
+        weight_type: str | None = None,
+    ) -> None:
+        self._build(locals())
+
+    @classmethod
+    def structure(cls, formula: str, positive: Any = None) -> Structure:  # type: ignore[override]
+        response = replace(binary(formula, positive=positive), link=cls.link)
+        if response.parsed.smooths:
+            raise FormulaError("s() needs normal errors. Use js.Probit, or bs(x, df=5) here.")
+        return Structure({"outcome": response}, short_labels=True)
+
+
+class Logit(_Linked):
+    """A binary response with the logistic link. The arguments are as for `Probit`.
+
+    `sample` takes method="auto", a Metropolis step tailored to the mode; "nuts"; or
+    "auxiliary_mixture", the sampler of Fruehwirth-Schnatter and Fruehwirth (2007).
+    """
+
+    title, link = "Logit regression", "logit"
+    sampling_methods = ("auto", "nuts", "auxiliary_mixture")
+
+
+class CLogLog(_Linked):
+    """A binary response with P(1) = 1 - exp(-exp(x'b)). The arguments are as for `Probit`."""
+
+    title, link = "Complementary log-log regression", "cloglog"
+    sampling_methods = ("auto", "nuts")
 
 
 class Tobit(SystemModel):

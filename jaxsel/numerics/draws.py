@@ -35,7 +35,7 @@ def normal(key: Array, shape: Shape = (), dtype: Any = float) -> Array:
     return normal_from_uniform(uniform(key, shape, dtype))
 
 
-def _invert_upper_tail(log_tail: Array) -> Array:
+def invert_upper_tail(log_tail: Array) -> Array:
     """The x with log Phi(-x) = `log_tail`, read from whichever side is the smaller."""
     left = log_tail > -math.log(2)
     other = log(jnp.maximum(1 - jnp.exp(log_tail), jnp.finfo(log_tail.dtype).eps))
@@ -47,7 +47,7 @@ def normal_above(key: Array, lower: Array) -> Array:
     """Standard normal draws given that they exceed `lower`, however far out that is."""
     lower = as_float(lower)
     log_tail = normal_law.log_cdf(-lower) + log(uniform(key, lower.shape, lower.dtype))
-    return stored(jnp.maximum(_invert_upper_tail(log_tail), lower))
+    return stored(jnp.maximum(invert_upper_tail(log_tail), lower))
 
 
 def truncated_normal(key: Array, lower: Array, upper: Array) -> Array:
@@ -59,7 +59,7 @@ def truncated_normal(key: Array, lower: Array, upper: Array) -> Array:
     log_near, log_far = normal_law.log_cdf(-jnp.stack([near, far]))
     u = uniform(key, lower.shape, lower.dtype)
     log_tail = log_near + log(u + (1 - u) * jnp.exp(log_far - log_near))
-    draws = jnp.clip(_invert_upper_tail(log_tail), near, far)
+    draws = jnp.clip(invert_upper_tail(log_tail), near, far)
     return stored(jnp.where(flip, -draws, draws))
 
 

@@ -1,13 +1,21 @@
-"""Small dense linear algebra."""
+"""Small dense linear algebra.
+
+On CPU, jaxlib spreads a large batch of LAPACK calls over XLA's threads and waits for them on one
+of those same threads, so as many such batches at once as there are cores never finish. Tiny
+matrices are therefore worked entry by entry, and long stacks of larger ones in a loop.
+"""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxsel.numerics.elementary import stored
 
+_TINY, _LARGE = 3, 24
 _FEW_PRODUCTS = 25  # Up to here a matrix-vector product beats the set-up of a matrix product.
 
 
@@ -16,6 +24,9 @@ def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle; NaN if the matrix is not positive definite."""
     if len(matrix) <= 1:
         return jnp.sqrt(matrix)
+    if len(matrix) <= _TINY:
+        rows = many_choleskys(matrix)
+        return jnp.array([row + [0] * (len(rows) - len(row)) for row in rows], matrix.dtype)
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
@@ -24,6 +35,8 @@ def solve_lower(factor: Array, right: Array, transpose: bool = False) -> Array:
     """Solve with a lower triangular matrix, or with its transpose."""
     if len(factor) <= 1:
         return right / (factor[0, 0] if len(factor) else 1)
+    if len(factor) <= _TINY:
+        return jnp.stack(many_solves(factor, right, transpose))
     columns = right[:, None] if right.ndim == 1 else right
     solved = lax.linalg.triangular_solve(
         factor, columns, left_side=True, lower=True, transpose_a=transpose
@@ -57,5 +70,32 @@ def gram(design: Array, weight: Array, other: Array | None = None) -> Array:
 
 def gaussian_from_precision(precision: Array, shift: Array, noise: Array) -> Array:
     """Turn standard normal `noise` into a draw from N(precision^-1 shift, precision^-1)."""
-    factor = cholesky(precision)
-    return solve_lower(factor, solve_lower(factor, shift) + noise, transpose=True)
+
+    def draw(precision: Array, shift: Array, noise: Array) -> Array:
+        factor = cholesky(precision)
+        return solve_lower(factor, solve_lower(factor, shift) + noise, transpose=True)
+
+    if len(precision) < _LARGE:
+        return draw(precision, shift, noise)
+    return lax.platform_dependent(precision, shift, noise, cpu=sequential_vmap(draw), default=draw)
+
+
+def many_choleskys(matrices: Array) -> list[list[Array]]:
+    """The rows of the lower factors of tiny matrices that are stacked along the last axis.
+
+    Entry by entry, the work vectorises over the stack, where LAPACK would loop over it.
+    """
+    factor: list[list[Array]] = []
+    for j in range(len(matrices)):
+        row = many_solves(factor, matrices[j, :j])
+        factor.append([*row, stored(jnp.sqrt(matrices[j, j] - sum(x * x for x in row)))])
+    return factor
+
+
+def many_solves(factor: Any, right: Array, transpose: bool = False) -> list[Array]:
+    """Solve with each of those factors, or with its transpose. Returns the solution's rows."""
+    solved: dict[int, Array] = {}
+    for j in range(len(factor))[:: -1 if transpose else 1]:
+        known = sum(x * (factor[k][j] if transpose else factor[j][k]) for k, x in solved.items())
+        solved[j] = (right[j] - known) / factor[j][j]
+    return [solved[j] for j in range(len(factor))]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxsel.exceptions import JaxselWarning, OptionError, suggestion, warn
+from jaxsel.results.curves import Curves
 from jaxsel.results.postestimation import PostEstimation
 from jaxsel.results.presentation import Presentation
 from jaxsel.results.text import Summary
@@ -30,7 +31,7 @@ class Labelled(dict):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(PostEstimation, Presentation, ABC):
+class Result(PostEstimation, Curves, Presentation, ABC):
     """The result of estimating a model.
 
     Attributes:

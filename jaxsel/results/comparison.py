@@ -19,7 +19,7 @@ _RELIABLE_PARETO_K = 0.7
 
 def _named(results: tuple, named: Mapping[str, Any]) -> dict[str, Result]:
     if len(results) == 1 and isinstance(results[0], Mapping):
-        results, named = (), {**results[0], **named}
+        named, results = {**results[0], **named}, ()
     elif len(results) == 1 and isinstance(results[0], list | tuple):
         results = tuple(results[0])
     table = {f"model {number}": result for number, result in enumerate(results, 1)} | dict(named)

@@ -26,7 +26,7 @@ def panels(figure: Any, count: int, width: float, height: float, columns: int) -
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def _axes(ax: Any) -> Any:
+def axes_or_new(ax: Any) -> Any:
     import matplotlib.pyplot as plt
 
     return ax or plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1]
@@ -69,7 +69,7 @@ def plot_coefficients(
 
 
 def plot_profile(profile: pd.Series, modes: pd.DataFrame, ax: Any) -> Any:
-    ax, label = _axes(ax), profile.index.name
+    ax, label = axes_or_new(ax), profile.index.name
     ax.plot(profile.index, profile, color=BLUE)
     ax.plot(modes[label], modes.loglik, "o", color=RED, label="maxima")
     # 1.92 is half the 95% point of chi-squared(1).
@@ -81,7 +81,7 @@ def plot_profile(profile: pd.Series, modes: pd.DataFrame, ax: Any) -> Any:
 
 def plot_quantiles(observed: np.ndarray, simulated: np.ndarray, ax: Any) -> Any:
     """Sorted residuals against those of simulated data sets, which come a row each."""
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     lower, middle, upper = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
     ax.fill_between(
         middle, lower, upper, color="#8fb3d9", alpha=0.5, lw=0, label="95% of simulations"
@@ -89,4 +89,15 @@ def plot_quantiles(observed: np.ndarray, simulated: np.ndarray, ax: Any) -> Any:
     ax.plot(middle, observed, ".", color=BLUE, ms=4, label="observed")
     ax.set(xlabel="residual quantile under the model", ylabel="residual")
     ax.legend(frameon=False)
+    return ax
+
+
+def plot_curve(table: pd.DataFrame, name: str, at: Any, ax: Any) -> Any:
+    ax = axes_or_new(ax)
+    label = ", ".join(f"{key} = {x}" for key, x in at.items()) if isinstance(at, dict) else None
+    (line,) = ax.plot(table.index, table.estimate, label=label and as_text(label))
+    ax.fill_between(table.index, table.lower, table.upper, color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(xlabel="time", ylabel=name)
+    if label:
+        ax.legend(frameon=False)
     return ax

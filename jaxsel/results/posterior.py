@@ -146,10 +146,9 @@ class Posterior(Result):
         return diagnostics.container(groups)
 
     def _vectors(self) -> np.ndarray:
-        """A row per draw: the parameters, then the values of each smooth term."""
-        terms = getattr(getattr(self.model, "design", None), "smooths", ())
-        parts = [self.values, *(self.extras[t.label] for t in terms if t.label in self.extras)]
-        return np.concatenate(parts, axis=-1).reshape(self.values[..., 0].size, -1)
+        """A row per draw: the parameters, then the model's `vector_extras`, flattened."""
+        extras = [self.extras[name] for name in self.model.vector_extras if name in self.extras]
+        return np.hstack([x.reshape(self.values[..., 0].size, -1) for x in (self.values, *extras)])
 
     def propagate(self, function: Callable, inputs: Any, level: float | None) -> dict[str, Any]:
         import jax
@@ -203,6 +202,18 @@ class Posterior(Result):
     def error_distribution(self) -> Any:
         """The predictive law of mixture errors: its components, dependence and density."""
         return self._ask("error_distribution")
+
+    def predictive_draws(self, new: Any, seed: int = 0) -> pd.DataFrame:
+        """For `Linear`, new responses at new covariates: a row per draw, a column per new row."""
+        return self._ask("predictive_draws", new, seed)
+
+    def unit_draws(self) -> pd.DataFrame:
+        """Each group's coefficients in a hierarchical model: a column per (term, group)."""
+        return self._ask("unit_draws")
+
+    def changepoint_probabilities(self) -> pd.Series:
+        """The exact posterior probability of each possible changepoint."""
+        return self._ask("changepoint_probabilities")
 
     def smooth(
         self, label: str, at: Any = None, level: float = 0.95, centered: bool = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,15 +25,15 @@ class PostEstimation:
     derive: Callable
     propagate: Callable
 
-    def _predictor(self, kind: str, equation: str | None, category: Any) -> Predictor:
+    def _predictor(self, kind: str | None, equation: str | None, category: Any) -> Predictor:
         if "coefficient" not in self.kinds.values():
             raise OptionError("This needs the result of the model itself, not a derived one.")
-        return self.model.predictor(self, kind, equation, category)
+        return self.model.predictor(self, kind or self.model.default_kind, equation, category)
 
     def predict(
         self,
         new: Any = None,
-        kind: str = "mean",
+        kind: str | None = None,
         *,
         equation: str | None = None,
         category: Any = None,
@@ -42,35 +43,33 @@ class PostEstimation:
 
         Args:
             new: a table of covariates; by default the rows that were fitted.
-            kind: "mean", of the response were it always observed; "latent", of its latent
-                variable; "conditional" and "unselected", given selection and non-selection;
+            kind: "mean" (the default), of the response were it always observed; "latent", of its
+                latent variable; "conditional" and "unselected", given selection and non-selection;
                 "unconditional", with zeros on unselected rows; "probability", of selection;
                 "mills", the expected selection error of selected rows.
             equation: whose response to predict; by default the first.
-            category: for an ordered response, the one whose probability is wanted.
+            category: for an ordered response or a choice, the one whose probability is wanted;
+                by default all, side by side.
             level: adds columns std_error, lower and upper, for the mean and not a new response.
         """
+        levels = self.model.categories(kind or self.model.default_kind, equation)
+        if levels and category is None:
+            each = partial(self.predict, new, kind, equation=equation, level=level)
+            return pd.concat({own: each(category=own) for own in levels}, axis=1)
         predictor = self._predictor(kind, equation, category)
         if level is not None:
             check_level(level)
         frame = (
             self.model.rows_in_use()
             if new is None
-            else select_columns(as_frame(new), predictor.variables)
+            else select_columns(as_frame(new), predictor.variables + predictor.given)
         )
         columns = self.propagate(predictor, predictor.inputs(frame), level)
-        table = (
-            pd.DataFrame(columns, frame.index)
-            .clip(*predictor.bounds)
-            .assign(**{name: columns[name] for name in columns.keys() & {"std_error"}})
-        )
+        table = predictor.table(columns, frame.index)
         undefined = int(np.sum(~np.isfinite(columns["estimate"])))
         if undefined and new is not None:
-            warn(
-                DataWarning(
-                    f"{undefined:,} rows have no prediction: a covariate is missing or undefined."
-                )
-            )
+            message = f"{undefined:,} rows have no prediction: a covariate is missing or undefined."
+            warn(DataWarning(message))
         return table if level is not None else table["estimate"].rename(predictor.name)
 
     def residuals(self, equation: str | None = None) -> pd.Series:
@@ -80,7 +79,7 @@ class PostEstimation:
 
     def margins(
         self,
-        kind: str = "mean",
+        kind: str | None = None,
         *,
         variables: str | Sequence[str] | None = None,
         at: Any = None,

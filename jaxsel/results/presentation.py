@@ -49,7 +49,7 @@ class Presentation:
     def plot_residuals(self, equation: str | None = None, ax: Any = None) -> Any:
         """Residual quantiles against those of data simulated from the estimates.
 
-        Selection skews the residuals even when the model is right, so normal quantiles would not do.
+        Selection skews the residuals even if the model is right, so normal quantiles would not do.
         """
         observed = self.residuals(equation).dropna()
         count = min(len(observed), _MOST_POINTS)

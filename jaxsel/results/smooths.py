@@ -13,7 +13,7 @@ from jaxsel.results.plots import BLUE, as_text, panels
 
 
 def find_terms(posterior: Any, labels: Sequence[str] | None = None) -> list[SmoothDesign]:
-    design = getattr(posterior.model, "design", None)
+    design: Any = getattr(posterior.model, "design", None)
     terms = {t.label: t for t in getattr(design, "smooths", ()) if t.label in posterior.extras}
     if not terms:
         raise OptionError("This result has no smooth terms. Write s(x) in a formula to add one.")
@@ -23,7 +23,7 @@ def find_terms(posterior: Any, labels: Sequence[str] | None = None) -> list[Smoo
         )
     order = [
         t.label for name in design.structure.equations for t in terms.values() if t.equation == name
-    ]  # type: ignore[union-attr]
+    ]
     return [terms[label] for label in labels or order]
 
 

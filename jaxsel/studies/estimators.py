@@ -1,4 +1,4 @@
-"""Estimators that run on the device: simulated columns in, a row of results out."""
+"""Estimators of latent systems, run on the device: simulated columns in, a row of results out."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -22,23 +22,19 @@ from jaxsel.mle.covariance import outer_product_covariance
 from jaxsel.mle.maximize import assess, likelihood_objective
 from jaxsel.mle.optimize import Box, newton
 from jaxsel.mle.search import highest, search, search_grid
-from jaxsel.mle.status import Status
 from jaxsel.mle.twostep import start_position, two_step
-from jaxsel.models.base import check_count
 from jaxsel.models.catalogue import model_class
 from jaxsel.models.system.errors import DirichletProcess, as_errors
 from jaxsel.models.system.maxima import box_with
-from jaxsel.models.system.model import SystemModel, has_two_step
+from jaxsel.models.system.model import has_two_step
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.models.system.report import Report
 from jaxsel.models.system.sampling import INDEPENDENCE, choose_kernel
 from jaxsel.studies import smooths, terms
+from jaxsel.studies.rows import DEFAULT_RUN, Row, check_run, likelihood_row, posterior_row
 from jaxsel.studies.schema import Estimation
 
-#: Named arrays of one replication: always estimate, std_error and status.
-Row = dict[str, Array]
 LOG_SD = "log(sd)"
-_DEFAULT_RUN = {"draws": 1000, "warmup": 500, "chains": 2, "thin": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +55,7 @@ class Estimator:
 
     @cached_property
     def structure(self) -> Structure:
-        model = model_class(self.table.model)
-        if not issubclass(model, SystemModel):
-            raise OptionError(f"{self.table.model} cannot be used in a study.")
-        return model.stated_structure(self.table.arguments)
+        return model_class(self.table.model).stated_structure(self.table.arguments)  # type: ignore[attr-defined]
 
     @property
     def errors(self) -> Any:
@@ -133,7 +126,7 @@ class Estimator:
         )
         return self.report.kinds | extra
 
-    def check(self, columns: Iterable[str]) -> None:
+    def check(self, columns: Iterable[str], rows: int) -> None:
         """Refuse anything that would fail, or be ignored."""
         options, method, layout = self.table.options, self.table.method, self.layout
         for response in self.structure.equations.values():
@@ -164,19 +157,19 @@ class Estimator:
         limit = options.get("atanh_limit", 1)
         if not (isinstance(limit, int | float) and limit > 0):
             raise OptionError(f"atanh_limit must be a positive number, not {limit!r}.")
-        for name in _DEFAULT_RUN.keys() & options.keys():
-            check_count(name, options[name], {"draws": 10, "warmup": 0}.get(name, 1))
+        check_run(options)
         if self.table.bayesian:
-            shapes = dict.fromkeys(columns, jax.ShapeDtypeStruct((layout.size + 5,), float))
+            shapes = dict.fromkeys(columns, jax.ShapeDtypeStruct((rows,), float))
             jax.eval_shape(lambda c: self._prior(self.data(c)), shapes)
 
     def working_bytes(self, rows: int) -> int:
         """A generous estimate of the device memory that one replication needs."""
-        layout, settings = self.layout, _DEFAULT_RUN | self.table.options
+        layout, settings = self.layout, DEFAULT_RUN | self.table.options
         points = sum(term.size or rows for term in layout.smooths)
         dense = sum(term.size for term in layout.smooths if term.dense)
         slots = getattr(self._kernel.law, "size", 0) if self.table.bayesian else 0
         per_row = 200 + 10 * (layout.size + dense + slots) + 1000 * (layout.intervals_per_row == 2)
+        per_row *= 20 if layout.counts else 1
         if not self.table.bayesian:
             return 8 * rows * per_row
         per_draw = 4 * (layout.size + points + slots * len(layout) ** 2)
@@ -197,6 +190,8 @@ class Estimator:
             if response.kind == "binary":
                 # Anything but 0 and 1 fails the replication, where it would be misread.
                 value = jnp.where((value == 0) | (value == 1), value, jnp.nan)
+            elif response.kind == "count":
+                value = jnp.where((value >= 0) & (value % 1 == 0), value, jnp.nan)
             designs.append(terms.design_matrix(response.parsed.terms, columns, rows))
             values.append(value)
         data = system_data(self.layout, designs, values)
@@ -252,15 +247,8 @@ class Estimator:
             lambda at: self._reported(natural(layout, at)), maximum.position
         )
         jacobian = jax.vmap(slope, out_axes=1)(jnp.eye(layout.size, dtype=start.dtype))
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        variance = jnp.sum((jacobian @ covariance) * jacobian, axis=1)
-        return {
-            "estimate": estimate,
-            "std_error": jnp.sqrt(jnp.where(variance > 0, variance, jnp.nan)),
-            "status": maximum.status,
-            "loglik": maximum.loglik,
-            "ratios": jnp.where(ends.converged[1:], 2 * (ends.value[0] - ends.value[1:]), jnp.nan),
-        }
+        ratios = jnp.where(ends.converged[1:], 2 * (ends.value[0] - ends.value[1:]), jnp.nan)
+        return likelihood_row(estimate, jacobian, covariance, maximum) | {"ratios": ratios}
 
     @cached_property
     def _kernel(self) -> Any:
@@ -281,11 +269,7 @@ class Estimator:
         )
 
     def _posterior(self, key: Array, data: SystemData, columns: Mapping[str, Array]) -> Row:
-        from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
-
-        output = run(
-            self._kernel, key, data, self._prior(data), **_DEFAULT_RUN | self.table.options
-        )
+        output = run(self._kernel, key, data, self._prior(data), **DEFAULT_RUN | self.table.options)
         record, errors = output.draws, []
         others = [record["components"]] if "components" in record else []
         others += [record[f"smoothness_{k}"] / own.reach for k, own in enumerate(data.smooths)]
@@ -293,28 +277,12 @@ class Estimator:
         values = jnp.concatenate([values, *(draws[..., None] for draws in others)], axis=-1)
         for k in self._scored:
             name, term = self.smooths[k]
-            truth = columns.get(smooths.truth_column(name, term.covariate.text), 0.0)
+            truth: Any = columns.get(smooths.truth_column(name, term.covariate.text), 0.0)
             rows = data.smooths[k], data.observed[data.layout.smooths[k].equation]
             errors.append(
                 smooths.function_error(record[f"function_{k}"].mean((0, 1)), truth, *rows)
             )
-        half = values.shape[1] // 2
-        halves = jnp.concatenate([values[:, :half], values[:, half : 2 * half]])
-        flat = values.reshape(-1, values.shape[-1])
-        lower, upper = jnp.quantile(flat, jnp.array([1 - self.level, 1 + self.level]) / 2, axis=0)
-        status = jnp.where(jnp.any(potential_scale_reduction(halves) > 1.1), Status.NOT_MIXED, 0)
-        row = {
-            "std_error": jnp.std(flat, axis=0, ddof=1),
-            "lower": lower,
-            "upper": upper,
-            "p_value": 1 - 2 * jnp.abs(jnp.mean(flat > 0, axis=0) - 0.5),
-            "inefficiency": len(flat) / effective_sample_size(halves).reshape(-1),
-        }
-        row = {
-            name: jnp.pad(x, (0, len(errors)), constant_values=jnp.nan) for name, x in row.items()
-        }
-        row["estimate"] = jnp.append(jnp.mean(flat, axis=0), jnp.array(errors, flat.dtype))
-        return row | {"status": jnp.where(jnp.all(jnp.isfinite(flat)), status, Status.FAILED)}
+        return posterior_row(values, self.level, errors)
 
     def __call__(self, key: Array, columns: Mapping[str, Array]) -> Row:
         data = self.data(columns)

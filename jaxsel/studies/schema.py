@@ -8,7 +8,6 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validat
 
 from jaxsel.exceptions import suggestion
 from jaxsel.models.catalogue import model_class
-from jaxsel.models.system.sampling import METHODS
 
 
 def _number_or_name(value: Any) -> float | str:
@@ -53,9 +52,11 @@ class Covariate(Table):
         "uniform": ("lower", "upper", "points"),
         "bernoulli": ("probability",),
         "choice": ("values",),
+        "sequence": (),
+        "group": ("points",),
     }
 
-    law: Literal["normal", "uniform", "bernoulli", "choice"] = "normal"
+    law: Literal["normal", "uniform", "bernoulli", "choice", "sequence", "group"] = "normal"
     mean: Value = 0.0
     sd: Value = 1.0
     lower: Value = 0.0
@@ -74,18 +75,31 @@ class SimulatedEquation(Table):
 
     response: str
     coefficients: Annotated[dict[str, Value], Field(min_length=1)]
-    kind: Literal["continuous", "binary", "censored", "ordered"] = "continuous"
+    kind: Literal["continuous", "binary", "censored", "ordered", "count", "duration"] = "continuous"
     sigma: Value = 1.0
     observed_if: str | list[str] = []
     observed_unless: str | list[str] = []
     lower: float | None = None
     upper: float | None = None
     cutpoints: list[Value] = []
+    link: Literal["probit", "logit", "cloglog"] = "probit"
+    variance: dict[str, Value] = {}
+    group: str | None = None
+    random: dict[str, Value] = {}
+    event: str = "event"
+    breaks: list[float] = []
+    baseline: list[Value] = [0.0]
+    frailty: Value = 0.0
+    discrete: bool = False
 
     @classmethod
     def valid_keys(cls, given: dict[str, Any]) -> list[str]:
-        needs = {"lower": "censored", "upper": "censored", "cutpoints": "ordered"}
-        return [key for key in cls.model_fields if needs.get(key) in (None, given.get("kind"))]
+        common, kind = ["response", "coefficients", "kind", "group"], str(given.get("kind"))
+        if kind == "duration":
+            return [*common, "upper", "event", "breaks", "baseline", "frailty", "discrete"]
+        own = {"censored": ["lower", "upper"], "ordered": ["cutpoints"], "binary": ["link"]}
+        latent = ["sigma", "observed_if", "observed_unless", "variance", "random"]
+        return [*common, *latent, *own.get(kind, ())]
 
 
 class Errors(Table):
@@ -106,6 +120,7 @@ class Simulator(Table):
     covariates: dict[str, Covariate] = {}
     equations: Annotated[dict[str, SimulatedEquation], Field(min_length=1)]
     errors: Errors = Errors()
+    choices: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
 
 
 SAMPLING_KEYS = ("draws", "warmup", "chains", "thin")
@@ -130,7 +145,7 @@ class Estimation(Table):
     @classmethod
     def valid_keys(cls, given: dict[str, Any]) -> list[str]:
         model, method = model_class(str(given.get("model", "Heckman"))), given.get("method", "ml")
-        methods = ("ml", "twostep", "bayes", *getattr(model, "sampling_methods", METHODS))
+        methods = ("ml", "twostep", "bayes", *model.sampling_methods)
         if method not in methods:
             raise ValueError(f"has method = {method!r}. {suggestion(method, methods)}")
         arguments = [name for name in inspect.signature(model).parameters if name != "data"]

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.data.formulas import Term, parse_formula
+from jaxsel.data.formulas import Term
 from jaxsel.data.structure import Structure, as_response
-from jaxsel.exceptions import ConfigError
+from jaxsel.exceptions import ConfigError, suggestion
 from jaxsel.latent.simulate import simulate
 from jaxsel.numerics import draws
 from jaxsel.studies import schema, terms
 from jaxsel.studies.cells import look_up
 from jaxsel.studies.config import blamed_on
+from jaxsel.studies.equation_options import EquationOptions
 from jaxsel.studies.error_laws import LAWS, SimulatedErrors
 from jaxsel.studies.schema import Cell
 from jaxsel.studies.smooths import truth_column
@@ -33,6 +34,9 @@ def _covariate(key: Array, table: schema.Covariate, name: str, cell: Cell, rows:
         return look_up(getattr(table, field), cell, f"simulator.covariates.{name}.{field}")
 
     u = draws.uniform(key, (rows,))
+    if table.law in ("sequence", "group"):
+        place = jnp.arange(rows, dtype=u.dtype)
+        return place % table.points if table.points else place + 1
     if table.law == "normal":
         return value("mean") + value("sd") * draws.normal_from_uniform(u)
     if table.law == "bernoulli":
@@ -45,6 +49,8 @@ def _covariate(key: Array, table: schema.Covariate, name: str, cell: Cell, rows:
 
 
 def _check_covariate(table: schema.Covariate, key: str, cell: Cell) -> None:
+    if table.law == "group" and table.points is None:
+        raise ConfigError(f"{key} needs `points`, the number of groups.")
     fields = ("mean", "sd", "lower", "upper", "probability")
     mean, sd, lower, upper, chance = (
         look_up(getattr(table, f), cell, f"{key}.{f}") for f in fields
@@ -55,13 +61,6 @@ def _check_covariate(table: schema.Covariate, key: str, cell: Cell) -> None:
         raise ConfigError(
             f"{key} needs finite values, sd > 0, lower < upper and 0 < probability < 1."
         )
-
-
-def _one_term(text: str) -> Term:
-    found = parse_formula(f"~ 0 + {'1' if text == terms.INTERCEPT else text}").terms
-    if len(found) != 1:
-        raise ConfigError(f"{text!r} must be one term. Wrap arithmetic in I(...).")
-    return found[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,20 +79,29 @@ class DescribedSimulator:
         found = {}
         for name, equation in self.table.equations.items():
             with blamed_on(f"simulator.equations.{name}.coefficients"):
-                found[name] = {_one_term(text): v for text, v in equation.coefficients.items()}
-                terms.check_expressions([f for term in found[name] for f in term], self.columns)
+                found[name] = {terms.one_term(text): v for text, v in equation.coefficients.items()}
+                terms.check_expressions([f for term in found[name] for f in term], self._regressors)
         return found
 
     @property
+    def _regressors(self) -> list[str]:
+        made = [e.response for e in self.table.equations.values() if e.kind != "duration"]
+        return [*self.table.covariates, *made]
+
+    @property
     def columns(self) -> list[str]:
-        return [*self.table.covariates, *(e.response for e in self.table.equations.values())]
+        spells = [e for e in self.table.equations.values() if e.kind == "duration"]
+        last = [name for e in spells for name in (e.response, e.event)]
+        return [*self._regressors, *last, *self.table.choices]
 
     @cached_property
     def structure(self) -> Structure:
         responses = {}
         for name, equation in self.table.equations.items():
             used = {f"`{v}`" for term in self.terms[name] for f in term for v in f.variables}
-            table = equation.model_dump(exclude={"response", "coefficients", "sigma", "cutpoints"})
+            # A duration is made afterwards, from its index.
+            latent = {"kind", "observed_if", "observed_unless", "lower", "upper"}
+            table = equation.model_dump(include=set() if equation.kind == "duration" else latent)
             with blamed_on(f"simulator.equations.{name}"):
                 formula = f"`{equation.response}` ~ {' + '.join(['1', *sorted(used)])}"
                 responses[name] = as_response(name, table | {"formula": formula})
@@ -124,6 +132,12 @@ class DescribedSimulator:
         """Refuse anything that would fail, or be ignored, in some cell."""
         for name in set(self.table.covariates) & set(self.columns[len(self.table.covariates) :]):
             raise ConfigError(f"simulator: {name!r} is both a covariate and a response.")
+        for name, utilities in self.table.choices.items():
+            for utility in set(utilities) - set(self._regressors):
+                hint = suggestion(utility, self._regressors)
+                raise ConfigError(
+                    f"simulator.choices.{name}: there is no column {utility!r}. {hint}"
+                )
         for cell in cells:
             rows = look_up(self.table.n, cell, "simulator.n")
             if not (isinstance(rows, int) and 5 <= rows <= MOST_ROWS):
@@ -135,6 +149,7 @@ class DescribedSimulator:
             errors = self.errors(cell)
             errors.check()
             for name, scale in zip(self.structure.equations, errors.scales, strict=True):
+                EquationOptions(self.table, name, cell).check()
                 rising = np.all(np.diff([0, *self.cutpoints(name, cell)]) > 0)
                 if not (
                     scale > 0
@@ -168,7 +183,16 @@ class DescribedSimulator:
             name: _covariate(keys[place], table, name, cell, rows)
             for place, (name, table) in enumerate(self.table.covariates.items(), start=1)
         }
-        errors = dict(zip(equations, self.errors(cell).draw(keys[0], rows), strict=True))
+        options = {name: EquationOptions(self.table, name, cell) for name in equations}
+        more = dict(
+            zip(
+                [*equations, None],
+                jax.random.split(jax.random.fold_in(keys[0], 2**20), len(equations) + 1),
+                strict=True,
+            )
+        )
+        plain = zip(equations, self.errors(cell).draw(keys[0], rows), strict=True)
+        errors = {name: options[name].error(more[name], error, columns) for name, error in plain}
         levels = {name: len(e.cutpoints) + 2 for name, e in equations.items()}
         layout = self.structure.layout(
             {name: len(self.terms[name]) for name in order}, levels, False
@@ -187,11 +211,18 @@ class DescribedSimulator:
 
         cutpoints = [self.cutpoints(name, cell) for name in order]
         causal = [order.index(name) for name in self.structure.causal_order]
-        simulated = simulate(layout, index, [errors[name] for name in order], cutpoints, causal)
+        simulated = simulate(
+            layout, index, [errors[name] for name in order], cutpoints, causal, more[None]
+        )
         for name, values in zip(order, simulated.values, strict=True):
             # Equations that are never seen together, such as Roy's regimes, may share a column.
             column = equations[name].response
             columns[column] = jnp.where(jnp.isnan(values), columns.get(column, values), values)
+            if equations[name].kind == "duration":
+                columns |= options[name].spells(more[name], values)
+        for name, utilities in self.table.choices.items():
+            stacked = jnp.stack([jnp.zeros(rows), *(columns[utility] for utility in utilities)])
+            columns[name] = jnp.argmax(stacked, axis=0).astype(float)
         return columns
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.data.expressions import Expression
-from jaxsel.data.formulas import Term
+from jaxsel.data.formulas import Term, parse_formula
 from jaxsel.exceptions import FormulaError, suggestion
 
 INTERCEPT = "Intercept"
@@ -18,6 +18,13 @@ INTERCEPT = "Intercept"
 def term_name(term: Term) -> str:
     """The label that the term has when a model is fitted to a table."""
     return ":".join(factor.text for factor in term) or INTERCEPT
+
+
+def one_term(text: str) -> Term:
+    found = parse_formula(f"~ 0 + {'1' if text == INTERCEPT else text}").terms
+    if len(found) != 1:
+        raise FormulaError(f"{text!r} must be one term. Wrap arithmetic in I(...).")
+    return found[0]
 
 
 def check_expressions(expressions: Iterable[Expression], columns: Iterable[str]) -> None:

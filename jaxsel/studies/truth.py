@@ -1,11 +1,14 @@
 """The true value of each quantity that an estimator reports, in one cell."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from jaxsel.studies import terms
+from jaxsel.studies.equation_options import EquationOptions
 from jaxsel.studies.estimators import LOG_SD, Estimator
+from jaxsel.studies.family_estimators import FamilyEstimator
 from jaxsel.studies.schema import Cell
 from jaxsel.studies.simulators import DescribedSimulator
 
@@ -25,8 +28,66 @@ def _matching_equations(simulator: DescribedSimulator, estimator: Estimator) -> 
     return matches
 
 
+def _by_label(equation: str, stated: dict) -> dict[str, float]:
+    return {f"{equation}[{terms.term_name(term)}]": value for term, value in stated.items()}
+
+
+def _coefficients(simulator: DescribedSimulator, name: str, cell: Cell) -> dict:
+    return dict(zip(simulator.terms[name], simulator.coefficients(name, cell), strict=True))
+
+
+def _choice_truth(simulator: DescribedSimulator, column: str, cell: Cell) -> dict[str, float]:
+    """The person's coefficients and the covariance; those of the alternatives need [truth]."""
+    equations, errors = simulator.table.equations, simulator.errors(cell)
+    responses, names = [e.response for e in equations.values()], list(equations)
+    if not set(simulator.table.choices[column]) <= set(responses):
+        return {}
+    places = [responses.index(utility) for utility in simulator.table.choices[column]]
+    truth: dict[str, float] = {}
+    for number, j in enumerate(places, start=1):
+        own = _by_label(str(number), _coefficients(simulator, names[j], cell))
+        own[f"sigma[{number}]"] = errors.scales[j]
+        truth |= {label: value / errors.scales[places[0]] for label, value in own.items()}
+        truth |= {f"rho[{n},{number}]": errors.correlation[j][k] for n, k in enumerate(places, 1)}
+    return truth
+
+
+def _family_truth(simulator: DescribedSimulator, model: Any, cell: Cell) -> dict[str, float]:
+    """What the equation of the model's response states, under the labels that families use."""
+    column, equations = model.response.text, simulator.table.equations
+    if column in simulator.table.choices:
+        return _choice_truth(simulator, column, cell)
+    name = next((name for name, e in equations.items() if e.response == column), None)
+    if name is None:
+        return {}
+    options, errors = EquationOptions(simulator.table, name, cell), simulator.errors(cell)
+    j, (mean, covariance) = list(equations).index(name), errors.moments()
+    truth = {f"outcome[{terms.term_name(term)}]": 0.0 for term in model.formula.terms}
+    truth |= _by_label("outcome", _coefficients(simulator, name, cell))
+    level = truth.get("outcome[Intercept]", 0.0)
+    if options.table.kind == "duration":
+        if list(model.arguments.get("breaks") or ()) == options.table.breaks:
+            truth |= {
+                f"baseline[{k}]": level + x for k, x in enumerate(options.value("baseline"), 1)
+            }
+        return truth | {"frailty_variance": options.value("frailty")}
+    student = model.arguments.get("errors") == "t"
+    scale = errors.scales[j] if errors.law in ("normal", "t") else math.nan
+    sigma = scale if student else math.sqrt(covariance[j, j])
+    truth |= {
+        "outcome[Intercept]": level + mean[j],
+        "nu": errors.values.get("nu", math.inf) + 0 * scale,
+    }
+    truth |= _by_label("variance", options.by_term("variance"))
+    truth["variance[Intercept]"] = truth.get("variance[Intercept]", 0.0) + 2 * math.log(sigma)
+    random = [terms.term_name(term) for term in options.by_term("random")]
+    truth |= {f"rho[{a},{b}]": 0.0 for a in random for b in random}
+    truth |= _by_label("sigma", options.by_term("random"))
+    return truth | ({} if options.table.variance else {"sigma": sigma})
+
+
 def true_values(
-    simulator: DescribedSimulator, estimator: Estimator, cell: Cell
+    simulator: DescribedSimulator, estimator: Estimator | FamilyEstimator, cell: Cell
 ) -> dict[str, float]:
     """Label -> truth, for the labels that have one.
 
@@ -34,6 +95,9 @@ def true_values(
     includes the error's mean. For t errors fitted to t or normal ones, sigma is the scale;
     for any other fitted law it is the error's standard deviation.
     """
+    if isinstance(estimator, FamilyEstimator):
+        found = _family_truth(simulator, estimator.model, cell)
+        return {label: float(value) for label, value in found.items() if label in estimator.kinds}
     structure, errors = estimator.structure, simulator.errors(cell)
     names, matches = list(simulator.table.equations), _matching_equations(simulator, estimator)
     mean, covariance = errors.moments()
@@ -50,13 +114,7 @@ def true_values(
         unit = errors.scales[j] if response.kind in ("binary", "ordered") else 1.0
         if not isinstance(estimator.errors, str) and response.kind == "binary":
             unit = deviations[j]
-        stated = dict(
-            zip(
-                map(frozenset, simulator.terms[source]),
-                simulator.coefficients(source, cell),
-                strict=True,
-            )
-        )
+        stated = {frozenset(t): v for t, v in _coefficients(simulator, source, cell).items()}
         for term in response.parsed.terms:
             value = stated.get(frozenset(term), 0.0) + (0.0 if term else mean[j])
             truth[f"{name}[{terms.term_name(term)}]"] = value / unit

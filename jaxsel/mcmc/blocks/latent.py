@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.latent import counts
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.responses import MISSING
 from jaxsel.mcmc.blocks.rows import RowErrors, precision_entry, pull
 from jaxsel.numerics import draws
-from jaxsel.numerics.elementary import inverse_sqrt, stored
+from jaxsel.numerics.elementary import inverse_sqrt, log, stored
 
 
 def _with_dependents(layout: Layout, observed: Sequence[Any]) -> list[Any]:
@@ -73,3 +75,24 @@ def draw_latent(
         lower = jnp.where(side == 0, -jnp.inf, sign * (response - mean) / spread)
         noise = sign * draws.normal_above(key, lower)
     return stored(jnp.where(observed & (side == 0), response, mean + spread * noise))
+
+
+def draw_log_rates(
+    key: Array, data: SystemData, j: int, mean: Array, spread: Array, current: Array
+) -> Array:
+    """A Metropolis step for each count's log rate, with a logistic proposal at its mode."""
+    count = counts.decode(data.responses[j])
+    centre, width = counts.log_rate_mode(count, mean, spread)
+    u = draws.uniform(key, (2, len(mean)), mean.dtype)
+    width *= 0.6  # The logistic of about the same shape.
+    proposed = stored(centre + width * log(u[0] / (1 - u[0])))
+
+    def log_weight(z: Array) -> Array:
+        gap = jnp.abs(z - centre) / width
+        target = count * z - jnp.exp(z) - 0.5 * ((z - mean) / spread) ** 2
+        return target + gap + 2 * log(1 + jnp.exp(-gap))
+
+    weights = jax.vmap(log_weight)(jnp.stack([proposed, current]))
+    moved = jnp.where(log(u[1]) < weights[0] - weights[1], proposed, current)
+    free = mean + spread * draws.normal_from_uniform(u[0])
+    return stored(jnp.where(data.observed[j], moved, free))

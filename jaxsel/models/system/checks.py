@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxsel.data.design import Design
 from jaxsel.data.identification import added_f_statistic
-from jaxsel.exceptions import EstimationError, IdentificationWarning, listing
+from jaxsel.exceptions import IdentificationWarning
+from jaxsel.models.base import separation_cause
 from jaxsel.results.base import Doubt
 
 #: The rule of thumb of Staiger and Stock (1997).
@@ -65,26 +66,7 @@ def exclusion_doubts(design: Design) -> list[Doubt]:
     return [doubt for doubt in doubts if doubt]
 
 
-def _separation(design: Design) -> list[str]:
+def separation(design: Design) -> list[str]:
+    """Each reason why some estimate is infinite."""
     found = {name: e.separating_columns() for name, e in design.equations.items()}
-    return [
-        f"In equation {name!r}, {listing(columns)} predict{'s' * (len(columns) == 1)} "
-        "the response perfectly on some rows"
-        for name, columns in found.items()
-        if columns
-    ]
-
-
-def check_no_separation(design: Design) -> None:
-    for cause in _separation(design):
-        raise EstimationError(
-            f"{cause}, so the maximum-likelihood estimate does not exist. Leave that out of the "
-            "formula, drop those rows, or use sample(), where the prior keeps it finite."
-        )
-
-
-def separation_doubts(design: Design) -> list[Doubt]:
-    return [
-        Doubt("separation", IdentificationWarning, f"{cause}, so the prior decides its size.")
-        for cause in _separation(design)
-    ]
+    return [separation_cause(name, columns) for name, columns in found.items() if columns]

@@ -8,26 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice, warn
+from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.latent.layout import SystemData, add_smooths, linear_indices
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.latent.smooths import DENSE_POINTS
 from jaxsel.mcmc import evidence, ordinates, posterior
 from jaxsel.mcmc.prior import SystemPrior
-from jaxsel.models.base import MOST_STORED, check_count
+from jaxsel.models.base import check_count, check_enough_draws, check_pointwise_size
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.numerics.draws import make_key
-from jaxsel.results.evidence import Evidence
+from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from jaxsel.models.system.model import SystemModel
 
-_FROM_DRAWS = {"bridge": evidence.bridge_sampling, "chib_jeliazkov": evidence.chib_jeliazkov}
 _LEAST_SWEEPS = 5000
-_LARGEST_ERROR = 0.5
 
 
 def _engine_values(model: "SystemModel", result: Posterior) -> np.ndarray:
@@ -41,7 +39,7 @@ def _check_likelihood(model: "SystemModel", what: str) -> None:
     if not model.design.layout.integrable:
         raise OptionError(
             f"{what} needs the likelihood in closed form, which a model has if a row holds at most "
-            "two discrete or censored responses (one, with t errors)."
+            "two discrete or censored responses (one, with t errors), and at most one count."
         )
 
 
@@ -53,7 +51,7 @@ def _from_draws(
         return posterior.point_at(law, position_of(data.layout, natural), prior)
 
     density = partial(posterior.log_posterior, law, data=data, prior=prior)
-    value, error = _FROM_DRAWS[method](key, density, jax.vmap(jax.vmap(point))(values))
+    value, error = evidence.FROM_DRAWS[method](key, density, jax.vmap(jax.vmap(point))(values))
     return value + posterior.log_prior_constant(law, data.layout, prior), error
 
 
@@ -66,14 +64,6 @@ def _sweep_settings(result: Posterior) -> dict[str, int]:
         "draws": length,
         "warmup": max(result.settings["warmup"], 500),
     }
-
-
-def _checked(estimate: tuple[Any, Any], method: str) -> Evidence:
-    result = Evidence(float(estimate[0]), float(estimate[1]), method)
-    if not result.std_error < _LARGEST_ERROR:
-        message = f"The {method} estimate rests on a few draws, and its error may be far above "
-        warn(ConvergenceWarning(message + f"the stated {result.std_error:.2f}. Take more draws."))
-    return result
 
 
 def _check_identified_prior(model: "SystemModel", result: Posterior) -> None:
@@ -90,18 +80,18 @@ def log_marginal_likelihood(
     _check_likelihood(model, "The marginal likelihood")
     layout = model.design.layout
     conjugate = not (layout.student or any(e.rule.free_cutpoints for e in layout.equations))
-    conjugate &= all(term.dense for term in layout.smooths)
-    methods = [*_FROM_DRAWS] * (not layout.smooths) + ["chib"] * conjugate
+    conjugate &= layout.elliptical and all(term.dense for term in layout.smooths)
+    methods = [*evidence.FROM_DRAWS] * (not layout.smooths) + ["chib"] * conjugate
     if not methods:
         raise OptionError(
-            "With smooth terms, the marginal likelihood needs normal errors, no free cutpoints, "
+            "With smooth terms, the marginal likelihood needs normal errors, no count or cutpoint, "
             f"and at most {DENSE_POINTS} points a term: write s(x, bins={DENSE_POINTS})."
         )
     method = method or methods[0]
     check_choice("method", method, methods, " for this model")
     values, data = _engine_values(model, result), model.design.arrays
-    if method != "chib" and values[..., 0].size < 20 * layout.size:
-        raise OptionError(f"The {method} estimate needs at least {20 * layout.size} draws in all.")
+    if method != "chib":
+        check_enough_draws(method, values)
     with jax.enable_x64(True):
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         if method == "chib":
@@ -109,7 +99,7 @@ def log_marginal_likelihood(
         else:
             law = error_law(model.errors, model.nu)
             value, error = _from_draws(method, law, key, values, data, prior)
-        return _checked((model.user_loglik(value), error), method)
+        return checked_evidence((model.user_loglik(value), error), method)
 
 
 def savage_dickey(model: "SystemModel", result: Posterior, seed: int) -> Evidence:
@@ -124,7 +114,7 @@ def savage_dickey(model: "SystemModel", result: Posterior, seed: int) -> Evidenc
         estimate = ordinates.savage_dickey(
             key, model.design.arrays, prior, **_sweep_settings(result)
         )
-        return _checked(estimate, "savage_dickey")
+        return checked_evidence(estimate, "savage_dickey")
 
 
 def _rows(values: Array, indices: tuple[Array, ...], data: SystemData) -> Array:
@@ -166,8 +156,7 @@ def pointwise_log_likelihood(model: "SystemModel", result: Posterior) -> np.ndar
     _check_likelihood(model, "The pointwise log-likelihood")
     design, values = model.design, _engine_values(model, result)
     rows = len(design.frame)
-    if values[..., 0].size * rows > MOST_STORED:
-        raise OptionError(f"Draws times rows exceed {MOST_STORED:,}. Keep fewer draws, with thin=.")
+    check_pointwise_size(values, rows)
     scales = np.array([equation.scale for equation in design.equations.values()])
     factors = zip(COMPONENT_FIELDS, (1.0, scales, np.outer(scales, scales)), strict=True)
     components = tuple(result.extras[name] / by for name, by in factors if name in result.extras)

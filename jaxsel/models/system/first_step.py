@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxsel.exceptions import BoundaryWarning, EstimationError
 from jaxsel.latent.layout import SystemData
+from jaxsel.mle.covariance import two_step_influence
 from jaxsel.mle.status import Status
 from jaxsel.mle.twostep import TwoStep, has_probit_step, probit_step, start_position, two_step
-from jaxsel.models.system import hypotheses, robust
+from jaxsel.models import robust
+from jaxsel.models.system import hypotheses
 from jaxsel.models.system.maxima import TOLERANCE
 from jaxsel.results.base import Doubt
 from jaxsel.results.fit import Fit
@@ -25,6 +27,16 @@ _LARGEST_INFLATION = 1e10  # Past this the Mills ratio is collinear with the reg
 def _first_step(data: SystemData, with_two_step: bool) -> tuple[Any, TwoStep | None]:
     probit = probit_step(data, TOLERANCE) if has_probit_step(data) else None
     return start_position(data, probit), two_step(data, probit) if with_two_step else None
+
+
+@jax.jit
+def _influence(data: SystemData) -> Any:
+    return two_step_influence(data, probit_step(data, TOLERANCE))
+
+
+def _refit(data: SystemData) -> tuple[Any, Any]:
+    estimates = two_step(data)
+    return estimates.values, estimates.status
 
 
 def first_step(model: "SystemModel", data: SystemData) -> tuple[np.ndarray, TwoStep | None]:
@@ -62,7 +74,10 @@ def fit_two_step(model: "SystemModel", request: robust.Request) -> Fit:
         covariance, doubts = np.pad(estimates.covariance, (0, 2)), []  # type: ignore[var-annotated]
         note = "The two-step method gives no standard errors for sigma and rho, and no likelihood."
     else:
-        covariance, doubts = robust.two_step_covariance(model.design, request)
+        data = model.design.arrays
+        covariance, doubts = robust.covariance(
+            model.units, request, partial(_influence, data), _refit, (data,)
+        )
         note = "The two-step method gives no likelihood."
     if estimates.status == Status.BOUNDARY:
         message = (
@@ -71,7 +86,7 @@ def fit_two_step(model: "SystemModel", request: robust.Request) -> Fit:
         )
         doubts.append(Doubt("boundary", BoundaryWarning, message))
     tests = hypotheses.table_of_tests(
-        two_step_test(estimates._replace(covariance=covariance[:-2, :-2]))
+        two_step_test(estimates._replace(covariance=covariance[:-2, :-2]))  # type: ignore[arg-type]
     )
     return Fit(
         model=model,

@@ -1,6 +1,7 @@
 """Maximum likelihood for a system: from a model to a labelled `Fit`."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,9 +11,7 @@ import pandas as pd
 
 from jaxsel.exceptions import (
     BoundaryWarning,
-    ConvergenceWarning,
     EstimationError,
-    IdentificationWarning,
     MultipleModesWarning,
     OptionError,
     check_choice,
@@ -20,9 +19,12 @@ from jaxsel.exceptions import (
     suggestion,
 )
 from jaxsel.latent.parameters import natural, position_of
-from jaxsel.mle.covariance import natural_covariance, outer_product_covariance
+from jaxsel.mle.covariance import likelihood_influence, natural_covariance, outer_product_covariance
+from jaxsel.mle.maximize import maximize
 from jaxsel.mle.status import Status
-from jaxsel.models.system import hypotheses, robust
+from jaxsel.models import robust
+from jaxsel.models.base import failure_doubts
+from jaxsel.models.system import hypotheses
 from jaxsel.models.system.first_step import first_step, two_step_test
 from jaxsel.models.system.maxima import (
     Climb,
@@ -47,6 +49,14 @@ RIVAL_GAP = 10.0
 def _outer_product(maximum: Any, data: Any) -> Any:
     covariance = outer_product_covariance(maximum, data)
     return natural_covariance(data.layout, maximum.position, covariance)
+
+
+_influence = jax.jit(likelihood_influence)
+
+
+def _refit(data: Any, start: Any, box: Any) -> tuple[Any, Any]:
+    maximum = maximize(data, start, box)
+    return natural(data.layout, maximum.position), maximum.status
 
 
 def _stated_start(model: "SystemModel", start: Any, default: Any) -> np.ndarray:
@@ -120,33 +130,29 @@ def _covariance(
         return best.covariance * (1 if request.kind == "hessian" else np.nan), []
     if request.kind == "opg":
         return np.asarray(_outer_product(best.maximum, data)), []
-    box = box_with(data.layout, model.held)
-    return robust.likelihood_covariance(model.design, request, data, best.maximum, box)
+    maximum, box = best.maximum, box_with(data.layout, model.held)
+    influence, arguments = partial(_influence, maximum, data), (data, maximum.position, box)
+    covariance, doubts = robust.covariance(model.units, request, influence, _refit, arguments)
+    return covariance * np.outer(maximum.free, maximum.free), doubts
 
 
 def _status_doubts(model: "SystemModel", best: Climb) -> list[Doubt]:
-    status, doubts = best.maximum.status, []
+    doubts = []
     for slot, label in enumerate(model.design.labels):
         if best.maximum.free[slot] or slot in model.held:
             continue
         if label.kind == "rho":
             cause = f"is at its boundary, {np.sign(best.values[slot]):+.0f}: the equations' errors "
             cause += "look identical, as when a tobit variable is fitted as selection"
+        elif label.kind == "sigma":
+            cause = "is at its boundary, zero: the count varies no more than a Poisson's"
         elif np.isinf(best.values[slot]):
             cause = "is at its boundary, infinity: the errors look normal"
         else:
             cause = f"is at its lower boundary, {best.values[slot]:g}: look for many tied values"
         message = f"{label.name} {cause}. It has no standard error; the others hold it fixed."
         doubts.append(Doubt("boundary", BoundaryWarning, message))
-    if status == Status.SINGULAR:
-        message = "The likelihood is flat in some direction, so the estimates are not unique and "
-        message += "have no standard errors. The model is not identified by these data."
-        doubts.append(Doubt("singular", IdentificationWarning, message))
-    if status == Status.NOT_CONVERGED:
-        message = f"The optimiser stopped after {best.maximum.iterations} iterations, short of a "
-        message += "maximum. Do not use these estimates. Try start='search' or a simpler model."
-        doubts.append(Doubt("not_converged", ConvergenceWarning, message))
-    return doubts
+    return doubts + failure_doubts(best.maximum)
 
 
 def _mode_table(model: "SystemModel", maxima: list[Climb], first: Climb) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -19,13 +19,13 @@ from jaxsel.data.weights import cluster_codes, with_weights
 from jaxsel.exceptions import DataWarning, OptionError, check_choice, warn
 from jaxsel.latent.responses import Binary, Censored, Continuous
 from jaxsel.mcmc.prior import SystemPrior
-from jaxsel.models.base import Model, check_count
+from jaxsel.models import robust
+from jaxsel.models.base import Model, check_count, describe_dropped, refuse_separation
 from jaxsel.models.system import (
     checks,
     evidence,
     mixtures,
     prediction,
-    robust,
     sampling,
     simulation,
 )
@@ -59,6 +59,7 @@ class SystemModel(Model):
 
     #: What correlated errors mean in this model.
     effect = "correlated errors"
+    sampling_methods: ClassVar[tuple[str, ...]] = sampling.METHODS
 
     @staticmethod
     @abstractmethod
@@ -71,11 +72,17 @@ class SystemModel(Model):
         names = inspect.signature(cls.structure).parameters
         structure = cls.structure(**{name: arguments[name] for name in names if name in arguments})
         reverse = isinstance(priors.as_prior(arguments.get("prior")).covariance, priors.Obrizan)
+        counted = any(response.kind == "count" for response in structure.equations.values())
+        if counted and arguments.get("errors", "normal") != "normal":
+            raise OptionError("A count needs errors='normal', for its mean to be known to exist.")
         return replace(structure, reverse_links=True) if reverse else structure
 
     def _build(self, given: Mapping[str, Any]) -> None:
         self._remember(given)
-        self.errors, self.nu = as_errors(given["errors"], given["nu"]), given["nu"]
+        self.errors, self.nu = (
+            as_errors(given.get("errors", "normal"), given.get("nu")),
+            given.get("nu"),
+        )
         self.prior = priors.as_prior(given["prior"])
         structure = self.stated_structure(self.arguments)
         # The whole table is kept, at no cost in memory, for `fit(cluster=...)` to name a column.
@@ -87,7 +94,7 @@ class SystemModel(Model):
         )
         self.report = Report(structure, design.layout, design.labels, design.to_user)
         if design.dropped:
-            warn(DataWarning(f"Dropped {self._dropped()}."))
+            warn(DataWarning(f"Dropped {describe_dropped(design)}."))
 
     def stored_data(self) -> pd.DataFrame:
         return self.design.source
@@ -97,6 +104,18 @@ class SystemModel(Model):
         """The rows in use, each counted as often as its frequency weight says."""
         design = self.design
         return int(design.weights.sum()) if design.weight_type == "frequency" else len(design.frame)
+
+    @property
+    def units(self) -> robust.Units:
+        design = self.design
+        return robust.Units(np.asarray(design.arrays.weight), len(design.frame), design.weight_type)
+
+    @property
+    def vector_extras(self) -> list[str]:
+        return [term.label for term in self.design.smooths]
+
+    def categories(self, kind: str, equation: str | None) -> tuple:
+        return prediction.categories(self.design, kind, equation)
 
     def rows_in_use(self) -> pd.DataFrame:
         return self.design.frame
@@ -138,10 +157,6 @@ class SystemModel(Model):
         with jax.enable_x64(True):
             return resolve_prior(self.prior, *arguments, self.errors, self.nu, free_scale)
 
-    def _dropped(self) -> str:
-        counts = ", ".join(f"{name}: {count:,}" for name, count in self.design.missing.items())
-        return f"{self.design.dropped:,} rows with missing values ({counts})"
-
     def facts(self) -> dict[str, str]:
         facts = {"Observations": f"{self.nobs:,}"}
         for name, response in self.design.structure.equations.items():
@@ -158,8 +173,11 @@ class SystemModel(Model):
         if self.design.weight_type:
             facts["Weights"] = f"{self.arguments['weights']} ({self.design.weight_type})"
         if self.design.dropped:
-            facts["Dropped"] = self._dropped()
-        return facts | {"Errors": describe_errors(self.errors, self.nu)}
+            facts["Dropped"] = describe_dropped(self.design)
+        link = self.design.layout.link
+        return facts | {
+            "Errors": type(link).__name__ if link else describe_errors(self.errors, self.nu)
+        }
 
     def fit(
         self,
@@ -200,8 +218,12 @@ class SystemModel(Model):
         for name, value in given.items() if method == "twostep" else ():
             if value is not None:
                 raise OptionError(f"method='twostep' takes no {name}=. Leave it out, or use 'ml'.")
-        request = self._covariance_request(method, cov, cluster, resamples, seed)
-        checks.check_no_separation(self.design)
+        clusters = (
+            None if cluster is None else cluster_codes(self._table, cluster, self.design.kept)
+        )
+        plain = ("hessian", "opg") if method == "ml" else ("heckman",)
+        request = robust.request(plain, self.units, cov, clusters, resamples, seed)
+        refuse_separation(checks.separation(self.design))
         with jax.enable_x64(True):
             if method == "twostep":
                 fit = fit_two_step(self, request)
@@ -215,29 +237,6 @@ class SystemModel(Model):
                 fit = fit_maximum_likelihood(self, start, request, optimizer or "newton", limit)
         fit.warn()
         return fit
-
-    def _covariance_request(
-        self, method: str, cov: str | None, cluster: Any, resamples: Any, seed: Any
-    ) -> robust.Request:
-        plain, context = ("hessian", "opg") if method == "ml" else ("heckman",), f" for {method=}"
-        kinds: tuple[str, ...] = (*plain, "robust", "bootstrap")
-        if cluster is not None:
-            kinds, context = ("cluster", "bootstrap"), " with cluster="
-        elif self.design.weight_type == "sampling":
-            kinds, context = ("robust", "bootstrap"), " with sampling weights"
-        if cov == "cluster" and cluster is None:
-            raise OptionError("cov='cluster' needs cluster=, the column that groups the rows.")
-        # Stata users write vce(robust) with a cluster variable too.
-        cov = "cluster" if cov == "robust" and cluster is not None else cov or kinds[0]
-        check_choice("cov", cov, kinds, context)
-        if cov != "bootstrap" and (resamples is not None or seed is not None):
-            raise OptionError("resamples= and seed= are for cov='bootstrap'.")
-        return robust.Request(
-            cov,
-            None if cluster is None else cluster_codes(self._table, cluster, self.design.kept),
-            check_count("resamples", 500 if resamples is None else resamples, 10),
-            check_count("seed", seed or 0, 0),
-        )
 
     def sample(
         self,

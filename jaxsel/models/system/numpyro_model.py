@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxsel.exceptions import OptionError
 from jaxsel.latent.likelihood import log_likelihood
 from jaxsel.latent.parameters import position_of
-from jaxsel.mcmc import marginal
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.laws.student import StudentState
 from jaxsel.mcmc.parameters import Parameters, identified
+from jaxsel.mcmc.posterior import supports
 from jaxsel.models.system.errors import error_law
 from jaxsel.numerics import linalg
 
@@ -56,7 +56,7 @@ def _covariance_sites(layout: Any, names: list[str], regressions: Any) -> Covari
 
 def numpyro_model(model: "SystemModel") -> Callable[[], dict[str, Any]]:
     design, report = model.design, model.report
-    if not marginal.supports(design.layout) or not isinstance(model.errors, str):
+    if not supports(design.layout) or not isinstance(model.errors, str):
         raise OptionError("This model has no likelihood with its latent data integrated out.")
     with jax.enable_x64(True):
         prior = jax.device_get(model.engine_prior())

@@ -11,12 +11,12 @@ import pandas as pd
 from jax import Array
 
 from jaxsel.data.design import Design
-from jaxsel.data.encoding import is_factor
 from jaxsel.data.smooths import covariate
-from jaxsel.exceptions import OptionError, check_choice, listing
+from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.latent.links import Link
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
 from jaxsel.numerics import bivariate, normal, student
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Predictor, category_number, factor_variables
 
 if TYPE_CHECKING:
     from jaxsel.models.system.model import SystemModel
@@ -74,6 +74,10 @@ def _mean(errors: _Errors, name: str, index: Array, category: int | None) -> Arr
         edges = [None, 0.0, *free, None][category : category + 2]
         below, up_to = (None if edge is None else errors.cdf(edge - index) for edge in edges)
         return (1.0 if up_to is None else up_to) - (0.0 if below is None else below)  # type: ignore[return-value]
+    if isinstance(rule, Link):
+        return jnp.exp(rule.log_probability(index, 1.0))
+    if rule.noisy:
+        return jnp.exp(index + errors.scale(name) ** 2 / 2)
     if isinstance(rule, Censored):
         return _censored(errors, name, index)["mean"]
     return errors.cdf(index) if isinstance(rule, Binary) else index
@@ -93,6 +97,9 @@ def _with_selection(
     if isinstance(design.equations[name].rule, Binary):
         both = bivariate.log_cdf(indices[name], chosen, jnp.broadcast_to(rho, chosen.shape))
         given = jnp.exp(both - normal.log_cdf(chosen))
+    elif design.equations[name].rule.noisy:
+        tilt = normal.log_cdf(chosen + rho * errors.scale(name)) - normal.log_cdf(chosen)
+        given = _mean(errors, name, indices[name] + tilt, None)
     else:
         given = indices[name] + rho * errors.scale(name) * errors.mills(chosen)
     return given * errors.cdf(chosen) if kind == "unconditional" else given
@@ -133,7 +140,11 @@ def _links(
     if gate is not None:
         for kind in ("probability", "mills"):
             links[kind] = (gate,), partial(_with_selection, kind, name, gate)
-        closed = isinstance(rule, Continuous) or (isinstance(rule, Binary) and not design.student)
+        closed = (
+            isinstance(rule, Continuous)
+            or rule.noisy
+            or (isinstance(rule, Binary) and not design.student)
+        )
         for kind in ("conditional", "unselected", "unconditional") * (
             closed and bool(design.structure.equations[name].gates)
         ):
@@ -157,17 +168,11 @@ def chosen_equation(design: Design, equation: str | None) -> str:
     return equation or names[0]
 
 
-def _category(design: Design, name: str, category: Any, needed: bool) -> int | None:
-    levels = design.equations[name].levels
-    if not (needed and isinstance(design.equations[name].rule, Ordered)):
-        if category is not None:
-            raise OptionError("category= is for the probabilities of an ordered response.")
-        return None
-    if category not in levels:
-        raise OptionError(
-            f"Say whose probability to predict: category= one of {listing(levels, 30)}."
-        )
-    return levels.index(category)
+def categories(design: Design, kind: str, equation: str | None) -> tuple:
+    name = chosen_equation(design, equation)
+    own_law = kind == "mean" or (kind == "probability" and _gate(design, name) is None)
+    own = design.equations[name]
+    return own.levels if own_law and isinstance(own.rule, Ordered) else ()
 
 
 def _inputs(design: Design, needed: tuple[str, ...], frame: pd.DataFrame) -> dict[str, Any]:
@@ -184,8 +189,7 @@ def predictor(
 ) -> Predictor:
     design, labels = model.design, list(result.kinds)
     name = chosen_equation(design, equation)
-    own_law = kind == "mean" or (kind == "probability" and _gate(design, name) is None)
-    links = _links(model, name, _category(design, name, category, own_law))
+    links = _links(model, name, category_number(categories(design, kind, name), category))
     check_choice("kind", kind, links, " for this equation and error law")
     needed, link = links[kind]
     ends = np.cumsum([len(labels), *(len(term.points) for term in design.smooths)])
@@ -204,19 +208,13 @@ def predictor(
         return found
 
     formulas = [design.structure.equations[other].parsed for other in needed]
-    factors = [
-        f
-        for formula in formulas
-        for f in formula.factors
-        if is_factor(f, design.frame) or "==" in f.text
-    ]
     chance = kind == "probability" or (
         design.equations[name].rule.discrete and kind not in ("latent", "mills")
     )
     return Predictor(
         f"{name} ({kind})",
         tuple(dict.fromkeys(variable for formula in formulas for variable in formula.variables)),
-        tuple(variable for factor in factors for variable in factor.variables),
+        factor_variables(formulas, design.frame),
         partial(_inputs, design, needed),
         indices,
         lambda vector, at: link(

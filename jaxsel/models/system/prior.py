@@ -25,6 +25,17 @@ _residual_variances = jax.jit(engine.residual_variances)
 _inverse_wishart = jax.jit(engine.inverse_wishart)
 
 
+COEFFICIENT_WORDS = (
+    f"normal, with sd {engine.COEFFICIENT_SPREAD:g} x that of the response on orthogonalised "
+    "regressors, centred on a flat fit"
+)
+VARIANCE_WORDS = (
+    f"inverse gamma({engine.VARIANCE_SHAPE:g}, {engine.VARIANCE_RATE:g} x the least-squares "
+    "residual variance)"
+)
+NU_WORDS = f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})"
+
+
 def used_blocks(layout: Layout, errors: Any, fixed_nu: bool) -> list[str]:
     """The blocks of `Prior` that a layout has."""
     plain = isinstance(errors, str)
@@ -40,7 +51,9 @@ def used_blocks(layout: Layout, errors: Any, fixed_nu: bool) -> list[str]:
     return [block for block, used in present.items() if used]
 
 
-def normal_prior(part: priors.Normal, labels: list[str], to_user: np.ndarray) -> NormalPrior:
+def normal_prior(
+    part: priors.Normal | priors.Conjugate, labels: list[str], to_user: np.ndarray
+) -> NormalPrior:
     """Independent normals on the user's coefficients, as a prior on the engine's."""
     mean, sd = part.moments(labels)
     root = to_user / sd[:, None]
@@ -63,13 +76,7 @@ def _g_prior(data: SystemData, g: float) -> NormalPrior:
 def _wishart(
     part: priors.InverseWishart, structure: Structure, layout: Layout, units: np.ndarray
 ) -> tuple[RegressionPrior, ...]:
-    count = len(layout)
-    matrix = part.scale * np.eye(count) if np.ndim(part.scale) == 0 else np.array(part.scale)
-    if matrix.shape != (count, count) or part.df <= count - 1:
-        raise OptionError(
-            f"With {count} equations, InverseWishart needs df > {count - 1} "
-            f"and a {count} x {count} scale."
-        )
+    matrix = part.matrix(len(layout))
     order = [list(structure.equations).index(name) for name in structure.order]
     return _inverse_wishart(layout, part.df, matrix[np.ix_(order, order)] / np.outer(units, units))
 
@@ -154,6 +161,8 @@ def resolve_prior(
         names = [label.name for label in labels[:count]]
         stated = normal_prior(prior.coefficients, names, to_user[:count, :count])
         resolved = resolved._replace(coefficients=stated)
+    elif isinstance(prior.coefficients, priors.Conjugate):
+        raise OptionError("Conjugate is for Linear and Changepoint. Use Normal or GPrior.")
     elif prior.coefficients is not None:
         resolved = resolved._replace(coefficients=_g_prior(data, prior.coefficients.g))
 
@@ -195,25 +204,19 @@ def describe_prior(
     """The prior of each block, for the summary."""
     covariance = []
     if layout.scale_slots:
-        covariance.append(
-            f"conditional variances inverse gamma({engine.VARIANCE_SHAPE:g}, "
-            f"{engine.VARIANCE_RATE:g} x the least-squares residual variance)"
-        )
+        covariance.append(f"conditional variances {VARIANCE_WORDS}")
     if layout.correlation_slots:
         covariance.append("rho uniform" if len(layout) == 2 else "correlations near uniform")
     if free_scale:
         covariance = [f"inverse Wishart({len(layout) + 1}, least-squares residual variances)"]
     defaults = {
-        "coefficients": f"normal, with sd {engine.COEFFICIENT_SPREAD:g} x that of the response on "
-        "orthogonalised regressors, centred on a flat fit",
+        "coefficients": COEFFICIENT_WORDS,
         "covariance": ", ".join(covariance),
         "smoothness": "second-order Markov; the total change of slope has an inverse "
         f"gamma({engine.BENDING_SHAPE:g}, {engine.BENDING_RATE:g}) variance, "
         "in residual variances per squared range",
         "cutpoints": f"log gaps normal({engine.GAP_MEAN:g}, sd {engine.GAP_SD:g})",
-        "nu": f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})",
+        "nu": NU_WORDS,
     }
-    mixture = dict(zip(("components", "concentration"), _mixture_parts(prior, layout), strict=True))
-    stated = mixture | prior.stated()
-    parts = [f"{b}: {stated.get(b) or defaults[b]}" for b in used_blocks(layout, errors, fixed_nu)]
-    return "Prior. " + "; ".join(parts) + "."
+    defaults["components"], defaults["concentration"] = map(str, _mixture_parts(prior, layout))
+    return prior.describe({b: defaults[b] for b in used_blocks(layout, errors, fixed_nu)})

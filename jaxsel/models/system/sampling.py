@@ -7,12 +7,15 @@ import numpy as np
 
 from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.latent.layout import Layout
+from jaxsel.latent.links import Logistic
 from jaxsel.mcmc import marginal
+from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
-from jaxsel.models.base import continued_states, make_posterior, run_chains
+from jaxsel.mcmc.posterior import SystemPosterior, supports
+from jaxsel.models.base import continued_states, make_posterior, run_chains, separation_doubts
 from jaxsel.models.system import mixtures
-from jaxsel.models.system.checks import separation_doubts
+from jaxsel.models.system.checks import separation
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.prior import describe_prior
 from jaxsel.results.posterior import Posterior
@@ -23,21 +26,29 @@ if TYPE_CHECKING:
 #: The methods that simulate every missing response, as their papers do.
 AUGMENTED = ("augmented", "van_hasselt_1", "van_hasselt_2", "obrizan")
 INDEPENDENCE = "van_hasselt_3"
+AUXILIARY = "auxiliary_mixture"
 METHODS = ("auto", "gibbs", "nuts", *AUGMENTED, INDEPENDENCE)
 
 
 def has_marginal_moves(layout: Layout, errors: Any) -> bool:
-    return isinstance(errors, str) and marginal.supports(layout)
+    return isinstance(errors, str) and supports(layout)
 
 
 def choose_kernel(
     method: str, layout: Layout, errors: Any, nu: float | None, keep_latent: bool = False
 ) -> Kernel:
     """The kernel behind a value of `method=`."""
-    check_choice("method", method, METHODS)
+    methods: tuple[str, ...] = METHODS
+    if layout.link is not None:
+        methods = ("auto", "nuts", *[AUXILIARY] * isinstance(layout.link, Logistic))
+        if keep_latent:
+            raise OptionError("This model's samplers have no latent data to keep.")
+    check_choice("method", method, methods, " for this model")
+    if method == AUXILIARY:
+        return AuxiliaryMixture()
     law = error_law(errors, nu, free_scale=method == "van_hasselt_1")
     if method == "auto" and has_marginal_moves(layout, errors) and not keep_latent:
-        return marginal.Auto(law)
+        return marginal.Auto(SystemPosterior(law))
     if method == "nuts":
         if not has_marginal_moves(layout, errors):
             raise OptionError(
@@ -46,7 +57,7 @@ def choose_kernel(
             )
         if keep_latent:
             raise OptionError("method='nuts' has no latent data to keep. Use method='gibbs'.")
-        return marginal.Nuts(law)
+        return marginal.Nuts(SystemPosterior(law))
     return Gibbs(law, augment=method in AUGMENTED, keep_latent=keep_latent)
 
 
@@ -126,7 +137,7 @@ def sample_system(
         sample_stats=output.info,
         extras=extras,
         last_states=tuple(jax.tree.leaves(output.states)),
-        doubts=(*separation_doubts(design), *model.design_doubts, *truncation),
+        doubts=(*separation_doubts(separation(design)), *model.design_doubts, *truncation),
         remedy="Try "
         + "method='auto', " * slow
         + "more draws, a longer warmup, or thin= to run longer.",

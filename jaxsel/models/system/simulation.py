@@ -51,6 +51,8 @@ def _mixture_errors(key: Array, components: list[Array], rows: int) -> Array:
 @partial(jax.jit, static_argnums=3)
 def _errors(key: Array, layout: Layout, values: Array, rows: int) -> Array:
     """Errors of every equation, from natural parameters."""
+    if layout.link is not None:
+        return layout.link.error(draws.uniform(key, (1, rows)))
     first, second = jax.random.split(key)
     law = error_parameters(layout, position_of(layout, values)[layout.coefficient_count :])
     factor = linalg.cholesky(jnp.array(law.correlation)) * jnp.array(law.scales)[:, None]
@@ -77,7 +79,9 @@ def _with_responses(design: Design, values: dict[str, np.ndarray]) -> pd.DataFra
     return design.frame.assign(**columns)
 
 
-def _data_set(design: Design, values: np.ndarray, errors: np.ndarray, extras: dict) -> pd.DataFrame:
+def _data_set(
+    design: Design, values: np.ndarray, errors: np.ndarray, extras: dict, key: Array
+) -> pd.DataFrame:
     """One data set, from parameters and errors in the engine's order and the user's units."""
     structure, layout, names = design.structure, design.layout, list(design.equations)
     unknown = {}
@@ -97,7 +101,7 @@ def _data_set(design: Design, values: np.ndarray, errors: np.ndarray, extras: di
 
     order = [names.index(name) for name in structure.causal_order]
     cutpoints = [values[part] for part in layout.cutpoint_slices]
-    simulated = simulate(layout, index, errors, cutpoints, order).values  # type: ignore[arg-type]
+    simulated = simulate(layout, index, errors, cutpoints, order, key).values  # type: ignore[arg-type]
     coded = {name: np.where(unknown[j], np.nan, simulated[j]) for j, name in enumerate(names)}
     return _with_responses(design, coded)
 
@@ -134,7 +138,9 @@ def _predictive(
                 errors = _mixture_errors(key, components, len(design.frame))
             else:
                 errors = _errors(key, design.layout, values[number], len(design.frame))
-            return _data_set(design, values[number], np.asarray(errors), own)
+            return _data_set(
+                design, values[number], np.asarray(errors), own, jax.random.fold_in(key, 2)
+            )
 
     return Predictive(source, _observed_frame(design), len(values), one)
 

@@ -1,0 +1,89 @@
+"""A free covariance matrix as part of a point: the links, then the log variances, of its chain.
+
+The chain of regressions, its prior and its update are those of a system of continuous equations.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsel.latent.layout import Equation, Layout
+from jaxsel.latent.responses import Continuous
+from jaxsel.mcmc.blocks.coefficients import link_matrix
+from jaxsel.mcmc.blocks.covariance import Covariance, draw_regressions, scatter, update_regression
+from jaxsel.mcmc.prior import RegressionPrior
+from jaxsel.numerics import linalg
+
+Prior = Sequence[RegressionPrior]
+
+
+@cache
+def chain_layout(size: int) -> Layout:
+    return Layout(tuple(Equation(Continuous(), 0, links=tuple(range(j))) for j in range(size)))
+
+
+def entry_count(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def unpack(entries: Array, size: int) -> Covariance:
+    links = tuple(entries[entry_count(j - 1) : entry_count(j)] for j in range(size))
+    return Covariance(links, jnp.exp(entries[-size:]))
+
+
+def pack(covariance: Covariance) -> Array:
+    return jnp.concatenate([*covariance.links, jnp.log(covariance.variances)])
+
+
+def matrix(entries: Array, size: int) -> Array:
+    return unpack(entries, size).matrix(chain_layout(size))
+
+
+def precision(entries: Array, size: int) -> Array:
+    links, variances = unpack(entries, size)
+    unit = link_matrix(chain_layout(size), links).astype(variances.dtype)
+    return (unit.T / variances) @ unit
+
+
+def sigmas_and_rhos(entries: Array, size: int) -> Array:
+    """The standard deviations, then the correlations below the diagonal, row by row."""
+    covariance = matrix(entries, size)
+    sigmas = jnp.sqrt(jnp.diagonal(covariance))
+    return jnp.append(sigmas, (covariance / jnp.outer(sigmas, sigmas))[np.tril_indices(size, -1)])
+
+
+def reported_matrix(values: Array, size: int) -> Array:
+    """The covariance matrix, from what `sigmas_and_rhos` gives."""
+    below = jnp.zeros((size, size), values.dtype).at[np.tril_indices(size, -1)].set(values[size:])
+    correlation = below + below.T + jnp.eye(size, dtype=values.dtype)
+    return correlation * jnp.outer(values[:size], values[:size])
+
+
+def entries_of(covariance: Array) -> Array:
+    factor = linalg.cholesky(covariance)
+    roots = jnp.diagonal(factor)
+    links = -linalg.solve_lower(factor / roots, jnp.eye(len(roots), dtype=roots.dtype))
+    return jnp.append(links[np.tril_indices(len(roots), -1)], 2 * jnp.log(roots))
+
+
+def log_prior(entries: Array, prior: Prior) -> Array:
+    links, variances = unpack(entries, len(prior))
+    terms = [
+        p.log_kernel(links[j], variances[j]) + p.log_constant(True) for j, p in enumerate(prior)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def draw(key: Array, laws: Prior) -> Array:
+    return pack(draw_regressions(key, laws, [True] * len(laws)))
+
+
+def conditional(prior: Prior, columns: Sequence[Array] | Array) -> list[RegressionPrior]:
+    """The posterior, given independent draws of the variables as equally long columns."""
+    ones = jnp.ones_like(columns[0])
+    products = scatter(list(columns), ones)
+    count = jnp.asarray(len(ones), ones.dtype)
+    return [update_regression(p, products[: j + 1, : j + 1], count) for j, p in enumerate(prior)]

@@ -1,0 +1,256 @@
+"""Durations with a piecewise-constant baseline (Li and Tobias, 2010, section 5).
+
+A row is an interval at risk, (entry, exit], over which the covariates are constant. In continuous
+time the hazard is exp(baseline + x'b), times a gamma frailty of mean one. In discrete time a spell
+ends in a period with probability Phi(baseline + x'b + u), where u is a normal frailty. Frailties
+are integrated out. The point holds b, each piece's baseline at the mean covariates, and the log of
+the frailty's variance. A unit is a subject.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsel.families.base import Family
+from jaxsel.families.conjugate import draw_point
+from jaxsel.families.linear import log_variance_density, variance_prior
+from jaxsel.mcmc import prior as priors
+from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
+from jaxsel.mle.optimize import Box
+from jaxsel.numerics import draws, normal
+from jaxsel.numerics.elementary import inverse_sqrt, log, log1p
+from jaxsel.numerics.quadrature import log_integral, log_normal_density
+
+BASELINE_SD = 3.0
+FRAILTY_SHAPE, FRAILTY_RATE = 1.0, 0.1
+_LEAST_LOG_FRAILTY = -10.0  # Where maximum likelihood reports a boundary.
+_POINTS, _NEWTON_STEPS = 20, 6
+
+
+class DurationData(NamedTuple):
+    """Made by `duration_data`.
+
+    Attributes:
+        design: the centred covariates, a row each.
+        to_user: the matrix from the coefficients and baselines to the user's.
+        edges: of the pieces, from zero to infinity.
+        entry, response: when each row's interval starts and ends.
+        exposure, events: by piece and row, the time at risk and whether the spell ended.
+        subjects: the number of each row's subject; None if each row is its own.
+        weight: by subject.
+    """
+
+    design: Array
+    to_user: Array
+    edges: Array
+    entry: Array
+    response: Array
+    exposure: Array
+    events: Array
+    subjects: Array | None
+    weight: Array
+
+
+def exposure(edges: Any, entry: Any, exit: Any) -> Any:
+    """The time of each interval within each piece, as (piece, row). Serves NumPy and JAX."""
+    lower, upper = edges[:-1, None], edges[1:, None]
+    return exit.clip(lower, upper) - entry.clip(lower, upper)
+
+
+def duration_data(
+    design: Any,
+    to_user: Any,
+    edges: Any,
+    entry: Any,
+    exit: Any,
+    event: Any,
+    subjects: Any,
+    weight: Any,
+) -> DurationData:
+    events = event * ((edges[:-1, None] < exit) & (exit <= edges[1:, None]))
+    at_risk = exposure(edges, entry, exit)
+    return DurationData(design, to_user, edges, entry, exit, at_risk, events, subjects, weight)
+
+
+class GammaBaseline(NamedTuple):
+    """Independent gamma(shape, rate) hazards."""
+
+    shape: Array
+    rate: Array
+
+    def log_density(self, levels: Array) -> Array:
+        scaled = levels + jnp.log(self.rate)
+        return jnp.sum(self.shape * scaled - jnp.exp(scaled) - lax.lgamma(self.shape))
+
+    def draw(self, key: Array) -> Array:
+        return jnp.log(draws.gamma(key, self.shape) / self.rate)
+
+
+class WalkBaseline(NamedTuple):
+    """A normal first level, and then steps whose inverse-gamma variance is integrated out."""
+
+    first: NormalPrior
+    steps: RegressionPrior
+
+    def log_density(self, levels: Array) -> Array:
+        steps = levels[1:] - levels[:-1]
+        shape, rate = self.steps.shape + len(steps) / 2, self.steps.rate + steps @ steps / 2
+        total = self.steps.log_constant(True) + lax.lgamma(shape) - shape * jnp.log(rate)
+        return total + self.first.log_density(levels[:1])
+
+    def draw(self, key: Array) -> Array:
+        first, second = jax.random.split(key)
+        return jnp.cumsum(jnp.append(self.first.draw(first), draw_point(second, self.steps)[:-1]))
+
+
+class DurationPrior(NamedTuple):
+    """`baseline` is the law of the point's levels plus `shift` times the coefficients."""
+
+    coefficients: NormalPrior
+    baseline: NormalPrior | GammaBaseline | WalkBaseline
+    shift: Array
+    frailty: RegressionPrior
+
+
+def _by_subject(rows: Array, data: DurationData) -> Array:
+    if data.subjects is None:
+        return rows
+    return jax.ops.segment_sum(rows, data.subjects, len(data.weight))
+
+
+def _by_row(values: Array, data: DurationData) -> Array:
+    return values if data.subjects is None else values[data.subjects]
+
+
+def _probit_subjects(index: Array, frailty: Array, data: DurationData) -> Array:
+    """Each subject's log-likelihood in discrete time, given its frailty."""
+    own = _by_row(frailty, data)
+    survived = jnp.sum((data.exposure - data.events) * normal.log_cdf(-index - own), axis=0)
+    last = normal.log_cdf(jnp.sum(data.events * index, axis=0) + own)
+    return _by_subject(survived + jnp.sum(data.events, axis=0) * last, data)
+
+
+def _integrate_normal_frailty(index: Array, variance: Array, data: DurationData) -> Array:
+    def integrand(index: Array, variance: Array, u: Array) -> Array:
+        return _probit_subjects(index, u, data) + log_normal_density(u, jnp.sqrt(variance))
+
+    fixed, ones = lax.stop_gradient((index, variance)), jnp.ones_like(data.weight)
+
+    def slope(u: Array) -> Array:
+        return jax.jvp(lambda at: integrand(*fixed, at), (u,), (ones,))[1]
+
+    def improve(_: int, peak: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, second = jax.jvp(slope, (peak[0],), (ones,))
+        return peak[0] - first / second, inverse_sqrt(-second)
+
+    centre, spread = lax.fori_loop(0, _NEWTON_STEPS, improve, (0 * ones, ones))
+    return log_integral(lambda u: integrand(index, variance, u), centre, spread, _POINTS)
+
+
+@dataclass(frozen=True)
+class Duration(Family):
+    discrete: bool = False
+    frailty: bool = False
+
+    def _split(self, point: Array, data: DurationData) -> tuple[Array, Array]:
+        return point[: len(data.design)], point[len(data.design) : len(data.to_user)]
+
+    def _level(self, events: Array, at_risk: Array) -> Array:
+        rate = (events + 0.5) / (at_risk + self.discrete)
+        return draws.normal_from_uniform(rate) if self.discrete else jnp.log(rate)
+
+    def start(self, data: DurationData) -> Array:
+        level = self._level(jnp.sum(data.events), jnp.sum(data.exposure))
+        sizes = len(data.design), len(data.exposure), int(self.frailty)
+        parts: Any = zip(sizes, (0, level, -1), strict=True)
+        return jnp.concatenate([jnp.full(size, value, level.dtype) for size, value in parts])
+
+    def limits(self, data: DurationData) -> Box:
+        lower, upper = super().limits(data)
+        return Box(lower.at[len(data.to_user) :].set(_LEAST_LOG_FRAILTY), upper)
+
+    def units(self, point: Array, data: DurationData) -> Array:
+        coefficients, levels = self._split(point, data)
+        index, variance = coefficients @ data.design, jnp.exp(point[-1])
+        if self.discrete and self.frailty:
+            return _integrate_normal_frailty(levels[:, None] + index, variance, data)
+        if self.discrete:
+            return _probit_subjects(levels[:, None] + index, 0 * data.weight, data)
+        ended = jnp.ones_like(levels) @ data.events
+        total = _by_subject(levels @ data.events + ended * index, data)
+        hazard = _by_subject(jnp.exp(levels) @ data.exposure * jnp.exp(index), data)
+        if not self.frailty:
+            return total - hazard
+        count, shape = _by_subject(ended, data), 1 / variance
+        if data.subjects is not None:
+            total += lax.lgamma(shape + count) - lax.lgamma(shape) + count * point[-1]
+        return total - (shape + count) * log1p(variance * hazard)
+
+    def natural(self, point: Array, data: DurationData) -> Array:
+        count = len(data.to_user)
+        return jnp.append(data.to_user @ point[:count], jnp.exp(point[count:]))
+
+    def point_at(self, values: Array, data: DurationData) -> Array:
+        count = len(data.to_user)
+        return jnp.append(jnp.linalg.solve(data.to_user, values[:count]), jnp.log(values[count:]))
+
+    def default_prior(self, data: DurationData) -> DurationPrior:
+        _, levels = self._split(self.start(data), data)
+        return DurationPrior(
+            priors.weak_coefficients(data.design, jnp.ones_like(data.entry)),
+            NormalPrior(levels, jnp.eye(len(levels), dtype=levels.dtype) / BASELINE_SD**2),
+            jnp.zeros(len(data.design), levels.dtype),
+            variance_prior(FRAILTY_SHAPE, FRAILTY_RATE + 0 * levels[0]),
+        )
+
+    def log_prior(self, point: Array, data: DurationData, prior: DurationPrior) -> Array:
+        coefficients, levels = self._split(point, data)
+        total = prior.coefficients.log_density(coefficients)
+        total += prior.baseline.log_density(levels + prior.shift @ coefficients)
+        return total + (log_variance_density(prior.frailty, point[-1]) if self.frailty else 0.0)
+
+    def draw_prior(self, key: Array, data: DurationData, prior: DurationPrior) -> Array:
+        keys = jax.random.split(key, 3)
+        coefficients = prior.coefficients.draw(keys[0])
+        levels = prior.baseline.draw(keys[1]) - prior.shift @ coefficients
+        frailty = draw_point(keys[2], prior.frailty)[: int(self.frailty)]
+        return jnp.concatenate([coefficients, levels, frailty])
+
+    def simulate(self, key: Array, point: Array, data: DurationData) -> tuple[Any, DurationData]:
+        """Each row is followed through its interval in `data`, and censored at the end of it."""
+        coefficients, levels = self._split(point, data)
+        index, (first, second) = levels[:, None] + coefficients @ data.design, jax.random.split(key)
+        if self.frailty:
+            index += _by_row(
+                draw_frailties(first, jnp.exp(point[-1]), len(data.weight), self.discrete), data
+            )
+        exit, event = draw_exits(
+            second, index, data.edges, data.entry, data.response, self.discrete
+        )
+        return (), duration_data(*data[:4], exit, event, data.subjects, data.weight)
+
+
+def draw_frailties(key: Array, variance: Any, count: int, discrete: bool) -> Array:
+    """What frailty adds to the index of each of so many subjects."""
+    if discrete:
+        return jnp.sqrt(variance) * draws.normal(key, (count,))
+    shape = 1 / jnp.maximum(variance, 1e-12)
+    return log(draws.gamma(key, shape, (count,)) / shape)
+
+
+def draw_exits(
+    key: Array, index: Array, edges: Array, entry: Array, limit: Array, discrete: bool
+) -> tuple[Array, Array]:
+    """When each spell ends or is censored, and whether it ended. `index` is (piece, row)."""
+    rates = (-normal.log_cdf(-index) if discrete else jnp.exp(index)).clip(1e-30, 1e30)
+    window = exposure(edges, entry, limit)
+    target = -log(draws.uniform(key, entry.shape, index.dtype))
+    running = jnp.cumsum(rates * window, axis=0)
+    before = jnp.vstack([0 * target, running[:-1]])
+    exit = entry + jnp.sum(jnp.clip((target - before) / rates, 0, window), axis=0)
+    event = target < running[-1]
+    exit = jnp.where(event, jnp.ceil(exit) if discrete else exit, limit)
+    return exit, event.astype(index.dtype)

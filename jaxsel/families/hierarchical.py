@@ -1,0 +1,192 @@
+"""Random intercepts and slopes: y = x'b + z'u_g + e, with u_g ~ N(0, S) (Li and Tobias, 2.4).
+
+The point holds b, the log variance of e, and S. A unit is a group.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsel.families import covariances
+from jaxsel.families.base import Family, FamilyKernel, Prepared, Regressors, SweepState
+from jaxsel.families.linear import log_variance_density, variance_prior
+from jaxsel.mcmc import prior as priors
+from jaxsel.mcmc.driver import Record
+from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
+from jaxsel.mle.optimize import Box
+from jaxsel.mle.twostep import least_squares
+from jaxsel.numerics import draws, linalg, normal
+from jaxsel.numerics.elementary import log
+
+#: The default prior's scale for S, in least-squares residual variances.
+RANDOM_SCALE = 0.04
+_LEAST_LOG_SHARE = -12.0  # Of such a variance: where maximum likelihood reports a boundary.
+
+
+class HierarchicalData(NamedTuple):
+    """`random` holds z, a row per term. `groups` numbers each row's group; `weight` is by group."""
+
+    fixed: Regressors
+    random: Array
+    groups: Array
+    response: Array
+    weight: Array
+
+
+class HierarchicalPrior(NamedTuple):
+    coefficients: NormalPrior
+    variance: RegressionPrior
+    random: tuple[RegressionPrior, ...]
+
+
+def _by_group(left: Array, right: Array, data: HierarchicalData) -> Array:
+    """Each group's cross products, with the groups along the last axis."""
+    terms = left.T[:, :, None] * right.T[:, None]
+    return jnp.moveaxis(jax.ops.segment_sum(terms, data.groups, len(data.weight)), 0, -1)
+
+
+def _effect_factors(entries: Array, own_products: Array, variance: Array) -> list[list[Array]]:
+    """The Cholesky factor of each group's conditional precision of its effects."""
+    precision = covariances.precision(entries, len(own_products))
+    return linalg.many_choleskys(precision[..., None] + own_products / variance)
+
+
+@dataclass(frozen=True)
+class Hierarchical(Family):
+    def split(self, point: Array, data: HierarchicalData) -> tuple[Array, Array, Array]:
+        """The coefficients, the variance of e, and the entries of S."""
+        count = len(data.fixed.matrix)
+        return point[:count], jnp.exp(point[count]), point[count + 1 :]
+
+    def _rough(self, data: HierarchicalData) -> tuple[Array, Array, Array]:
+        """Least squares, its variance, and an S that would explain as much in each direction."""
+        ones = jnp.ones_like(data.response)
+        coefficients, variance, _ = least_squares(data.fixed.matrix, data.response, ones)
+        return (
+            coefficients,
+            variance,
+            variance * linalg.inverse(linalg.gram(data.random, ones / len(ones))),
+        )
+
+    def start(self, data: HierarchicalData) -> Array:
+        coefficients, variance, spread = self._rough(data)
+        entries = covariances.entries_of(0.3 * spread)
+        return jnp.concatenate([coefficients, jnp.log(variance / 2)[None], entries])
+
+    def limits(self, data: HierarchicalData) -> Box:
+        box, size = super().limits(data), len(data.random)
+        least = covariances.entries_of(self._rough(data)[2])[-size:] + _LEAST_LOG_SHARE
+        return Box(box.lower.at[-size:].set(least), box.upper)
+
+    def units(self, point: Array, data: HierarchicalData) -> Array:
+        coefficients, variance, entries = self.split(point, data)
+        error, size = data.response - coefficients @ data.fixed.matrix, len(data.random)
+        factors = _effect_factors(entries, _by_group(data.random, data.random, data), variance)
+        pull = linalg.many_solves(
+            factors, _by_group(data.random, error[None], data)[:, 0] / variance
+        )
+        rows = -0.5 * (error**2 / variance + jnp.log(variance)) - normal.LOG_SQRT_2PI
+        total = jax.ops.segment_sum(rows, data.groups, len(data.weight))
+        total += sum(0.5 * pull[j] ** 2 - log(factors[j][j]) for j in range(size))
+        return total - 0.5 * jnp.sum(entries[-size:])
+
+    def natural(self, point: Array, data: HierarchicalData) -> Array:
+        coefficients, variance, entries = self.split(point, data)
+        spread = covariances.sigmas_and_rhos(entries, len(data.random))
+        return jnp.concatenate(
+            [data.fixed.to_user @ coefficients, jnp.sqrt(variance)[None], spread]
+        )
+
+    def point_at(self, values: Array, data: HierarchicalData) -> Array:
+        count = len(data.fixed.matrix)
+        spread = covariances.reported_matrix(values[count + 1 :], len(data.random))
+        coefficients = jnp.linalg.solve(data.fixed.to_user, values[:count])
+        rest = 2 * jnp.log(values[count])[None], covariances.entries_of(spread)
+        return jnp.concatenate([coefficients, *rest])
+
+    def default_prior(self, data: HierarchicalData) -> HierarchicalPrior:
+        (_, variance, spread), size = self._rough(data), len(data.random)
+        return HierarchicalPrior(
+            priors.weak_coefficients(data.fixed.matrix, data.response**0, data.response),
+            variance_prior(priors.VARIANCE_SHAPE, priors.VARIANCE_RATE * variance),
+            priors.inverse_wishart(covariances.chain_layout(size), size + 1, RANDOM_SCALE * spread),
+        )
+
+    def log_prior(self, point: Array, data: HierarchicalData, prior: HierarchicalPrior) -> Array:
+        coefficients, variance, entries = self.split(point, data)
+        total = log_variance_density(prior.variance, jnp.log(variance))
+        total += prior.coefficients.log_density(coefficients)
+        return total + covariances.log_prior(entries, prior.random)
+
+    def draw_prior(self, key: Array, data: HierarchicalData, prior: HierarchicalPrior) -> Array:
+        keys = jax.random.split(key, 3)
+        spreads = map(covariances.draw, keys[1:], ([prior.variance], prior.random))
+        return jnp.concatenate([prior.coefficients.draw(keys[0]), *spreads])
+
+    def simulate(self, key: Array, point: Array, data: HierarchicalData) -> tuple[Array, Any]:
+        (coefficients, variance, entries), size = self.split(point, data), len(data.random)
+        first, second = jax.random.split(key)
+        effects = draws.normal(first, (size, len(data.weight)), point.dtype)
+        effects = linalg.cholesky(covariances.matrix(entries, size)) @ effects
+        mean = coefficients @ data.fixed.matrix + jnp.sum(effects[:, data.groups] * data.random, 0)
+        noise = draws.normal(second, mean.shape, mean.dtype)
+        return effects, data._replace(response=mean + jnp.sqrt(variance) * noise)
+
+
+@dataclass(frozen=True)
+class Blocked(FamilyKernel):
+    """Chib and Carlin's (1999) sampler: b with the effects integrated out, and then the effects.
+
+    A sweep reads sums by group alone, so its cost does not depend on the number of rows.
+    """
+
+    def prepare(self, data: HierarchicalData, prior: HierarchicalPrior) -> Prepared:
+        design = data.fixed.matrix
+        offset = self.family.start(data)[: len(design)]
+        columns = jnp.vstack([design, data.response - offset @ design])
+        sums = [_by_group(data.random, other, data) for other in (data.random, columns)]
+        return Prepared(data, (offset, columns @ columns.T, *sums))
+
+    def init(self, key: Array, data: Prepared, prior: HierarchicalPrior) -> SweepState:
+        point, size = self.family.start(data.observed), len(data.observed.random)
+        point = point.at[-size:].add(4 * draws.uniform(key, (size,), point.dtype) - 2)
+        return SweepState(point, jnp.zeros((size, len(data.observed.weight)), point.dtype))
+
+    def step(
+        self, key: Array, state: SweepState, data: Prepared, prior: HierarchicalPrior
+    ) -> tuple[SweepState, Record]:
+        offset, products, own, cross = data.summaries
+        _, variance, entries = self.family.split(state.point, data.observed)
+        keys, count, size = jax.random.split(key, 2), len(offset), len(own)
+        noise = draws.normal(keys[0], (count + state.latent.size,), offset.dtype)
+
+        factors = _effect_factors(entries, own, variance)
+        pulls = linalg.many_solves(factors, cross / variance)
+        marginal = products / variance - sum(pull @ pull.T for pull in pulls)
+        mean, precision = prior.coefficients
+        shift = marginal[:-1, -1] + precision @ (mean - offset)
+        change = linalg.gaussian_from_precision(
+            marginal[:-1, :-1] + precision, shift, noise[:count]
+        )
+
+        residual = jnp.append(-change, 1)  # The weights that turn the columns into y - x'b.
+        white = jnp.stack([residual @ pull for pull in pulls]) + noise[count:].reshape(size, -1)
+        effects = linalg.many_solves(factors, white, transpose=True)
+        fitted = [sum(own[j, k] * effects[k] for k in range(size)) for j in range(size)]
+        squares = residual @ products @ residual
+        squares += sum(effects[j] @ (fitted[j] - 2 * residual @ cross[j]) for j in range(size))
+        rows = len(data.observed.response)
+        law = variance_prior(prior.variance.shape + rows / 2, prior.variance.rate + squares / 2)
+        drawn = covariances.draw(keys[1], [law, *covariances.conditional(prior.random, effects)])
+        # One call drew them all, links first; the variance of e goes before those of S.
+        rest = drawn[-size - 1, None], drawn[: -size - 1], drawn[-size:]
+        return SweepState(jnp.concatenate([offset + change, *rest]), jnp.stack(effects)), {}
+
+    def keep(self, state: SweepState) -> SweepState:
+        return state
+
+    def report(self, kept: SweepState, data: Prepared, prior: HierarchicalPrior) -> Record:
+        return super().report(kept, data, prior) | {"effects": kept.latent}

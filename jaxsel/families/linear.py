@@ -1,0 +1,183 @@
+"""Linear regression, with normal or t errors whose log variance may be linear in covariates.
+
+The point holds the coefficients, those of the log variance, and log(nu) if that is estimated.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsel.families.base import Family, Regressors
+from jaxsel.families.conjugate import Candidates, draw_point
+from jaxsel.mcmc import prior as priors
+from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior
+from jaxsel.mle.optimize import Box
+from jaxsel.mle.twostep import least_squares
+from jaxsel.numerics import draws, linalg, normal, student
+
+#: Where maximum likelihood reports nu at a boundary.
+LOG_NU_LIMITS = math.log(0.2), math.log(1e6)
+
+
+class LinearData(NamedTuple):
+    """`variance` is None if all rows share one."""
+
+    mean: Regressors
+    variance: Regressors | None
+    response: Array
+    weight: Array
+
+
+class LinearPrior(NamedTuple):
+    """Independent blocks. `variance` is of the variance formula, or of a common variance."""
+
+    coefficients: NormalPrior
+    variance: NormalPrior | RegressionPrior
+    nu: NuPrior
+
+
+def residual_variance(design: Array, response: Array, weight: Array) -> Array:
+    return least_squares(design, response, weight)[1]
+
+
+def variance_prior(shape: Any, rate: Any) -> RegressionPrior:
+    """An inverse gamma, as the prior of a regression on nothing."""
+    rate = jnp.asarray(rate)
+    empty = jnp.zeros(0, rate.dtype), jnp.zeros((0, 0), rate.dtype)
+    return RegressionPrior(shape + 0 * rate, rate, *empty, rate + jnp.inf)
+
+
+def log_variance_density(prior: RegressionPrior, log_variance: Array, links: Any = ()) -> Array:
+    """Of a regression's coefficients and the log of its variance."""
+    return prior.log_kernel(links, jnp.exp(log_variance)) + prior.log_constant(True)
+
+
+@dataclass(frozen=True)
+class Linear(Family):
+    """The prior is a `RegressionPrior` if it is conjugate, and else a `LinearPrior`.
+
+    Attributes:
+        student: whether errors are t.
+        nu: their degrees of freedom, if fixed.
+    """
+
+    student: bool = False
+    nu: float | None = None
+
+    @property
+    def free_nu(self) -> bool:
+        return self.student and self.nu is None
+
+    def _split(self, point: Array, data: LinearData) -> tuple[Array, Array, Array]:
+        """The coefficients, those of the log variance, and 1 / nu."""
+        count = len(data.mean.matrix)
+        tail = jnp.exp(-point[-1]) if self.free_nu else 0 * point[0] + 1 / (self.nu or math.inf)
+        return point[:count], point[count : len(point) - self.free_nu], tail
+
+    def _moments(self, point: Array, data: LinearData) -> tuple[Array, Array, Array]:
+        coefficients, slopes, tail = self._split(point, data)
+        log_variance = slopes[0] if data.variance is None else slopes @ data.variance.matrix
+        return coefficients @ data.mean.matrix, log_variance, tail
+
+    def _flat_variance(self, data: LinearData) -> Array:
+        """The coefficients that give every row the least-squares variance."""
+        level = jnp.log(residual_variance(data.mean.matrix, data.response, data.weight))
+        if data.variance is None:
+            return level[None]
+        return least_squares(data.variance.matrix, level + 0 * data.response, data.weight)[0]
+
+    def start(self, data: LinearData) -> Array:
+        coefficients = least_squares(data.mean.matrix, data.response, data.weight)[0]
+        log_nu = jnp.full(int(self.free_nu), math.log(8), coefficients.dtype)
+        return jnp.concatenate([coefficients, self._flat_variance(data), log_nu])
+
+    def limits(self, data: LinearData) -> Box:
+        box = super().limits(data)
+        ends = zip(box, LOG_NU_LIMITS, strict=True)
+        return Box(*(limit.at[-1].set(end) for limit, end in ends)) if self.free_nu else box
+
+    def units(self, point: Array, data: LinearData) -> Array:
+        mean, log_variance, tail = self._moments(point, data)
+        error = (data.response - mean) * jnp.exp(-log_variance / 2)
+        density = student.log_pdf_by_tail(error, tail) if self.student else normal.log_pdf(error)
+        return density - log_variance / 2
+
+    def natural(self, point: Array, data: LinearData) -> Array:
+        coefficients, slopes, tail = self._split(point, data)
+        spread = jnp.exp(slopes / 2) if data.variance is None else data.variance.to_user @ slopes
+        nu = [1 / tail[None]] if self.student else []
+        if self.free_nu:
+            nu = [jnp.where(point[-1] == LOG_NU_LIMITS[1], jnp.inf, nu[0])]
+        return jnp.concatenate([data.mean.to_user @ coefficients, spread, *nu])
+
+    def point_at(self, values: Array, data: LinearData) -> Array:
+        count = len(data.mean.matrix)
+        spread = values[count : len(values) - self.student]
+        if data.variance is None:
+            slopes = 2 * jnp.log(spread)
+        else:
+            slopes = jnp.linalg.solve(data.variance.to_user, spread)
+        log_nu = [jnp.minimum(jnp.log(values[-1:]), LOG_NU_LIMITS[1])] if self.free_nu else []
+        coefficients = jnp.linalg.solve(data.mean.to_user, values[:count])
+        return jnp.concatenate([coefficients, slopes, *log_nu])
+
+    def default_prior(self, data: LinearData) -> LinearPrior:
+        design, weight = data.mean.matrix, data.weight
+        variance: Any
+        if data.variance is None:
+            rate = priors.VARIANCE_RATE * residual_variance(design, data.response, weight)
+            variance = variance_prior(priors.VARIANCE_SHAPE, rate)
+        else:
+            variance = priors.weak_coefficients(data.variance.matrix, weight)
+            variance = variance._replace(mean=self._flat_variance(data))
+        nu = jnp.array([priors.NU_MINIMUM, priors.NU_SHAPE, priors.NU_RATE], weight.dtype)
+        coefficients = priors.weak_coefficients(design, weight, data.response)
+        return LinearPrior(coefficients, variance, NuPrior(*nu))
+
+    def log_prior(self, point: Array, data: LinearData, prior: Any) -> Array:
+        coefficients, slopes, tail = self._split(point, data)
+        if isinstance(prior, RegressionPrior):
+            return log_variance_density(prior, slopes[0], coefficients)
+        total = prior.coefficients.log_density(coefficients)
+        if data.variance is None:
+            total += log_variance_density(prior.variance, slopes[0])
+        else:
+            total += prior.variance.log_density(slopes)
+        if self.free_nu:
+            log_excess = jnp.log(1 / tail - prior.nu.minimum)
+            total += prior.nu.log_kernel(log_excess) + prior.nu.log_constant()
+            total += point[-1] - log_excess
+        return total
+
+    def modes(self, data: LinearData, prior: Any, start: Array | None = None) -> Any:
+        if self.free_nu and start is None:
+            start = self.start(data).at[-1].set(jnp.log(8 + prior.nu.minimum))
+        return super().modes(data, prior, start)
+
+    def draw_prior(self, key: Array, data: LinearData, prior: Any) -> Array:
+        if isinstance(prior, RegressionPrior):
+            return draw_point(key, prior)
+        keys, shared = jax.random.split(key, 3), data.variance is None
+        slopes = draw_point(keys[1], prior.variance) if shared else prior.variance.draw(keys[1])
+        nu = prior.nu.minimum + draws.gamma(keys[2], prior.nu.shape) / prior.nu.rate
+        log_nu = jnp.log(nu)[None][: int(self.free_nu)]
+        return jnp.concatenate([prior.coefficients.draw(keys[0]), slopes, log_nu])
+
+    def simulate(self, key: Array, point: Array, data: LinearData) -> tuple[Any, LinearData]:
+        mean, log_variance, tail = self._moments(point, data)
+        first, second = jax.random.split(key)
+        errors = draws.normal(first, mean.shape, mean.dtype) * jnp.exp(log_variance / 2)
+        if self.student:
+            errors /= jnp.sqrt(2 * tail * draws.gamma(second, 0.5 / tail, mean.shape))
+        return (), data._replace(response=mean + errors)
+
+    def candidates(self, data: LinearData) -> Candidates:
+        offset = least_squares(data.mean.matrix, data.response, data.weight)[0]
+        columns = jnp.vstack([data.mean.matrix, data.response - offset @ data.mean.matrix])
+        certain = jnp.zeros(1, offset.dtype)
+        products = linalg.gram(columns, data.weight)
+        return Candidates(products[None], offset, certain, certain[:, None][:, :0])

@@ -1,0 +1,266 @@
+"""Durations, in continuous or discrete time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsel import priors
+from jaxsel.data.expressions import Expression, parse_expression
+from jaxsel.data.identification import separating_columns
+from jaxsel.exceptions import FormulaError, OptionError, listing
+from jaxsel.families import duration, survival
+from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior, RegressionPrior
+from jaxsel.models.base import separation_cause
+from jaxsel.models.family.model import (
+    FamilyModel,
+    Setup,
+    coefficient_kinds,
+    default_prior,
+    named_column,
+)
+from jaxsel.models.family.regression import stated_normal, stated_variance
+from jaxsel.results.prediction import Predictor
+
+MOST_PIECES = 200
+_CURVE_POINTS = 200
+
+
+class Duration(FamilyModel):
+    """The time until a spell ends, with a baseline that is constant between breaks.
+
+    In continuous time the hazard is exp(baseline + x'b). In discrete time, a spell that has lasted
+    until a period ends in it with probability Phi(baseline + x'b).
+
+    Args:
+        formula: `duration ~ covariates`. The baseline takes the place of the intercept.
+        data: a pandas or polars table, or a dict of columns.
+        event: a column that is one where the spell ended and zero where it was censored, or a
+            comparison such as "status == 2". By default no spell is censored.
+        breaks: the times at which the baseline may change, or a number of pieces with about equal
+            shares of the events. By default the baseline is constant.
+        entry: the column that holds when each row's interval at risk starts; by default zero. For
+            covariates that vary in time, give a spell a row per interval.
+        subject: the column that names the rows that share one frailty.
+        frailty: multiply the hazard by a gamma variable of mean one or, in discrete time, add a
+            normal one to the index.
+        discrete: whether durations count periods 1, 2, ....
+        prior: a `Prior` with `Normal` coefficients, a `baseline` and a `frailty`.
+    """
+
+    title = "Duration model"
+    default_kind = "survival"
+    boundary_words = "frailty_variance is at its boundary, zero: the data show no frailty"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        event: str | None = None,
+        breaks: int | Sequence[float] | None = None,
+        entry: str | None = None,
+        subject: str | None = None,
+        frailty: bool = False,
+        discrete: bool = False,
+        prior: priors.Prior | None = None,
+    ) -> None:
+        if breaks is not None:
+            breaks = np.asarray(breaks).tolist()
+        self._build(locals())
+
+    @property
+    def _columns(self) -> dict[str, Expression]:
+        given = {name: self.arguments[name] for name in ("event", "entry", "subject")}
+        found = {name: named_column(name, text) for name, text in given.items() if text is not None}
+        if any(sign in (given["event"] or "") for sign in "=<>"):
+            found["event"] = parse_expression(given["event"])
+        return found
+
+    def expressions(self) -> list[Expression]:
+        return [*super().expressions(), *self._columns.values()]
+
+    def _family(self) -> duration.Duration:
+        options = {name: self.arguments[name] for name in ("discrete", "frailty")}
+        for name in [name for name, value in options.items() if not isinstance(value, bool)]:
+            raise OptionError(f"{name}= is True or False, not {options[name]!r}.")
+        if options["frailty"] and "entry" in self._columns and "subject" not in self._columns:
+            raise OptionError("With entry= and a frailty, name the rows of one spell by subject=.")
+        return duration.Duration(**options)
+
+    def _edges(self, rows: Any, exit: Any, event: Any) -> np.ndarray:
+        breaks = [] if self.arguments["breaks"] is None else self.arguments["breaks"]
+        if type(breaks) is int and 1 <= breaks <= MOST_PIECES and rows.array_module is np:
+            shares, ends = np.arange(1, breaks) / breaks, exit[event > 0]
+            breaks = np.unique(np.quantile(ends, shares, method="inverted_cdf"))
+            breaks = breaks[breaks < ends.max()].tolist()
+        listed = isinstance(breaks, list | tuple) and all(
+            isinstance(x, int | float) for x in breaks
+        )
+        edges = np.array([0, *breaks, np.inf] if listed else [0, 0], float)
+        whole = not self.arguments["discrete"] or np.all(edges[:-1] % 1 == 0)
+        if not (np.all(np.diff(edges) > 0) and whole and len(edges) <= MOST_PIECES + 1):
+            raise OptionError(
+                "breaks= lists rising positive times, whole ones in discrete time, or outside a "
+                f"study gives a number of pieces. The limit is {MOST_PIECES} pieces."
+            )
+        return edges
+
+    def _times(self, rows: Any) -> tuple[Any, Any, Any]:
+        columns, exit, name = self._columns, rows.numbers(self.response), self.response.text
+        entry = rows.numbers(columns["entry"]) if "entry" in columns else 0 * exit
+        event = rows.binary(columns["event"]) if "event" in columns else 1 + 0 * exit
+        rows.require(entry >= 0, "The time of entry is negative")
+        rows.require(
+            exit > entry, f"{name!r} is not {'after entry' if 'entry' in columns else 'positive'}"
+        )
+        rows.require(event.any(), "Every spell is censored")
+        if self.arguments["discrete"]:
+            rows.require(
+                (exit % 1 == 0) & (entry % 1 == 0), f"{name!r} or entry is not a whole period"
+            )
+        return entry, exit, event
+
+    def set_up(self, rows: Any) -> Setup:
+        family, (entry, exit, event) = self._family(), self._times(rows)
+        white, transform, columns = rows.regressors(self.formula, "outcome")
+        if columns[0] != "Intercept":
+            raise FormulaError("Keep the formula's intercept: the baseline takes its place.")
+        edges, subjects, levels = self._edges(rows, exit, event), None, range(len(rows))
+        if "subject" in self._columns:
+            subjects, levels = rows.categories(self._columns["subject"])
+        count, pieces = len(columns) - 1, len(edges) - 1
+        # Orthogonal to the intercept, the covariates are centred; their means move the baseline.
+        to_user = np.eye(count + pieces)
+        to_user[:count, :count], to_user[count:, :count] = transform[1:, 1:], transform[0, 1:]
+        data = duration.duration_data(
+            white[1:], to_user, edges, entry, exit, event, subjects, np.ones(len(levels))
+        )
+        rows.require(
+            data.exposure[-1].any(), f"No spell lasts beyond the last break, {edges[-2]:g}"
+        )
+        kinds = coefficient_kinds("outcome", columns[1:])
+        kinds |= coefficient_kinds("baseline", range(1, pieces + 1))
+        return Setup(
+            family, data, kinds | ({"frailty_variance": "sigma"} if family.frailty else {})
+        )
+
+    def prior_words(self) -> dict[str, str]:
+        words = {
+            "coefficients": f"normal, with sd {COEFFICIENT_SPREAD:g} on orthogonalised covariates",
+            "baseline": f"at the mean covariates, normal with sd {duration.BASELINE_SD:g} "
+            "around the overall rate",
+        }
+        frailty = f"inverse gamma({duration.FRAILTY_SHAPE:g}, {duration.FRAILTY_RATE:g})"
+        return words | ({"frailty": frailty} if self.arguments["frailty"] else {})
+
+    def engine_prior(self, setup: Setup) -> Any:
+        prior, part, (family, data, kinds, _) = self.prior, self.prior.baseline, setup
+        accepted: dict[str, Any] = {
+            "coefficients": (priors.Normal,),
+            "baseline": (priors.Normal, priors.RandomWalk, *[priors.Gamma] * (not family.discrete)),
+            "frailty": (priors.InverseGamma,),
+        }
+        prior.check_kinds(**{block: accepted[block] for block in self.prior_words()})
+        coefficients, baseline, shift, frailty = default_prior(family, data)
+        count, ones = len(data.design), jnp.ones_like(baseline.mean)
+        if isinstance(part, priors.RandomWalk):
+            walk = part.shape * ones[0], part.rate * ones[0], 0 * ones[1:], jnp.diag(ones[1:])
+            first = NormalPrior(baseline.mean[:1], baseline.precision[:1, :1])
+            baseline = duration.WalkBaseline(first, RegressionPrior(*walk, jnp.inf * ones[0]))
+        elif isinstance(part, priors.Gamma):
+            if part.minimum:
+                raise OptionError("The baseline's Gamma takes no minimum.")
+            baseline = duration.GammaBaseline(part.shape * ones, part.rate * ones)
+        else:
+            baseline = stated_normal(part, baseline, list(kinds)[count:], np.eye(len(ones)))
+        if isinstance(part, priors.Normal | priors.Gamma):
+            shift += data.to_user[count, :count]
+        coefficients = stated_normal(
+            prior.coefficients, coefficients, kinds, data.to_user[:count, :count]
+        )
+        return duration.DurationPrior(
+            coefficients, baseline, shift, stated_variance(prior.frailty, frailty)
+        )
+
+    def unit_of_row(self) -> np.ndarray:
+        subjects = self.setup.data.subjects
+        return super().unit_of_row() if subjects is None else subjects
+
+    def separation(self) -> list[str]:
+        data, discrete = self.setup.data, self.arguments["discrete"]
+        ended, count = data.events.sum(axis=0), len(data.design)
+        sides = ended - 1 + discrete * ended * (data.exposure.sum(axis=0) == 1)
+        transform = np.eye(count + 1)
+        transform[1:, 1:], transform[0, 1:] = (
+            data.to_user[:count, :count],
+            data.to_user[count, :count],
+        )
+        design, names = np.vstack([ended**0, data.design]), self.rows.encodings["outcome"].columns
+        columns = separating_columns(design, sides, transform, names)
+        events, at_risk = data.events.sum(axis=1), data.exposure.sum(axis=1)
+        pieces = np.flatnonzero((events == 0) | (discrete & (events == at_risk))) + 1
+        causes = [f"In piece {k} of the baseline, no spell ends or every one does" for k in pieces]
+        return causes + [separation_cause("outcome", columns)] * bool(columns)
+
+    def facts(self) -> dict[str, str]:
+        (family, data, *_), facts = self.setup, super().facts()
+        facts["Events"] = f"{data.events.sum():,.0f}, among {len(data.weight):,} subjects"
+        facts["Hazard"] = "probit, in discrete time" if family.discrete else "proportional"
+        facts["Hazard"] += (
+            f", with {'normal' if family.discrete else 'gamma'} frailty" * family.frailty
+        )
+        pieces = [f"({low:g}, {high:g}]" for low, high in pairwise(data.edges)]
+        return facts | {"Baseline pieces": listing(pieces, 6).replace("'", "")}
+
+    def responses(self, data: Any) -> dict[str, Any]:
+        event = self.arguments["event"] or "event"
+        return {self.response.text: data.response, event: data.events.sum(axis=0)}
+
+    def template(self) -> Any:
+        """Every spell is followed as long as the longest, since censoring times are not known."""
+        data = self.setup.data
+        if "entry" in self._columns:
+            raise OptionError(
+                "With entry=, spells cannot be simulated: later covariates are unknown."
+            )
+        return data._replace(response=np.full_like(data.response, data.response.max()))
+
+    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
+        raise OptionError("A duration has no residuals here. See survival_curve().")
+
+    def curve_times(self, times: Any) -> np.ndarray:
+        longest, discrete = self.setup.data.response.max(), self.arguments["discrete"]
+        if times is None:
+            grid = np.linspace(0, longest, _CURVE_POINTS + 1)[1:]
+            return np.unique(np.ceil(grid)) if discrete else grid
+        times = pd.to_numeric(np.ravel(times), errors="coerce").astype(float)
+        if not np.all(np.isfinite(times) & (times >= 0) & ((times % 1 == 0) | (not discrete))):
+            raise OptionError("times= lists times from zero on, whole ones in discrete time.")
+        return times
+
+    def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
+        family, data, *_ = self.setup
+        count, end = len(data.design), len(data.to_user)
+
+        def indices(vector: Any, inputs: tuple) -> tuple:
+            return inputs[0][:, 1:] @ vector[:count], *inputs[1:]
+
+        def at_time(kind: str, function: Any, most: float) -> Predictor:
+            def link(vector: Any, at: tuple) -> Any:
+                variance = vector[end] if family.frailty else None
+                index = vector[count:end, None] + at[0]
+                return function(index, data.edges, at[1], variance, family.discrete)
+
+            made = self.reading(kind, ["outcome"], self.response)(indices, link, (0, most))
+            return replace(made, variables=self.formula.variables, given=self.response.variables)
+
+        return {
+            "survival": at_time("survival", survival.survival, 1),
+            "hazard": at_time("hazard", survival.hazard, 1 if family.discrete else np.inf),
+            "latent": self.reading("latent", ["outcome"])(indices, lambda _, at: at[0]),
+        }

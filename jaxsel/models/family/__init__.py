@@ -1,0 +1,1 @@
+"""The front end of the models in `jaxsel.families`."""

@@ -1,0 +1,196 @@
+"""A choice among unordered alternatives."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from jaxsel import priors
+from jaxsel.data.expressions import Expression
+from jaxsel.data.frames import as_frame
+from jaxsel.data.identification import separating_columns
+from jaxsel.data.rows import Rows
+from jaxsel.exceptions import IdentificationWarning, OptionError, listing
+from jaxsel.families import covariances, multinomial
+from jaxsel.mcmc.driver import Kernel
+from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, inverse_wishart
+from jaxsel.models.base import separation_cause
+from jaxsel.models.family.model import (
+    FamilyModel,
+    Setup,
+    coefficient_kinds,
+    default_prior,
+    named_column,
+)
+from jaxsel.models.family.regression import stated_normal
+from jaxsel.models.hierarchical import spread_kinds
+from jaxsel.results.base import Doubt
+from jaxsel.results.posterior import Posterior
+from jaxsel.results.prediction import Predictor
+
+MOST_ALTERNATIVES = 12
+
+
+class MultinomialProbit(FamilyModel):
+    """The choice of the alternative with the highest utility, whose errors are jointly normal.
+
+    There is a row per choice made. Utilities are differences from the first alternative's, in
+    units of the second's error.
+
+    Args:
+        formula: `choice ~ covariates of the person`, which get a coefficient per alternative.
+        data: a pandas or polars table, or a dict of columns.
+        by_alternative: covariates of the alternatives, with one coefficient each: name -> a
+            pattern such as "cost_{}", or a dict from each alternative to its column.
+        levels: the alternatives, the base first; by default in sorted order.
+        prior: a `Prior` with `Normal` coefficients and an `InverseWishart` covariance. Both are
+            on the scale before that division, where the sampler works.
+    """
+
+    title = "Multinomial probit"
+    sampling_methods, smooth = ("auto", "gibbs"), False
+    default_kind = "probability"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        by_alternative: Mapping[str, str | Mapping[Any, str]] | None = None,
+        levels: Sequence[Any] | None = None,
+        prior: priors.Prior | None = None,
+    ) -> None:
+        if levels is None:
+            self._remember(locals())
+            levels = Rows(as_frame(data), self.response.variables, None).categories(self.response)[
+                1
+            ]
+        self._build(locals())
+
+    @property
+    def _levels(self) -> tuple:
+        given = self.arguments["levels"]
+        levels = tuple(given) if isinstance(given, list | tuple) else ()
+        if not 2 <= len(set(map(str, levels))) == len(levels) <= MOST_ALTERNATIVES:
+            raise OptionError(
+                f"levels= lists from 2 to {MOST_ALTERNATIVES} distinct alternatives, "
+                f"but they are {listing(levels) or given}."
+            )
+        return levels
+
+    @property
+    def _varying(self) -> dict[str, list[Expression]]:
+        """Each covariate of the alternatives -> its columns, in the order of the levels."""
+        stated, found = self.arguments["by_alternative"] or {}, {}
+        for name, own in stated.items() if isinstance(stated, Mapping) else [("", None)]:
+            if isinstance(own, str) and "{}" in own:
+                own = {level: own.replace("{}", str(level)) for level in self._levels}
+            columns = {str(k): v for k, v in own.items()} if isinstance(own, Mapping) else {}
+            if columns.keys() != set(map(str, self._levels)):
+                raise OptionError(
+                    "by_alternative= gives each covariate a pattern, as in {'cost': 'cost_{}'}, or "
+                    f"a dict with a column for each of {listing(self._levels, 20)}."
+                )
+            found[name] = [named_column("by_alternative", columns[str(x)]) for x in self._levels]
+        return found
+
+    def expressions(self) -> list[Expression]:
+        return super().expressions() + [e for columns in self._varying.values() for e in columns]
+
+    def _differences(self, columns: Sequence[Any], rows: int, xp: Any) -> Any:
+        """The covariates of the alternatives less the base's, as (utility, covariate, row)."""
+        values = xp.asarray(columns, float).reshape(len(self._varying), len(self._levels), rows)
+        return xp.swapaxes(values[:, 1:] - values[:, :1], 0, 1)
+
+    def set_up(self, rows: Any) -> Setup:
+        choice, levels = rows.categories(self.response, self._levels)
+        person, transform, columns = rows.regressors(self.formula, "outcome")
+        numbers = [rows.numbers(e) for own in self._varying.values() for e in own]
+        xp, size = rows.array_module, len(levels) - 1
+        varying = self._differences(numbers, len(rows), xp)
+        kinds = {k: v for x in levels[1:] for k, v in coefficient_kinds(x, columns).items()}
+        kinds |= coefficient_kinds("outcome", self._varying)
+        stacked = xp.vstack([xp.kron(np.eye(size), person), xp.concatenate(list(varying), axis=1)])
+        rows.check_rank(stacked, list(kinds), "outcome")
+        to_user = block_diag(*[transform] * size, np.eye(len(self._varying)))
+        data = multinomial.ChoiceData(person, varying, to_user, choice, np.ones(len(rows)))  # type: ignore[arg-type]
+        return Setup(multinomial.Multinomial(), data, kinds | spread_kinds(levels[1:], 1), levels)
+
+    def prior_words(self) -> dict[str, str]:
+        return {
+            "coefficients": f"normal, with sd {COEFFICIENT_SPREAD:g} on orthogonalised regressors",
+            "covariance": f"inverse Wishart with {multinomial.EXTRA_DF} more degrees of freedom "
+            "than utilities, centred on independent alternatives",
+        }
+
+    def engine_prior(self, setup: Setup) -> Any:
+        prior, data = self.prior, setup.data
+        prior.check_kinds(coefficients=(priors.Normal,), covariance=(priors.InverseWishart,))
+        coefficients, spread = default_prior(setup.family, data)
+        if isinstance(prior.covariance, priors.InverseWishart):
+            scale = jnp.asarray(prior.covariance.matrix(len(spread)), float)
+            spread = inverse_wishart(
+                covariances.chain_layout(len(spread)), prior.covariance.df, scale
+            )
+        coefficients = stated_normal(prior.coefficients, coefficients, setup.kinds, data.to_user)
+        return multinomial.ChoicePrior(coefficients, spread)
+
+    def kernel(self, method: str, family: Any) -> Kernel:
+        return multinomial.UtilitySweep(family)
+
+    def separation(self) -> list[str]:
+        person, _, to_user, choice, _ = self.setup.data
+        own = to_user[: len(person), : len(person)], self.rows.encodings["outcome"].columns
+        found = {
+            x: separating_columns(person, 2.0 * (choice == j) - 1, *own)
+            for j, x in enumerate(self._levels)
+        }
+        return [separation_cause(str(x), columns) for x, columns in found.items() if columns]
+
+    def design_doubts(self) -> list[Doubt]:
+        message = "With no covariate of the alternatives, the errors' covariance is identified by "
+        message += "functional form alone, and follows its prior closely."
+        fragile = len(self._levels) > 2 and not self._varying
+        return [Doubt("no_exclusion_restriction", IdentificationWarning, message)] * fragile
+
+    def facts(self) -> dict[str, str]:
+        counts = zip(self._levels, np.bincount(self.setup.data.response), strict=True)
+        return super().facts() | {"Chosen": ", ".join(f"{x} {count:,}" for x, count in counts)}
+
+    def findings(self, posterior: Posterior) -> list[str]:
+        base, unit = self._levels[:2]
+        return [f"Utilities are differences from {base!r}, and the error of {unit!r} has sigma 1."]
+
+    def responses(self, data: Any) -> dict[str, Any]:
+        return {self.response.text: pd.Index(self._levels)[data.response]}
+
+    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
+        raise OptionError("A choice has no residuals.")
+
+    def categories(self, kind: str, equation: str | None) -> tuple:
+        return self._levels
+
+    def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
+        count, size = len(self.setup.data.to_user), len(self._levels) - 1
+
+        def utilities(vector: Any, inputs: tuple) -> Any:
+            varying = self._differences(inputs[1:], len(inputs[0]), jnp)
+            return multinomial.mean_utilities(vector[:count], inputs[0].T, varying)
+
+        def chance(vector: Any, means: Any) -> Any:
+            spread = covariances.reported_matrix(jnp.insert(vector[count:], 0, 1), size)
+            return multinomial.choice_probability(means, spread, category)
+
+        def utility(_: Any, means: Any) -> Any:
+            return means[category - 1] * (category > 0)
+
+        more = [e for own in self._varying.values() for e in own]
+        return {
+            "probability": self.reading("probability", ["outcome"], *more)(
+                utilities, chance, (0, 1)
+            ),
+            "latent": self.reading("latent", ["outcome"], *more)(utilities, utility),
+        }

@@ -1,0 +1,120 @@
+"""What a simulated equation may add to its index: a link, a variance, groups, a hazard."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsel.data.formulas import Term
+from jaxsel.exceptions import ConfigError
+from jaxsel.families.duration import draw_exits, draw_frailties
+from jaxsel.latent.links import LINKS, Link
+from jaxsel.numerics import draws, normal
+from jaxsel.studies import schema, terms
+from jaxsel.studies.cells import look_up
+from jaxsel.studies.config import blamed_on
+from jaxsel.studies.schema import Cell
+
+
+@dataclass(frozen=True, eq=False)
+class EquationOptions:
+    """One equation of a simulator, in one cell."""
+
+    simulator: schema.Simulator
+    name: str
+    cell: Cell
+
+    @property
+    def table(self) -> schema.SimulatedEquation:
+        return self.simulator.equations[self.name]
+
+    def _key(self, field: str) -> str:
+        return f"simulator.equations.{self.name}.{field}"
+
+    def value(self, field: str) -> Any:
+        stated = getattr(self.table, field)
+        if isinstance(stated, list):
+            return [look_up(item, self.cell, self._key(field)) for item in stated]
+        return look_up(stated, self.cell, self._key(field))
+
+    def by_term(self, field: str) -> dict[Term, Any]:
+        """`variance` or `random`, whose terms are of covariates alone."""
+        with blamed_on(self._key(field)):
+            stated = {terms.one_term(text): v for text, v in getattr(self.table, field).items()}
+            terms.check_expressions([f for term in stated for f in term], self.simulator.covariates)
+        return {term: look_up(v, self.cell, self._key(field)) for term, v in stated.items()}
+
+    def check(self) -> None:
+        table, covariates = self.table, self.simulator.covariates
+        grouped = table.group in covariates and covariates[table.group].law == "group"
+        if grouped != bool(table.random or (table.group and table.frailty)) or (
+            table.group and not grouped
+        ):
+            raise ConfigError(
+                f"{self._key('group')} names a covariate of law 'group'. It goes with `random` or "
+                "`frailty`, and `random` needs it."
+            )
+        spreads = [*self.by_term("random").values(), self.value("frailty")]
+        if min(spreads) < 0 or not math.isfinite(
+            sum([*spreads, *self.by_term("variance").values()])
+        ):
+            raise ConfigError(f"{self._key('random')} and frailty must be finite and not negative.")
+        if table.link != "probit" and self.simulator.errors.law != "normal":
+            raise ConfigError(
+                f"{self._key('link')} needs errors.law = 'normal', which it transforms."
+            )
+        if table.kind == "duration":
+            rising = np.all(np.diff([0, *table.breaks, table.upper or math.inf]) > 0)
+            if not (rising and len(table.baseline) == len(table.breaks) + 1):
+                raise ConfigError(
+                    f"{self._key('breaks')} must rise from above zero to below `upper`, and "
+                    "`baseline` have one more entry."
+                )
+
+    def _by_group(self, draw: Any, columns: Mapping[str, Array], rows: int) -> Array:
+        if self.table.group is None:
+            return draw(rows)
+        count = self.simulator.covariates[self.table.group].points
+        return draw(count)[..., columns[self.table.group].astype(int)]
+
+    def error(self, key: Array, plain: Array, columns: Mapping[str, Array]) -> Array:
+        """All that is added to the index, from the joint law's error."""
+        table, rows, link = self.table, len(plain), LINKS[self.table.link]
+        error = plain
+        if table.kind == "duration":
+            variance = jnp.asarray(self.value("frailty"), float)
+            frailty = self._by_group(
+                lambda n: draw_frailties(key, variance, n, table.discrete), columns, rows
+            )
+            return frailty if table.frailty else 0 * plain
+        if isinstance(link, Link):
+            sigma = self.value("sigma")
+            error = sigma * link.error(jnp.exp(normal.log_cdf(plain / sigma)))
+        if table.variance:
+            stated = self.by_term("variance")
+            error *= jnp.exp(
+                jnp.array([*stated.values()]) @ terms.design_matrix(stated, columns, rows) / 2
+            )
+        if table.random:
+            stated = self.by_term("random")
+            effects = self._by_group(lambda n: draws.normal(key, (len(stated), n)), columns, rows)
+            error += jnp.array([*stated.values()]) @ (
+                effects * terms.design_matrix(stated, columns, rows)
+            )
+        return error
+
+    def spells(self, key: Array, index: Array) -> dict[str, Array]:
+        """The columns of a duration equation."""
+        table = self.table
+        edges, levels = jnp.array([0, *table.breaks, jnp.inf]), jnp.array(self.value("baseline"))
+        limit = jnp.full_like(index, table.upper or 1e100)
+        key = jax.random.fold_in(key, 2**20)
+        exit, event = draw_exits(
+            key, levels[:, None] + index, edges, 0 * index, limit, table.discrete
+        )
+        return {table.response: exit, table.event: event}

@@ -1,0 +1,86 @@
+"""The kernels of the models outside the latent systems: joint-distribution tests, and CUDA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsel as js
+from jaxsel.families.base import family_joint_test
+from jaxsel.mcmc.driver import run
+from jaxsel.numerics.draws import make_key
+from jaxsel.priors import Conjugate, Gamma, InverseGamma, InverseWishart, Normal, RandomWalk
+
+from systems import assert_lowers_for_cuda, critical_z
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+ROWS = np.arange(12)
+DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 6)), columns=[*"yxabcz"]).assign(
+    x=lambda d: d.x + 0.5, g=ROWS % 5, pick=np.array([*"abc"])[ROWS % 3], t=1 + ROWS % 4, z=ROWS % 2
+)
+NORMAL, VARIANCE = Normal(0.3, 0.6), InverseGamma(4, 3)
+
+
+def duration(baseline, **options):
+    prior = js.Prior(coefficients=NORMAL, baseline=baseline, frailty=InverseGamma(4, 2))
+    return js.Duration("t ~ x", DATA, breaks=[1, 2], frailty=True, prior=prior, **options)
+
+
+MODELS = {
+    "conjugate": lambda: js.Linear(
+        "y ~ x", DATA, prior=js.Prior(coefficients=Conjugate(0.3, 0.5), covariance=VARIANCE)
+    ),
+    "heteroscedastic_t": lambda: js.Linear(
+        "y ~ x",
+        DATA,
+        variance="~ z",
+        errors="t",
+        prior=js.Prior(coefficients=NORMAL, variance=NORMAL, nu=Gamma(3, 0.5, 2)),
+    ),
+    "kink": lambda: js.Changepoint(
+        "y ~ x",
+        DATA,
+        time="x",
+        kind="kink",
+        prior=js.Prior(coefficients=Conjugate(0.3, 2), covariance=VARIANCE),
+    ),
+    "hierarchical": lambda: js.Hierarchical(
+        "y ~ x + z",
+        DATA,
+        group="g",
+        random="~ x",
+        prior=js.Prior(
+            coefficients=NORMAL, covariance=VARIANCE, random=InverseWishart(6, [[3, 1], [1, 2]])
+        ),
+    ),
+    "multinomial": lambda: js.MultinomialProbit(
+        "pick ~ x",
+        DATA,
+        by_alternative={"cost": "{}"},
+        prior=js.Prior(coefficients=NORMAL, covariance=InverseWishart(6, [[5, 1], [1, 3]])),
+    ),
+    "gamma_frailty": lambda: duration(Gamma(3, 6), subject="g"),
+    "smooth_baseline": lambda: duration(RandomWalk(3, 0.5)),
+    "probit_frailty": lambda: duration(Normal(-0.5, 0.5), subject="g", discrete=True),
+}
+
+
+def parts(case):
+    model = MODELS[case]()
+    family, data = model.setup.family, jax.tree.map(jnp.asarray, model.setup.data)
+    prior = jax.tree.map(jnp.asarray, model.prior_arrays())
+    return family, model.kernel("auto", family), data, prior
+
+
+@pytest.mark.parametrize("case", MODELS)
+def test_kernel_keeps_the_joint_law(case):
+    z = np.asarray(family_joint_test(make_key(1), *parts(case), chains=1500, steps=10))
+    assert np.max(np.abs(z)) < critical_z(len(z))
+
+
+@pytest.mark.parametrize("case", MODELS)
+def test_kernel_lowers_for_cuda(case):
+    _, kernel, data, prior = parts(case)
+    assert_lowers_for_cuda(lambda *rest: run(kernel, make_key(0), *rest).draws, data, prior)

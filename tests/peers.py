@@ -29,7 +29,8 @@ add_mixed <- function(case, fit) add(case, "lme4", c(fixef(fit), getME(fit, "the
   c(sqrt(diag(vcov(fit))), NA))
 tight <- glmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
 
-add_draws("logit", "MCMCpack", MCMClogit(inlf ~ educ + exper + kidslt6, read.csv("mroz"), mcmc = 4e5))
+d <- read.csv("mroz")
+add_draws("logit", "MCMCpack", MCMClogit(inlf ~ educ + exper + kidslt6, d, mcmc = 4e5))
 
 d <- read.csv("modes"); y <- match(d$choice, c("carpool", "bus", "rail", "car"))
 by <- function(v) as.matrix(d[paste0(v, ".", c("carpool", "bus", "rail", "car"))])
@@ -48,7 +49,8 @@ add_mixed("count", glmer(trips ~ quality + income + (1 | row), d, poisson, tight
 
 d <- read.csv("kidney"); e <- d[rep(seq_len(nrow(d)), d$period), ]; t <- sequence(d$period)
 e$ends <- e$status * (t == e$period); e$piece <- factor(t > 1)
-add_mixed("probit_frailty", glmer(ends ~ 0 + female + piece + (1 | id), e, binomial("probit"), tight, nAGQ = 25))
+add_mixed("probit_frailty",
+  glmer(ends ~ 0 + female + piece + (1 | id), e, binomial("probit"), tight, nAGQ = 25))
 write.csv(rows, "out", row.names = FALSE)
 """
 

@@ -8,6 +8,8 @@ from scipy import stats
 
 #: Where a paper's prior is not stated, agreement is within this share of a posterior sd.
 SHARE_OF_SD = 0.25
+#: The columns shown of a study.
+MEASURES = ["parameter", "truth", "mean", "mean_mcse", "coverage", "coverage_mcse", "used"]
 
 
 class Figure(NamedTuple):

@@ -1,6 +1,6 @@
 """Run every paper's configs, and write one page that sets published figures beside ours.
 
-Studies resume, so the command can be repeated after an interruption.
+Studies resume, so the command can be repeated after an interruption. It needs the `test` extra.
 """
 
 import argparse
@@ -8,8 +8,9 @@ import os
 from pathlib import Path
 
 import chib_greenberg_jeliazkov
+import li_tobias
 import marchenko_genton
-import simulated_designs
+import obrizan
 import van_hasselt
 
 import jaxsel as js
@@ -42,7 +43,7 @@ def main() -> None:
     js.enable_cache()
     out, count = options.out, options.replications
     sections = [marchenko_genton.section(out)]
-    for paper in (van_hasselt, chib_greenberg_jeliazkov, simulated_designs):
+    for paper in (van_hasselt, obrizan, chib_greenberg_jeliazkov, li_tobias):
         sections.append(paper.section(out, count))
     setting = environment()
     head = HEAD.format(

@@ -1,11 +1,19 @@
 """Keeping compiled code between runs."""
 
+import hashlib
 import os
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
 from pathlib import Path
+from typing import Any
 
+from jaxsel.atomic import atomic_path
 from jaxsel.exceptions import OptionError
 
 _OFF = "off"
+_enabled: dict[str, Path] = {}
 
 
 def default_folder() -> Path | None:
@@ -38,3 +46,62 @@ def enable_cache(folder: str | Path | None = None) -> None:
         raise OptionError(f"Cannot use {str(path)!r} as a cache: {error.strerror}.") from None
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    _enabled["folder"] = path
+
+
+@cache
+def _code_stamp() -> str:
+    """Changes with any of the code that a traced program may depend on."""
+    import jax
+    import optax
+
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    stamps = [(str(path), path.stat().st_mtime_ns, path.stat().st_size) for path in files]
+    return repr((stamps, jax.__version__, optax.__version__, jax.default_backend()))
+
+
+def _traced(function: Callable, structure: Any, leaves: list, path: Path) -> tuple[Any, Any]:
+    """`function` of flat arguments with flat results, and the structure of those results."""
+    import jax
+    from jax import export
+
+    with suppress(Exception):  # A missing or damaged file is made again.
+        program, results = pickle.loads(path.read_bytes())
+        return export.deserialize(program), results
+    seen = []
+
+    def flat(*leaves: Any) -> list:
+        flattened, results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        seen.append(results)
+        return flattened
+
+    exported = export.export(jax.jit(flat))(*leaves)
+    with suppress(OSError), atomic_path(path) as temporary:
+        temporary.write_bytes(pickle.dumps((exported.serialize(), seen[0])))
+    return exported, seen[0]
+
+
+def remembered_jit(function: Callable) -> Callable:
+    """`jax.jit`; but with the cache enabled, later processes skip the tracing too.
+
+    JAX's own cache is looked up by the traced program, and tracing a fit takes a second.
+    """
+    import jax
+
+    plain, programs = jax.jit(function), {}  # type: ignore[var-annotated]
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not _enabled:
+            return plain(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = repr((function.__qualname__, structure, [jax.typeof(x) for x in leaves]))
+        if signature not in programs:
+            name = hashlib.sha256((signature + _code_stamp()).encode()).hexdigest()
+            path = _enabled["folder"] / f"traced-{name}"
+            exported, results = _traced(function, structure, leaves, path)
+            programs[signature] = jax.jit(exported.call), results
+        program, results = programs[signature]
+        return jax.tree.unflatten(results, program(*leaves))
+
+    return call

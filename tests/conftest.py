@@ -1,14 +1,24 @@
 """Settings shared by all tests."""
 
 import os
+import shutil
+import tempfile
 
 # Test processes run side by side, so each keeps to one BLAS thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["JAXSEL_CACHE"] = "off"  # Tests of the command line must not fill the user's cache.
+# Most of the time goes on compiling, so the processes of one run share what they compile.
+OWN_CACHE = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.mkdtemp()
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", OWN_CACHE or "")
 
-import jax
-import pytest
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+
+def pytest_unconfigure():
+    if OWN_CACHE:
+        shutil.rmtree(OWN_CACHE, ignore_errors=True)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """The command line, and the package as a new user meets it."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -91,3 +92,19 @@ assert dict(jax.config.values) == before
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_cache_serves_later_processes_and_survives_damage(tmp_path):
+    command = [sys.executable, "-m", "jaxsel", "fit", "mroz", "--json", "--method", "twostep"]
+    command += ["--outcome", OUTCOME, "--selection", SELECTION]
+    environment = os.environ | {"JAXSEL_CACHE": str(tmp_path)}
+
+    def fit():
+        return subprocess.run(command, env=environment, check=True, capture_output=True).stdout
+
+    first = fit()
+    (traced,) = tmp_path.glob("traced-*")
+    written = traced.stat().st_mtime_ns
+    assert fit() == first and traced.stat().st_mtime_ns == written
+    traced.write_bytes(b"damaged")
+    assert fit() == first and traced.stat().st_size > 1000

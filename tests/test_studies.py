@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxsel as js
 from jaxsel.studies import devices
@@ -247,3 +248,12 @@ def test_shipped_studies_are_valid_and_as_large_as_the_paper():
             cells = len(Study(config).cells)
             data_sets += cells * config.replications * name.startswith("marchenko_genton")
     assert data_sets == 336_000
+
+
+def test_the_other_models_recover_what_their_simulators_state(tmp_path):
+    table = js.run("li_tobias_models", tmp_path, replications=20).table
+    table = table[table.truth.notna()]
+    assert table.estimator.nunique() == 8 and (table.failed == 0).all()
+    # Pooled over a model's parameters, which at worst err together.
+    shares = table.groupby("estimator").coverage.mean()
+    assert shares.min() >= stats.binom.ppf(1e-3 / 8, 20, 0.95) / 20

@@ -1,5 +1,7 @@
 """The `jaxsel` command. Results go to standard output, and all else to standard error."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Any
@@ -14,6 +16,10 @@ def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input, and 130 if interrupted."""
+    # Imports and tracing make millions of lasting objects, which the collector would scan again
+    # and again, and once more on the way out.
+    gc.set_threshold(200_000, 20, 100)
+    atexit.register(gc.freeze)
     from jaxsel.cli.commands import app
 
     with warnings.catch_warnings():

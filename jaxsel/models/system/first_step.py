@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxsel.cache import remembered_jit
 from jaxsel.exceptions import BoundaryWarning, EstimationError
 from jaxsel.latent.layout import SystemData
 from jaxsel.mle.covariance import two_step_influence
@@ -23,10 +24,17 @@ if TYPE_CHECKING:
 _LARGEST_INFLATION = 1e10  # Past this the Mills ratio is collinear with the regressors.
 
 
-@partial(jax.jit, static_argnums=1)
-def _first_step(data: SystemData, with_two_step: bool) -> tuple[Any, TwoStep | None]:
-    probit = probit_step(data, TOLERANCE) if has_probit_step(data) else None
-    return start_position(data, probit), two_step(data, probit) if with_two_step else None
+@remembered_jit
+def _start(data: SystemData) -> tuple[Any, None]:
+    return start_position(
+        data, probit_step(data, TOLERANCE) if has_probit_step(data) else None
+    ), None
+
+
+@remembered_jit
+def _start_and_two_step(data: SystemData) -> tuple[Any, TwoStep]:
+    probit = probit_step(data, TOLERANCE)
+    return start_position(data, probit), two_step(data, probit)
 
 
 @jax.jit
@@ -41,7 +49,7 @@ def _refit(data: SystemData) -> tuple[Any, Any]:
 
 def first_step(model: "SystemModel", data: SystemData) -> tuple[np.ndarray, TwoStep | None]:
     """The default start, and the two-step estimates if the model has sound ones."""
-    start, estimates = jax.device_get(_first_step(data, model.has_two_step))
+    start, estimates = jax.device_get((_start_and_two_step if model.has_two_step else _start)(data))
     if estimates is not None:
         variance = estimates.covariance[-1, -1] * model.nobs
         sound = estimates.status <= Status.BOUNDARY and 0 < variance < _LARGEST_INFLATION

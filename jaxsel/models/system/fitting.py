@@ -30,6 +30,7 @@ from jaxsel.models.system.maxima import (
     Climb,
     box_with,
     climb,
+    compiling_climbs,
     distinct_maxima,
     lbfgs_position,
     reached_maximum,
@@ -191,7 +192,8 @@ def fit_maximum_likelihood(
     """Climb, choose the highest maximum, and test it."""
     check_choice("optimizer", optimizer, ("newton", "lbfgs"))
     data, report = jax.device_put(model.design.arrays), model.report
-    default, two_step = first_step(model, data)
+    with compiling_climbs(data):
+        default, two_step = first_step(model, data)
     scan = isinstance(start, str) and start == "search"
     if isinstance(start, str):
         check_choice("start", start, ("search", "twostep"), " (values are also accepted)")

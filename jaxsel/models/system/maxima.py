@@ -1,5 +1,8 @@
 """The compiled climbs behind `fit`, and the distinct maxima that they find."""
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsel.cache import remembered_jit
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.parameters import natural, position_limits
 from jaxsel.mle.covariance import natural_covariance
@@ -37,7 +41,7 @@ def box_with(layout: Layout, held: dict[int, float]) -> Box:
     return Box(lower, upper)  # type: ignore[arg-type]
 
 
-@jax.jit
+@remembered_jit
 def _climbs(data: SystemData, start: Array, box: Box, count: int, max_iterations: int) -> Climb:
     layout, objective = data.layout, likelihood_objective(data)
     grid = search_grid(layout)
@@ -60,6 +64,20 @@ def climb(
     count = 1 + len(search_grid(data.layout)) * scan
     ends = jax.device_get(_climbs(data, np.asarray(start), box, count, max_iterations))
     return [jax.tree.map(lambda field, i=i: field[i], ends) for i in range(count)]
+
+
+@contextmanager
+def compiling_climbs(data: SystemData) -> Iterator[None]:
+    """Compile `climb` on another core meanwhile, by asking it for no climbs."""
+
+    def compile_() -> None:
+        with jax.enable_x64(True):
+            _climbs(data, np.zeros(data.layout.size), box_with(data.layout, {}), 0, 1)
+
+    with ThreadPoolExecutor(1) as pool:
+        compiled = pool.submit(compile_)
+        yield
+        compiled.result()
 
 
 def reached_maximum(end: Climb) -> bool:

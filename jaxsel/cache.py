@@ -13,6 +13,7 @@ from jaxsel.atomic import atomic_path
 from jaxsel.exceptions import OptionError
 
 _OFF = "off"
+_PASSES_OF_A_FIT = 1000
 _enabled: dict[str, Path] = {}
 
 
@@ -82,25 +83,29 @@ def _traced(function: Callable, structure: Any, leaves: list, path: Path) -> tup
 
 
 def remembered_jit(function: Callable) -> Callable:
-    """`jax.jit`; but with the cache enabled, later processes skip the tracing too.
+    """`jax.jit` for a fit, whose first argument is its data. With the cache enabled, later
+    processes skip the tracing too.
 
     JAX's own cache is looked up by the traced program, and tracing a fit takes a second.
     """
     import jax
 
-    plain, programs = jax.jit(function), {}  # type: ignore[var-annotated]
+    from jaxsel import compilation
+
+    programs: dict[str, tuple] = {}
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
+        small = compilation.is_small(arguments[0], _PASSES_OF_A_FIT)
         if not _enabled:
-            return plain(*arguments)
+            return compilation.jit(function, small)(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         signature = repr((function.__qualname__, structure, [jax.typeof(x) for x in leaves]))
         if signature not in programs:
             name = hashlib.sha256((signature + _code_stamp()).encode()).hexdigest()
             path = _enabled["folder"] / f"traced-{name}"
             exported, results = _traced(function, structure, leaves, path)
-            programs[signature] = jax.jit(exported.call), results
+            programs[signature] = compilation.jit(exported.call, small), results
         program, results = programs[signature]
         return jax.tree.unflatten(results, program(*leaves))
 

@@ -1,8 +1,10 @@
 """Settings shared by all tests."""
 
+import gc
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 
 # Test processes run side by side, so each keeps to one BLAS thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -11,6 +13,10 @@ os.environ["JAXSEL_CACHE"] = "off"  # Tests of the command line must not fill th
 # Most of the time goes on compiling, so the processes of one run share what they compile.
 OWN_CACHE = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.mkdtemp()
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", OWN_CACHE or "")
+# And they compile as small fits do (jaxsel/compilation.py). An unknown flag would abort.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLD_EMITTERS)
+gc.set_threshold(200_000, 20, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

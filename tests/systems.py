@@ -1,5 +1,7 @@
 """Small systems and proper priors for tests of the engines."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +86,8 @@ def critical_z(count, level=1e-3):
 def assert_lowers_for_cuda(function, *arguments):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
-    assert "stablehlo" in text and not any(
-        word in text for word in ("callback", "infeed", "outfeed", "lapack")
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert all(name.startswith("cu") or name == "Sharding" for name in calls), calls
+    assert "stablehlo.while" in text and not re.search(
+        r"stablehlo\.(send|recv|infeed|outfeed)", text
     )

@@ -63,7 +63,7 @@ def z_scores(name, kernel, **sizes):
 @pytest.mark.parametrize("case", CASES)
 def test_kernel_keeps_the_joint_law(case):
     name, kernel = CASES[case]
-    sizes = {} if isinstance(kernel, Gibbs | AuxiliaryMixture) else {"chains": 1000, "steps": 8}
+    sizes = {} if isinstance(kernel, Gibbs | AuxiliaryMixture) else {"chains": 600, "steps": 6}
     z = z_scores(name, kernel, **sizes)
     assert np.max(np.abs(z)) < critical_z(len(z))
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsel import compilation
 from jaxsel.exceptions import (
     ConvergenceWarning,
     EstimationError,
@@ -205,10 +206,12 @@ def run_chains(
     check_choice("precision", precision, ("float64", "float32"))
     sizes = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
     data, prior = jax.tree.map(partial(_in_precision, precision), (data, prior))
+    small = compilation.is_small(data, chains * (warmup + draws * thin))
+    compiled = compilation.jit(run, small, ("kernel", "draws", "warmup", "chains"))
     with jax.enable_x64(precision == "float64"):
         key = make_key(check_count("seed", seed, 0))
         try:
-            output = jax.device_get(run(kernel, key, data, prior, states=states, **sizes))
+            output = jax.device_get(compiled(kernel, key, data, prior, states=states, **sizes))
         except (TypeError, ValueError) as error:
             if states is None:
                 raise

@@ -159,3 +159,11 @@ def test_formulas_cannot_run_code(term, tmp_path):
 def test_limits_refuse_and_say_why(right, message):
     with pytest.raises(js.JaxselError, match=message):
         js.Probit(f"inlf ~ {right}", mroz().assign(person=[f"p{k}" for k in range(753)]))
+
+
+def test_a_code_page_that_looks_wrong_is_mentioned_and_can_be_named(tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_bytes("town,x\n\u041a\u0438\u0435\u0432,1.5\n".encode("cp1251"))
+    with pytest.warns(js.DataWarning, match="Windows-1252"):
+        assert js.read_data(path).x.item() == 1.5
+    assert js.read_data(path, encoding="cp1251").town.item() == "\u041a\u0438\u0435\u0432"

@@ -73,7 +73,8 @@ def instruments() -> None:
         workers,
         f"z <- model.matrix(~ {first}, d)",
         bayesm=f"o <- rivGibbs(list(y = d$lwage, x = d$educ, w = z[, 1:3], z = z), Mcmc = {MCMC});"
-        "s <- spread(o$Sigmadraw, 2); kept(cbind(o$betadraw, o$deltadraw, o$gammadraw, s$sd, s$rho))",
+        "s <- spread(o$Sigmadraw, 2);"
+        "kept(cbind(o$betadraw, o$deltadraw, o$gammadraw, s$sd, s$rho))",
     )
 
 
@@ -83,9 +84,11 @@ def hierarchical() -> None:
         "Random intercepts and slopes on lme4's sleepstudy",
         js.Hierarchical("Reaction ~ Days", frame, group="Subject", random="~ Days"),
         frame,
-        "units <- lapply(split(d, d$Subject), function(u) list(y = u$Reaction, X = cbind(1, u$Days)))",
+        "units <- lapply(split(d, d$Subject), "
+        "function(u) list(y = u$Reaction, X = cbind(1, u$Days)))",
         MCMCpack=f"o <- MCMChregress(Reaction ~ Days, ~ Days, 'Subject', d, {RUN}, thin = 1, "
-        "verbose = 0, r = 3, R = diag(c(100, 4)))$mcmc; o[, grep('^beta|^VCV|^sigma', colnames(o))]",
+        "verbose = 0, r = 3, R = diag(c(100, 4)))$mcmc;"
+        "o[, grep('^beta|^VCV|^sigma', colnames(o))]",
         bayesm="o <- rhierLinearModel(list(regdata = units), list(nu = 3, V = diag(c(300, 12))), "
         f"{MCMC}); kept(cbind(o$Deltadraw, o$Vbetadraw))",
     )
@@ -98,10 +101,12 @@ def multinomial() -> None:
         "Multinomial probit on Ecdat's Mode, four alternatives",
         js.MultinomialProbit("choice ~ 1", frame, by_alternative=varying, levels=levels),
         frame,
-        "m <- c('carpool', 'bus', 'rail', 'car'); by <- function(v) as.matrix(d[paste0(v, '.', m)]);"
+        "m <- c('carpool', 'bus', 'rail', 'car');"
+        "by <- function(v) as.matrix(d[paste0(v, '.', m)]);"
         "X <- createX(4, 2, NULL, cbind(by('cost'), by('time')), NULL, DIFF = TRUE)",
         bayesm=f"o <- rmnpGibbs(list(p = 4, y = match(d$choice, m), X = X), Mcmc = {MCMC});"
-        "s <- spread(o$sigmadraw, 3); kept(cbind(cbind(o$betadraw, s$sd[, -1]) / s$sd[, 1], s$rho))",
+        "s <- spread(o$sigmadraw, 3);"
+        "kept(cbind(cbind(o$betadraw, s$sd[, -1]) / s$sd[, 1], s$rho))",
     )
 
 
@@ -110,7 +115,7 @@ def multivariate() -> None:
         "Three correlated probits on Mroz",
         js.MultivariateProbit([f"{y} ~ educ + age" for y in ("inlf", "city", "young")], MROZ),
         MROZ,
-        "y <- as.vector(t(d[c('inlf', 'city', 'young')])); X <- cbind(1, d$educ, d$age) %x% diag(3)",
+        "y <- as.vector(t(d[c('inlf', 'city', 'young')]));X <- cbind(1, d$educ, d$age) %x% diag(3)",
         bayesm=f"o <- rmvpGibbs(list(p = 3, y = y, X = X), Mcmc = {MCMC});"
         "s <- spread(o$sigmadraw, 3); kept(cbind(o$betadraw / s$sd[, rep(1:3, 3)], s$rho))",
     )

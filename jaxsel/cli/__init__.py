@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import sys
 import warnings
 from typing import Any
@@ -22,6 +23,8 @@ def main(arguments: list[str] | None = None) -> None:
     atexit.register(gc.freeze)
     from jaxsel.cli.commands import app
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name that it cannot show must not lose a fit.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxselWarning)
         warnings.showwarning = _show_warning

@@ -1,8 +1,9 @@
 """Bytes to text, for data files and configs."""
 
 import codecs
+import re
 
-from jaxsel.exceptions import DataError
+from jaxsel.exceptions import DataError, DataWarning, warn
 
 # UTF-32's marks begin with UTF-16's, so they are tried first.
 _MARKS = (
@@ -11,6 +12,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Western text has no long runs of accents, and none of the pairs that UTF-8 makes of them.
+_NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4,}|[\xc2\xc3][\x80-\xbf]")
 
 
 def _detected(raw: bytes) -> str:
@@ -37,5 +40,10 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
         except UnicodeError:
             continue
         if "\0" not in text:
+            if candidate == "cp1252" and not encoding and (odd := _NOT_WESTERN.search(raw)):
+                message = (
+                    f"{name!r} was read as Windows-1252, which gives {odd[0].decode(candidate)!r}. "
+                )
+                warn(DataWarning(message + "If that is garbled, save it as UTF-8."))
             return text
     raise DataError(f"{name!r} is not text in a known encoding. Name it with encoding=.")

@@ -35,7 +35,7 @@ def find_config(source: str | Path) -> Path:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        text = decode(path.read_bytes(), path.name).replace("\r\n", "\n")
+        text = decode(path.read_bytes(), path.name).replace("\r\n", "\n").replace("\r", "\n")
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, OSError, DataError) as error:
         hint = ""

@@ -177,3 +177,19 @@ def test_selection_codings_agree_or_must_be_named():
 def test_rows_that_cannot_identify_the_model_are_explained(change, outcome, message):
     with pytest.raises(js.DataError, match=message):
         heckman(change(simulated()), outcome)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "selection", "doubted"),
+    [("y ~ x + w", "s ~ x + w", True), ("y ~ 1", "s ~ 0 + w", False)],
+)
+def test_every_method_works_without_an_exclusion_a_slope_or_an_intercept(
+    outcome, selection, doubted
+):
+    model = heckman(simulated(), outcome, selection)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.JaxselWarning)  # The flags are checked below.
+        results = [model.fit(), model.fit("twostep"), model.sample(method="gibbs")]
+    for result in results:
+        assert np.isfinite(result.params).all()
+        assert ("no_exclusion_restriction" in result.status) == doubted

@@ -10,6 +10,10 @@ import statsmodels.formula.api as smf
 from scipy import integrate, special, stats
 
 import jaxsel as js
+from jaxsel.latent.counts import Count
+from jaxsel.latent.layout import Equation, Layout, system_data
+from jaxsel.latent.likelihood import pointwise_log_likelihood
+from jaxsel.latent.responses import Binary
 from jaxsel.priors import InverseWishart, Normal
 
 import peers
@@ -57,7 +61,7 @@ def test_multinomial_posterior_matches_bayesm_and_probabilities_match_scipy():
     model = js.MultinomialProbit(
         "choice ~ 1", frame, by_alternative=varying, levels=peers.MODES, prior=prior
     )
-    post = model.sample(250, 2000, thin=100)
+    post = model.sample(250, 200, thin=10)
     peers.assert_same_posterior(post, "multinomial")
     post = replace(post, values=post.values[:, :10])
     chances, row = post.predict(frame[:2]), frame.iloc[0]
@@ -125,3 +129,19 @@ def test_count_with_selection_matches_quadrature_and_simulation():
 def test_bad_input_is_refused(make, message):
     with pytest.raises(js.JaxselError, match=message):
         make()
+
+
+@pytest.mark.parametrize(("rho", "sigma"), [(0.95, 0.5), (-0.95, 2.0)])
+def test_quadrature_holds_up_to_the_limit_on_rho(rho, sigma, x64):
+    y, gate = np.tile([0.0, 1, 5, 400], 3), np.repeat([-1.5, 0, 1.5], 4)
+    designs = [gate[None], np.log(y + 0.5)[None]]
+    data = system_data(
+        Layout((Equation(Binary(), 1), Equation(Count(), 1, (0,), (), (0,)))), designs, [y**0, y]
+    )
+    found = pointwise_log_likelihood(np.array([1, 1, np.log(sigma), np.arctanh(rho)]), data)
+    e = np.linspace(-9, 9, 40_001)[:, None]
+    passes = stats.norm.pdf(e) * stats.norm.cdf((gate + rho * e) / np.sqrt(1 - rho**2))
+    exact = integrate.trapezoid(
+        passes * stats.poisson.pmf(y, (y + 0.5) * np.exp(sigma * e)), e, axis=0
+    )
+    np.testing.assert_allclose(found, np.log(exact), atol=1e-3)

@@ -71,7 +71,7 @@ def parts(case):
     model = MODELS[case]()
     family, data = model.setup.family, jax.tree.map(jnp.asarray, model.setup.data)
     prior = jax.tree.map(jnp.asarray, model.prior_arrays())
-    return family, model.kernel("auto", family), data, prior
+    return family, model.kernel("gibbs" if case == "multinomial" else "auto", family), data, prior
 
 
 @pytest.mark.parametrize("case", MODELS)

@@ -32,7 +32,8 @@ spread <- function(s, m) { u <- sqrt(s[, seq(1, m * m, m + 1)]); p <- combn(m, 2
 
 def compare(title: str, model: Any, frame: Any, prepare: str, **calls: str) -> None:
     if hasattr(model, "setup"):
-        parts = model.kernel("auto", model.setup.family), model.setup.data, model.prior_arrays()
+        kernel = model.kernel(model.sampling_methods[-1], model.setup.family)  # A sweep a draw.
+        parts = kernel, model.setup.data, model.prior_arrays()
     else:
         kernel = choose_kernel("auto", model.design.layout, "normal", None)
         parts = kernel, model.design.arrays, model.engine_prior()

@@ -146,7 +146,13 @@ class Multinomial(Family):
 
 @dataclass(frozen=True)
 class UtilitySweep(FamilyKernel):
-    """Each utility given the others, then the coefficients, then the covariance."""
+    """Each utility given the others, then the coefficients, then the covariance.
+
+    Attributes:
+        sweeps: how many of those make a step.
+    """
+
+    sweeps: int = 1
 
     def prepare(self, data: ChoiceData, prior: ChoicePrior) -> Prepared:
         return Prepared(data, _products(data))
@@ -162,6 +168,14 @@ class UtilitySweep(FamilyKernel):
     def step(
         self, key: Array, state: SweepState, data: Prepared, prior: ChoicePrior
     ) -> tuple[SweepState, Record]:
+        def again(count: Array, state: SweepState) -> SweepState:
+            return self.sweep(jax.random.fold_in(key, count), state, data, prior)
+
+        return jax.lax.fori_loop(0, self.sweeps, again, state), {}
+
+    def sweep(
+        self, key: Array, state: SweepState, data: Prepared, prior: ChoicePrior
+    ) -> SweepState:
         person, varying, _, response, _ = data.observed
         (coefficients, entries), size = self.family.split(state.point, data.observed), len(varying)
         precision, keys = covariances.precision(entries, size), jax.random.split(key, size + 2)
@@ -185,4 +199,4 @@ class UtilitySweep(FamilyKernel):
         )
         errors = stored(jnp.stack(utilities) - mean_utilities(coefficients, person, varying))
         entries = covariances.draw(keys[-1], covariances.conditional(prior.covariance, errors))
-        return SweepState(jnp.append(coefficients, entries), tuple(utilities)), {}
+        return SweepState(jnp.append(coefficients, entries), tuple(utilities))

@@ -23,7 +23,7 @@ from jaxsel.numerics import bivariate, normal, student
 from jaxsel.numerics.elementary import inverse_sqrt, log_difference
 from jaxsel.numerics.quadrature import log_integral
 
-COUNT_POINTS = 24
+COUNT_POINTS = 32
 
 
 class _Interval(NamedTuple):

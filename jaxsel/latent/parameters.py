@@ -20,6 +20,8 @@ ATANH_RHO_LIMIT = 6.0
 TAIL_LIMIT = 5.0
 #: And where a count is reported to be plain Poisson: sigma = 0.0025.
 LEAST_COUNT_LOG_SIGMA = -6.0
+#: Past this correlation a count's integrand is nearly a step, which quadrature cannot follow.
+COUNT_RHO_LIMIT = 0.95
 
 #: Small matrices are nested lists of scalars, so that known ones and zeros cost nothing.
 Matrix = list[list[Any]]
@@ -111,7 +113,8 @@ def position_of(layout: Layout, values: Array) -> Array:
 def position_limits(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The box within which the likelihood is maximised."""
     upper = np.full(layout.size, np.inf)
-    upper[list(layout.correlation_slots.values())] = ATANH_RHO_LIMIT
+    for pair, slot in layout.correlation_slots.items():
+        upper[slot] = np.arctanh(COUNT_RHO_LIMIT) if {*pair} & {*layout.counts} else ATANH_RHO_LIMIT
     lower = -upper
     lower[[layout.scale_slots[j] for j in layout.counts]] = LEAST_COUNT_LOG_SIGMA
     if layout.student:

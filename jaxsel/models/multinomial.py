@@ -32,6 +32,8 @@ from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
 
 MOST_ALTERNATIVES = 12
+#: The sweep is cheap and mixes slowly, so by default a step makes several.
+AUTO_SWEEPS = 10
 
 
 class MultinomialProbit(FamilyModel):
@@ -139,7 +141,7 @@ class MultinomialProbit(FamilyModel):
         return multinomial.ChoicePrior(coefficients, spread)
 
     def kernel(self, method: str, family: Any) -> Kernel:
-        return multinomial.UtilitySweep(family)
+        return multinomial.UtilitySweep(family, AUTO_SWEEPS if method == "auto" else 1)
 
     def separation(self) -> list[str]:
         person, _, to_user, choice, _ = self.setup.data

@@ -36,8 +36,10 @@ class Presentation:
     def profile(self, parameter: str | None = None) -> pd.Series:
         """The profile log-likelihood of a correlation, by default the first, on a grid."""
         rhos = [label for label, kind in self.kinds.items() if kind == "rho"]
-        if self.method != "ml" or not rhos:
-            raise OptionError("A profile is for a correlation of a fit by maximum likelihood.")
+        if self.method != "ml" or not (rhos and hasattr(self.model, "profile_likelihood")):
+            raise OptionError(
+                "A profile is for a correlation of a system fitted by maximum likelihood."
+            )
         check_choice("parameter", parameter or rhos[0], rhos)
         grid = np.sin(np.linspace(-1.53, 1.53, 61))  # Denser towards the ends.
         return self.model.profile_likelihood(parameter or rhos[0], grid)

@@ -142,7 +142,10 @@ def _status_doubts(model: "SystemModel", best: Climb) -> list[Doubt]:
     for slot, label in enumerate(model.design.labels):
         if best.maximum.free[slot] or slot in model.held:
             continue
-        if label.kind == "rho":
+        if label.kind == "rho" and model.design.layout.counts:
+            cause = f"is at {best.values[slot]:.2f}, the limit for a count's likelihood. "
+            cause += "sample(method='gibbs') has no such limit"
+        elif label.kind == "rho":
             cause = f"is at its boundary, {np.sign(best.values[slot]):+.0f}: the equations' errors "
             cause += "look identical, as when a tobit variable is fitted as selection"
         elif label.kind == "sigma":

@@ -166,7 +166,7 @@ class SystemModel(Model):
                 words.append(f"observed on {equation.observed.sum():,} rows")
             values = equation.values[equation.observed]
             if isinstance(equation.rule, Binary):
-                words.append(f"{equation.levels[1]} on {int(values.sum()):,}")
+                words.append(f"equal to {equation.levels[1]} on {int(values.sum()):,} rows")
             elif isinstance(equation.rule, Censored):
                 words.append(f"censored on {np.count_nonzero(equation.rule.encode(values)[1]):,}")
             facts[f"Equation {name}"] = ", ".join(words)

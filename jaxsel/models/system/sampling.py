@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice
 from jaxsel.latent.layout import Layout
 from jaxsel.latent.links import Logistic
+from jaxsel.latent.parameters import COUNT_RHO_LIMIT
 from jaxsel.mcmc import marginal
 from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.driver import Kernel
@@ -18,6 +19,7 @@ from jaxsel.models.system import mixtures
 from jaxsel.models.system.checks import separation
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.prior import describe_prior
+from jaxsel.results.base import Doubt
 from jaxsel.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -73,6 +75,15 @@ def _correlation_findings(posterior: Posterior) -> list[str]:
     return findings
 
 
+def _quadrature_doubts(kernel: Kernel, layout: Layout, values: np.ndarray) -> list[Doubt]:
+    slots = [slot for pair, slot in layout.correlation_slots.items() if {*pair} & {*layout.counts}]
+    beyond = np.mean(np.any(np.abs(values[..., slots]) > COUNT_RHO_LIMIT, axis=-1))
+    message = f"In {beyond:.0%} of the draws a correlation is beyond {COUNT_RHO_LIMIT}, where a "
+    message += "count's likelihood is computed poorly. Use method='gibbs', which does not need it."
+    doubtful = beyond > 0.01 and not isinstance(kernel, Gibbs)
+    return [Doubt("quadrature", ConvergenceWarning, message)] * bool(doubtful)
+
+
 def values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndarray, dict]:
     """The labels and values of the draws in the user's units, and the other draws."""
     design, extras = model.design, {}
@@ -126,7 +137,8 @@ def sample_system(
     words = describe_prior(
         model.prior, layout, model.errors, model.nu is not None, kernel.law.free_scale
     )
-    truncation = mixtures.truncation_doubts(output.draws, slots)
+    numerical = [*mixtures.truncation_doubts(output.draws, slots)]
+    numerical += _quadrature_doubts(kernel, layout, output.draws["values"])
     return make_posterior(
         model=model,
         method=method,
@@ -137,7 +149,7 @@ def sample_system(
         sample_stats=output.info,
         extras=extras,
         last_states=tuple(jax.tree.leaves(output.states)),
-        doubts=(*separation_doubts(separation(design)), *model.design_doubts, *truncation),
+        doubts=(*separation_doubts(separation(design)), *model.design_doubts, *numerical),
         remedy="Try "
         + "method='auto', " * slow
         + "more draws, a longer warmup, or thin= to run longer.",

@@ -85,7 +85,8 @@ The log Bayes factor for rho = 0 is {ratio.value:.2f} (error {ratio.std_error:.2
 {", ".join(f"{share:.2f}" for share in shares[:4])};
 the paper has 0.25, 0.25 and 0.21 for two to four.
 
-Figures 1 to 6, on one data set from each design:
+Figures 1 to 6, on one data set from each design. The number of components mixes slowly in these
+runs, which warn of it, so its bars are rough.
 
 ![Posteriors under the Dirichlet process](van_hasselt.png)
 

@@ -28,6 +28,7 @@ from jaxsel.results.base import Doubt
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.storage import as_plain
+from jaxsel.threads import one_blas_thread
 
 #: The most numbers that one run may store: 4 GB of them.
 MOST_STORED = 500_000_000
@@ -208,7 +209,7 @@ def run_chains(
     data, prior = jax.tree.map(partial(_in_precision, precision), (data, prior))
     small = compilation.is_small(data, chains * (warmup + draws * thin))
     compiled = compilation.jit(run, small, ("kernel", "draws", "warmup", "chains"))
-    with jax.enable_x64(precision == "float64"):
+    with jax.enable_x64(precision == "float64"), one_blas_thread():
         key = make_key(check_count("seed", seed, 0))
         try:
             output = jax.device_get(compiled(kernel, key, data, prior, states=states, **sizes))

@@ -23,7 +23,10 @@ def panels(figure: Any, count: int, width: float, height: float, columns: int) -
     rows = -(-count // columns)
     figure.set_size_inches(max(width * columns, 4), height * rows + 0.4)
     figure.set_layout_engine("constrained")
-    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for ax in axes:
+        ax.locator_params(axis="x", nbins=4)
+    return axes
 
 
 def axes_or_new(ax: Any) -> Any:

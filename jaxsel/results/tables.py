@@ -129,13 +129,22 @@ class SideBySide:
     _repr_html_ = to_html
 
 
+def _aligned(value: float, digits: int) -> str:
+    """As `number`, but keeping trailing zeros, and writing thousands out."""
+    if not 1e-4 <= abs(value) < 1e9:
+        return number(value, digits)
+    power = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+    return f"{value:.{max(digits - 1 - power, 0)}f}"
+
+
 def _cells(table: pd.DataFrame, label: str, digits: int, stars: bool) -> tuple[str, str]:
     if label not in table.index:
         return "", ""
     value, error = table.loc[label].iloc[:2]
     p = table.loc[label].get("p_value", math.nan)
     marks = next((marks for level, marks in _STARS if stars and p < level), "")
-    return number(value, digits) + marks, "" if math.isnan(error) else f"({number(error, digits)})"
+    below = "" if math.isnan(error) else f"({_aligned(error, digits)})"
+    return _aligned(value, digits) + marks, below
 
 
 def side_by_side(results: Any, *, digits: int = 4, stars: bool = True) -> SideBySide:
@@ -174,6 +183,8 @@ def side_by_side(results: Any, *, digits: int = 4, stars: bool = True) -> SideBy
         ["Log-likelihood", *("" if math.isnan(value) else f"{value:.2f}" for value in logliks)],
         ["Status", *(result.status for result in named.values())],
     ]
+    footer = [row for row in footer if any(row[1:])]
+    stars = stars and any("p_value" in table for table in tables)
     note = "Standard errors, or posterior standard deviations, in brackets."
     return SideBySide(
         ["", *named], body, footer, note + " * p<0.05, ** p<0.01, *** p<0.001." * stars

@@ -15,6 +15,7 @@ import jaxsel
 from jaxsel.exceptions import OptionError
 from jaxsel.studies.config import parse_config
 from jaxsel.studies.study import Batch, BatchResult, Study
+from jaxsel.threads import one_blas_thread
 
 Finished = Iterator[tuple[Batch, BatchResult]]
 _CONNECT_SECONDS, _WORKER_SECONDS = 15, 3600
@@ -51,7 +52,8 @@ def run_locally(study: Study, batches: Iterable[Batch]) -> Finished:
         return pool.submit(lambda: study.run_batch(batch, own.device))
 
     try:
-        yield from _in_window(batches, submit, wait, lambda: 2 * workers)
+        with one_blas_thread():
+            yield from _in_window(batches, submit, wait, lambda: 2 * workers)
     finally:
         pool.shutdown(cancel_futures=True)
 

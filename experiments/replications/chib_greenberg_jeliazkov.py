@@ -46,7 +46,7 @@ def section(out: Path, replications: int | None) -> str:
     main.plot_smooths()[0].figure.savefig(out / "wage_functions.png", dpi=75)
 
     name = "chib_greenberg_jeliazkov_simulation"
-    study = js.run(name, out / "six_functions", replications=replications).table
+    study = js.run(name, out / "six_functions", replications=replications or 10).table
     errors = study[study.parameter.str.startswith("rmse") & (study.estimator == "collapsed")]
     errors = errors.pivot(index="parameter", columns="n", values="mean")
     mixing = study[study.parameter.isin(["y1[Intercept]", "rho[y1,y2]", "rho[y1,y3]", "sigma[y1]"])]

@@ -55,8 +55,11 @@ def _table(name: str, out: Path) -> tuple[pd.DataFrame, float]:
     return judged(figures), (summary.failed / (summary.failed + summary.used)).max()
 
 
-def section(out: Path) -> str:
-    """Every figure goes to a file; the page counts them, and lists those that differ."""
+def section(out: Path, replications: int | None) -> str:
+    """Every figure goes to a file; the page counts them, and lists those that differ.
+
+    These studies are quick, so they always run at the paper's size.
+    """
     tables, failures = zip(*(_table(name, out) for name in PUBLISHED.config.unique()), strict=True)
     every = pd.concat(tables).drop(columns="slack")
     every.to_csv(out / "marchenko_genton.csv", index=False)

@@ -1,6 +1,7 @@
 """Run every paper's configs, and write one page that sets published figures beside ours.
 
-Studies resume, so the command can be repeated after an interruption. It needs the `test` extra.
+After an interruption, the same command keeps the finished papers and batches. To compute them
+again, use a new folder. It needs the `test` extra.
 """
 
 import argparse
@@ -42,9 +43,12 @@ def main() -> None:
     options = parser.parse_args()
     js.enable_cache()
     out, count = options.out, options.replications
-    sections = [marchenko_genton.section(out)]
-    for paper in (van_hasselt, obrizan, chib_greenberg_jeliazkov, li_tobias):
-        sections.append(paper.section(out, count))
+    sections = []
+    for paper in (marchenko_genton, van_hasselt, obrizan, chib_greenberg_jeliazkov, li_tobias):
+        kept = out / f"{paper.__name__}-{count or 'full'}.md"
+        if not kept.is_file():
+            kept.write_text(paper.section(out, count), encoding="utf-8")
+        sections.append(kept.read_text(encoding="utf-8"))
     setting = environment()
     head = HEAD.format(
         arguments=f"--replications {count}" if count else "",

@@ -21,6 +21,7 @@ from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
+from jaxsel.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from jaxsel.models.system.model import SystemModel
@@ -92,7 +93,7 @@ def log_marginal_likelihood(
     values, data = _engine_values(model, result), model.design.arrays
     if method != "chib":
         check_enough_draws(method, values)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), one_blas_thread():
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         if method == "chib":
             value, error = ordinates.chib(key, data, prior, **_sweep_settings(result))
@@ -109,7 +110,7 @@ def savage_dickey(model: "SystemModel", result: Posterior, seed: int) -> Evidenc
             "The Savage-Dickey ratio is for correlated normal errors. For others, fit both "
             "models and use js.compare."
         )
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), one_blas_thread():
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         estimate = ordinates.savage_dickey(
             key, model.design.arrays, prior, **_sweep_settings(result)

@@ -197,3 +197,13 @@ def test_treatment_and_roy_match_the_reference(model, case, equation, highest, c
         fit = built.fit()
     assert fit.loglik == pytest.approx(highest, abs=0.006)
     assert len(fit.modes) == count
+
+
+def test_many_rows_are_summed_in_blocks_to_the_same_fit():
+    frame = mroz().assign(count=30)
+    blocks = js.Probit(SELECTION, frame.loc[frame.index.repeat(30)]).fit()
+    whole = js.Probit(SELECTION, frame, weights="count", weight_type="frequency").fit()
+    np.testing.assert_allclose(
+        [blocks.params, blocks.std_errors], [whole.params, whole.std_errors], rtol=1e-6
+    )
+    assert blocks.loglik == pytest.approx(whole.loglik)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import wage_evidence
 from figures import Figure, judged, markdown, posterior_mean
 
 import jaxsel as js
@@ -43,6 +44,7 @@ def section(out: Path, replications: int | None) -> str:
         figures.append(
             Figure("Section 6", label, value, ours.value, np.hypot(error, ours.std_error))
         )
+    second = ", ".join(f"{wage_evidence.log_marginal_likelihood(results[n]):.2f}" for n in EVIDENCE)
     main.plot_smooths()[0].figure.savefig(out / "wage_functions.png", dpi=75)
 
     name = "chib_greenberg_jeliazkov_simulation"
@@ -54,6 +56,11 @@ def section(out: Path, replications: int | None) -> str:
     return f"""## Chib, Greenberg and Jeliazkov (2009)
 
 {markdown(judged(figures).drop(columns="slack"))}
+The two models with smooth terms come out above the paper's. A second estimate, written apart in
+NumPy (`wage_evidence.py`), agrees with ours: {second} for the four models.
+The gaps are close to one and five times log(2 pi) / 2, which suggests a normalising constant, but
+we cannot see the paper's code.
+
 The wage intercept's inefficiency factor is {main.table().inefficiency["wage[Intercept]"]:.1f},
 where the paper has 43.9, because coefficients and functions are drawn in one block. Figure 6:
 

@@ -89,9 +89,10 @@ def section(out: Path, replications: int | None) -> str:
 {markdown(figures.drop(columns="slack"))}
 Table 4's own sample has 5,726 pupils, and the chapter gives neither its prior nor its percentile
 scale. Ours is the {len(pupils):,} kindergarten pupils with both tests, in
-{pupils.schoolidk.nunique()}
-schools, from R's AER package, under our default prior. Percentiles are among pupils in classes of
-regular size.
+{pupils.schoolidk.nunique()} schools, from R's AER package, under our default prior.
+Percentiles are among pupils in classes of regular size. The figures that differ do so by under one
+posterior standard deviation. The scale sets the intercept and the prior moves the sigmas, but we
+could not confirm either as the cause.
 
 Table 6, as a study: the effect of x under priors centred on 0 and on -3. On their one pair of data
 sets the posterior means are 0.728 and 0.710 with the strong instrument, and 0.338 and -0.725 with

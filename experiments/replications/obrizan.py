@@ -16,7 +16,7 @@ def section(out: Path, replications: int | None) -> str:
     return f"""## Obrizan (2010)
 
 Table 1.1 reports one data set. Here are its design, sampler and N(0, 1) priors as a study; that
-prior pulls the larger coefficients towards zero.
+prior pulls rho towards zero, since 500 binary outcomes say little about it.
 
 {markdown(obrizan.query("estimator == 'obrizan'")[MEASURES])}
 His sampler allows for several selection and outcome equations. Two of each, in the config

@@ -1,6 +1,6 @@
 """The maximum-likelihood estimator of a system."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from jaxsel.mle.derivatives import derivatives
 from jaxsel.mle.optimize import Box, Objective, Optimum, newton
 from jaxsel.mle.status import Status
 from jaxsel.numerics import linalg
+from jaxsel.numerics.blocks import sum_over_blocks
 
 # A latent index this uncertain, in squared standard deviations summed over rows per
 # coefficient, means that the data separate and the likelihood has no maximum.
@@ -51,7 +52,10 @@ def hold(box: Box, slots: Sequence[int], values: Array | float) -> Box:
 
 
 def likelihood_objective(data: SystemData) -> Objective:
-    return Objective(partial(log_likelihood, data=data), partial(derivatives, data=data))
+    def in_blocks(function: Callable) -> Callable:
+        return lambda position: sum_over_blocks(partial(function, position), data)
+
+    return Objective(in_blocks(log_likelihood), in_blocks(derivatives))
 
 
 def _is_flat(covariance: Array, data: SystemData | None) -> Array:

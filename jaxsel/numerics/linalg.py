@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxsel.numerics.blocks import sum_over_blocks
 from jaxsel.numerics.elementary import stored
 
 _TINY, _LARGE = 3, 24
@@ -63,7 +64,7 @@ def gram(design: Array, weight: Array, other: Array | None = None) -> Array:
     """X' diag(weight) Y, for designs stored with one row per regressor. Y is X by default."""
     other = design if other is None else other
     if len(design) * len(other) > _FEW_PRODUCTS:
-        return (design * weight) @ other.T
+        return sum_over_blocks(lambda own: (own[0] * own[1]) @ own[2].T, (design, weight, other))
     products = stored(design[:, None] * other[None]).reshape(-1, design.shape[-1])
     return (products @ weight).reshape(len(design), len(other))
 

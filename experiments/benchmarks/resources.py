@@ -80,7 +80,7 @@ def memory() -> None:
         f"Table 1, {count:,} replications": _run(
             "marchenko_genton_table1", "--replications", str(count)
         )
-        for count in (500, 10_000)
+        for count in (500, 5000)
     }
     rows["4 chains, 100,000 rows"] = process(
         "-c", LARGE.format(rows=100_000) + "model('normal').sample(200, 100)"

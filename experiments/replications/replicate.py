@@ -22,10 +22,11 @@ HEAD = """# Replications of the papers
 This page and its figures are written by
 
 ```sh
-python experiments/replications/replicate.py {arguments}
+python experiments/replications/replicate.py{arguments}
 ```
 
-here with JAX {jax} on {cores} cores, {device}.
+here with JAX {jax} on {cores} cores, {device}. Li and Tobias's Table 3 needs the BUGS
+example `rats.csv` in the folder named by `JAXSEL_REFERENCE_DATA`.
 
 `error` is the Monte Carlo standard error of the difference. A figure *differs* if the gap exceeds
 the bound that all figures of its table would stay within 95% of the time by chance. Posterior
@@ -51,7 +52,7 @@ def main() -> None:
         sections.append(kept.read_text(encoding="utf-8"))
     setting = environment()
     head = HEAD.format(
-        arguments=f"--replications {count}" if count else "",
+        arguments=f" --replications {count}" if count else "",
         jax=setting["versions"]["jax"],
         cores=os.cpu_count(),
         device=setting["device"],

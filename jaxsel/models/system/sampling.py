@@ -75,7 +75,7 @@ def _correlation_findings(posterior: Posterior) -> list[str]:
     return findings
 
 
-def _quadrature_doubts(kernel: Kernel, layout: Layout, values: np.ndarray) -> list[Doubt]:
+def _quadrature_doubts(kernel: Kernel, layout: Layout, values: Any) -> list[Doubt]:
     slots = [slot for pair, slot in layout.correlation_slots.items() if {*pair} & {*layout.counts}]
     beyond = np.mean(np.any(np.abs(values[..., slots]) > COUNT_RHO_LIMIT, axis=-1))
     message = f"In {beyond:.0%} of the draws a correlation is beyond {COUNT_RHO_LIMIT}, where a "

@@ -2,6 +2,8 @@
 
 import copy
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -257,3 +259,12 @@ def test_the_other_models_recover_what_their_simulators_state(tmp_path):
     # Pooled over a model's parameters, which at worst err together.
     shares = table.groupby("estimator").coverage.mean()
     assert shares.min() >= stats.binom.ppf(1e-3 / 8, 20, 0.95) / 20
+
+
+def test_a_folder_of_format_1_still_resumes(tmp_path):
+    old = shutil.copytree(Path(__file__).with_name("format_1_study"), tmp_path / "old")
+    config, done = json.loads((old / "record.json").read_text())["config"], []
+    resumed = js.run(config, old, replications=8, progress=lambda count, _: done.append(count))
+    assert done == [5, 8]
+    fresh = js.run(config, tmp_path / "new", replications=8)
+    pd.testing.assert_frame_equal(resumed.table, fresh.table, rtol=1e-6)

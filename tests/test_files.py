@@ -167,3 +167,23 @@ def test_a_code_page_that_looks_wrong_is_mentioned_and_can_be_named(tmp_path):
     with pytest.warns(js.DataWarning, match="Windows-1252"):
         assert js.read_data(path).x.item() == 1.5
     assert js.read_data(path, encoding="cp1251").town.item() == "\u041a\u0438\u0435\u0432"
+
+
+@pytest.mark.parametrize("source", ["csv", "xlsx", "dta", "parquet", "numpy_nullable", "pyarrow"])
+def test_text_is_a_factor_from_every_source(source, tmp_path):
+    frame = js.datasets.mroz()[["inlf", "lwage", "educ", "kidslt6", "city"]]
+    frame["city"] = frame.city.map({0: "rural", 1: "urban"}).where(frame.index != 1)
+    frame["inlf"] = frame.inlf.map({0: "no", 1: "yes"})
+    path = tmp_path / f"data.{source}"
+    writers = {"csv": frame.to_csv, "xlsx": frame.to_excel, "dta": frame.to_stata}
+    if source in ("numpy_nullable", "pyarrow"):
+        table = frame.convert_dtypes(dtype_backend=source)
+    else:
+        writers.get(source, frame.to_parquet)(path)
+        table = js.read_data(path)
+    formulas = "lwage ~ educ + city", "inlf ~ educ + kidslt6 + I(city == 'urban')"
+    with pytest.warns(js.DataWarning, match="city: 1"):
+        found, expected = (js.Heckman(*formulas, d).fit("twostep") for d in (table, frame))
+    pd.testing.assert_series_equal(found.params, expected.params)
+    found.save(tmp_path / "fit.nc")
+    pd.testing.assert_series_equal(js.load(tmp_path / "fit.nc").predict(), expected.predict())

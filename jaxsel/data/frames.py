@@ -41,6 +41,8 @@ def _plain(series: pd.Series) -> pd.Series:
             return series.astype("Float64").astype(float)
     if series.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
         return series.astype(float)
+    if getattr(series.dtype, "na_value", None) is pd.NA:  # formulaic takes such text for numbers.
+        return series.astype(object).where(series.notna(), np.nan)
     return series
 
 

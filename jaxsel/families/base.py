@@ -17,7 +17,7 @@ from jax import Array
 from jaxsel.mcmc.driver import Kernel, Record
 from jaxsel.mcmc.joint_test import joint_test
 from jaxsel.mcmc.target import Target
-from jaxsel.mle.derivatives import Derivatives
+from jaxsel.mle.derivatives import plain_derivatives
 from jaxsel.mle.maximize import Maximum, assess
 from jaxsel.mle.optimize import Box, Objective, Optimum, newton
 
@@ -38,15 +38,7 @@ class Estimate(NamedTuple):
 
 
 def _objective(function: Callable[[Array], Array]) -> Objective:
-    def slope(point: Array) -> tuple[Array, tuple]:
-        both = jax.value_and_grad(function)(point)
-        return both[1], both
-
-    def derivatives(point: Array) -> Derivatives:
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
-        return Derivatives(value, gradient, hessian)
-
-    return Objective(function, derivatives)
+    return Objective(function, partial(plain_derivatives, function))
 
 
 class Family(Target):
@@ -109,11 +101,10 @@ def estimate(
     data: Any,
     family: Family,
     start: Array | None = None,
-    box: Box | None = None,
     max_iterations: int | Array = 100,
 ) -> Estimate:
     """Maximise a family's likelihood by Newton's method."""
-    start, box = family.start(data) if start is None else start, box or family.limits(data)
+    start, box = family.start(data) if start is None else start, family.limits(data)
     objective = _objective(partial(family.log_likelihood, data=data))
     maximum = assess(newton(objective, start, box, 1e-8, max_iterations), None, box)
     jacobian = jax.jacfwd(family.natural)(maximum.position, data)

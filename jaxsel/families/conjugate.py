@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.families import covariances
 from jaxsel.families.base import FamilyKernel, Prepared, SweepState
-from jaxsel.mcmc.blocks.covariance import draw_regressions, update_regression
+from jaxsel.mcmc.blocks.covariance import update_regression
 from jaxsel.mcmc.driver import Record
 from jaxsel.mcmc.prior import RegressionPrior
 from jaxsel.numerics import draws, normal
@@ -32,8 +33,7 @@ class Candidates(NamedTuple):
 
 def draw_point(key: Array, law: RegressionPrior) -> Array:
     """Coefficients, then the log variance."""
-    (coefficients,), variances = draw_regressions(key, [law], [True])
-    return jnp.append(coefficients, jnp.log(variances))
+    return covariances.draw(key, [law])
 
 
 def posteriors(candidates: Candidates, count: Array, prior: RegressionPrior) -> tuple[Any, Array]:

@@ -128,6 +128,11 @@ class Layout:
         """The equations whose response is a count."""
         return tuple(j for j, equation in enumerate(self.equations) if equation.rule.noisy)
 
+    @cached_property
+    def count_correlation_slots(self) -> list[int]:
+        """The places of the correlations that involve a count."""
+        return [slot for pair, slot in self.correlation_slots.items() if {*pair} & {*self.counts}]
+
     @property
     def link(self) -> Link | None:
         """The rule of a lone binary equation whose error is not normal."""

@@ -113,8 +113,8 @@ def position_of(layout: Layout, values: Array) -> Array:
 def position_limits(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The box within which the likelihood is maximised."""
     upper = np.full(layout.size, np.inf)
-    for pair, slot in layout.correlation_slots.items():
-        upper[slot] = np.arctanh(COUNT_RHO_LIMIT) if {*pair} & {*layout.counts} else ATANH_RHO_LIMIT
+    upper[list(layout.correlation_slots.values())] = ATANH_RHO_LIMIT
+    upper[layout.count_correlation_slots] = np.arctanh(COUNT_RHO_LIMIT)
     lower = -upper
     lower[[layout.scale_slots[j] for j in layout.counts]] = LEAST_COUNT_LOG_SIGMA
     if layout.student:

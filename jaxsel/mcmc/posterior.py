@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,7 +26,7 @@ from jaxsel.mcmc.laws.student import StudentErrors, StudentState
 from jaxsel.mcmc.parameters import Parameters, identified
 from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
 from jaxsel.mcmc.target import Target
-from jaxsel.mle.derivatives import Derivatives, derivatives
+from jaxsel.mle.derivatives import Derivatives, derivatives, plain_derivatives
 from jaxsel.mle.maximize import full_box
 from jaxsel.mle.optimize import Box, Objective, Optimum
 from jaxsel.mle.search import search, search_grid
@@ -144,12 +143,7 @@ def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> 
             quadratic = value + step @ (gradient + 0.5 * hessian @ step)
             return quadratic + log_prior(law, data.layout, at, prior)
 
-        def slope(at: Array) -> tuple[Array, tuple]:
-            both = jax.value_and_grad(local)(at)
-            return both[1], both
-
-        curvature, both = jax.jacfwd(slope, has_aux=True)(point)
-        return Derivatives(both[0], both[1], curvature)
+        return plain_derivatives(local, point)
 
     return Objective(partial(log_posterior, law, data=data, prior=prior), expansion)
 

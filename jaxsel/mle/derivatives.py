@@ -30,6 +30,17 @@ class Derivatives(NamedTuple):
     hessian: Array
 
 
+def plain_derivatives(function: Callable[[Array], Array], point: Array) -> Derivatives:
+    """Of any function, in all its arguments at once. Its value is computed just once."""
+
+    def slope(at: Array) -> tuple[Array, tuple]:
+        both = jax.value_and_grad(function)(at)
+        return both[1], both
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
+    return Derivatives(value, gradient, hessian)
+
+
 def _pair(i: int, j: int) -> int:
     """The place of entry (i, j) in a lower triangle stored by rows."""
     return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)

@@ -229,6 +229,9 @@ def run_chains(
 
 
 def make_posterior(
+    model: Any,
+    output: Run,
+    settings: Mapping[str, int],
     *,
     remedy: str = "Try more draws, a longer warmup, or thin= to run longer.",
     doubts: Sequence[Doubt] = (),
@@ -236,7 +239,14 @@ def make_posterior(
     **fields: Any,
 ) -> Posterior:
     """A posterior with its chains checked, its findings worded and its warnings issued."""
-    draft = Posterior(**fields)
+    draft = Posterior(
+        model=model,
+        nobs=model.nobs,
+        settings={name: settings[name] for name in ("warmup", "thin", "seed")},
+        sample_stats=output.info,  # type: ignore[arg-type]
+        last_states=tuple(jax.tree.leaves(output.states)),
+        **fields,
+    )
     doubts = (*doubts, *draft.mixing_doubts(remedy))
     posterior = replace(draft, doubts=doubts, notes=tuple(describe(draft)))
     vars(posterior)["_mixing"] = draft._mixing

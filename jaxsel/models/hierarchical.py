@@ -10,9 +10,8 @@ import pandas as pd
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
 from jaxsel.exceptions import DataError, OptionError, listing
-from jaxsel.families import covariances, hierarchical
+from jaxsel.families import hierarchical
 from jaxsel.mcmc.driver import Kernel
-from jaxsel.mcmc.prior import inverse_wishart
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -20,20 +19,19 @@ from jaxsel.models.family.model import (
     default_prior,
     named_column,
     plain_formula,
+    spread_kinds,
 )
-from jaxsel.models.family.regression import regression, stated_normal, stated_variance
+from jaxsel.models.family.regression import (
+    regression,
+    stated_covariance,
+    stated_normal,
+    stated_variance,
+)
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
 
 MOST_RANDOM_TERMS = 8
-
-
-def spread_kinds(names: Any, first: int = 0) -> dict[str, str]:
-    """The labels of a covariance matrix: sigmas from the `first`, then correlations."""
-    pairs = zip(*np.tril_indices(len(names), -1), strict=True)
-    sigmas = {f"sigma[{name}]": "sigma" for name in names[first:]}
-    return sigmas | {f"rho[{names[k]},{names[j]}]": "rho" for j, k in pairs}
 
 
 class Hierarchical(FamilyModel):
@@ -109,14 +107,13 @@ class Hierarchical(FamilyModel):
             random=(priors.InverseWishart,),
         )
         coefficients, variance, random = default_prior(setup.family, data)
-        if prior.random is not None:
-            scale = jnp.asarray(prior.random.matrix(len(random)), float)
-            random = inverse_wishart(covariances.chain_layout(len(random)), prior.random.df, scale)
         coefficients = stated_normal(
             prior.coefficients, coefficients, setup.kinds, data.fixed.to_user
         )
         return hierarchical.HierarchicalPrior(
-            coefficients, stated_variance(prior.covariance, variance), random
+            coefficients,
+            stated_variance(prior.covariance, variance),
+            stated_covariance(prior.random, random),
         )
 
     def kernel(self, method: str, family: Any) -> Kernel:

@@ -17,6 +17,7 @@ from jaxsel.families.conjugate import Exact
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.prior import NuPrior
 from jaxsel.models.base import check_count, check_pointwise_size
+from jaxsel.models.family.draws import own_values
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -173,11 +174,10 @@ class Linear(FamilyModel):
         }
 
     def predictive_draws(self, posterior: Posterior, new: Any, seed: int) -> pd.DataFrame:
-        if list(posterior.kinds) != list(self.setup.kinds):
-            raise OptionError("This needs the draws of the model's parameters, not derived ones.")
+        values = own_values(self, posterior)
         draws, rng = posterior.draws, np.random.default_rng(check_count("seed", seed, 0))
         frame, moments = as_frame(new), []
-        check_pointwise_size(posterior.values, len(frame))
+        check_pointwise_size(values, len(frame))
         for predictor in self.predictors(posterior, None).values():
             inputs = predictor.inputs(select_columns(frame, predictor.variables))
             with jax.enable_x64(True):

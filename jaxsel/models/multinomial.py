@@ -16,7 +16,7 @@ from jaxsel.data.rows import Rows
 from jaxsel.exceptions import IdentificationWarning, OptionError, listing
 from jaxsel.families import covariances, multinomial
 from jaxsel.mcmc.driver import Kernel
-from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, inverse_wishart
+from jaxsel.mcmc.prior import COEFFICIENT_SPREAD
 from jaxsel.models.base import separation_cause
 from jaxsel.models.family.model import (
     FamilyModel,
@@ -24,9 +24,9 @@ from jaxsel.models.family.model import (
     coefficient_kinds,
     default_prior,
     named_column,
+    spread_kinds,
 )
-from jaxsel.models.family.regression import stated_normal
-from jaxsel.models.hierarchical import spread_kinds
+from jaxsel.models.family.regression import stated_covariance, stated_normal
 from jaxsel.results.base import Doubt
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
@@ -132,13 +132,8 @@ class MultinomialProbit(FamilyModel):
         prior, data = self.prior, setup.data
         prior.check_kinds(coefficients=(priors.Normal,), covariance=(priors.InverseWishart,))
         coefficients, spread = default_prior(setup.family, data)
-        if isinstance(prior.covariance, priors.InverseWishart):
-            scale = jnp.asarray(prior.covariance.matrix(len(spread)), float)
-            spread = inverse_wishart(
-                covariances.chain_layout(len(spread)), prior.covariance.df, scale
-            )
         coefficients = stated_normal(prior.coefficients, coefficients, setup.kinds, data.to_user)
-        return multinomial.ChoicePrior(coefficients, spread)
+        return multinomial.ChoicePrior(coefficients, stated_covariance(prior.covariance, spread))
 
     def kernel(self, method: str, family: Any) -> Kernel:
         return multinomial.UtilitySweep(family, AUTO_SWEEPS if method == "auto" else 1)

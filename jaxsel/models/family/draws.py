@@ -27,7 +27,7 @@ _point_at = jax.jit(lambda family, values, data: family.point_at(values, data))
 _simulate = jax.jit(lambda family, key, point, data: family.simulate(key, point, data)[1])
 
 
-def _own_values(model: "FamilyModel", result: Any) -> np.ndarray:
+def own_values(model: "FamilyModel", result: Any) -> np.ndarray:
     """The draws, or a fit's estimates as one draw, of shape (chain, draw, parameter)."""
     if list(result.kinds) != list(model.setup.kinds):
         raise OptionError("This needs the draws of the model's parameters, not derived ones.")
@@ -55,7 +55,7 @@ def log_marginal_likelihood(
     ] * model.smooth
     if not methods:
         raise OptionError("This model has no marginal likelihood here. Compare it by LOO.")
-    method, values = method or methods[0], _own_values(model, result)
+    method, values = method or methods[0], own_values(model, result)
     check_choice("method", method, methods, " for this model")
     if method == "exact":
         return Evidence(float(logsumexp(log_evidences(model))), 0.0, method)
@@ -73,7 +73,7 @@ def _pointwise(values: Array, family: Any, data: Any) -> Array:
 
 def pointwise_log_likelihood(model: "FamilyModel", result: Posterior) -> np.ndarray:
     """By independent unit: a row, or a group of rows with its effects integrated out."""
-    values, repeats = _own_values(model, result), model.units.weight.astype(int)
+    values, repeats = own_values(model, result), model.units.weight.astype(int)
     check_pointwise_size(values, repeats.sum())
     with jax.enable_x64(True):
         terms = np.asarray(_pointwise(values.reshape(-1, values.shape[-1]), *model.setup[:2]))
@@ -84,7 +84,7 @@ def predictive(model: "FamilyModel", result: Any, count: int, seed: int) -> Pred
     """Data sets from a result, or from the prior if that is None. Groups get new effects."""
     count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
     family, template = model.setup.family, model.template()
-    values = None if result is None else np.concatenate(_own_values(model, result))
+    values = None if result is None else np.concatenate(own_values(model, result))
     prior = model.prior_arrays() if result is None else None
 
     def table(data: Any) -> pd.DataFrame:

@@ -30,15 +30,19 @@ def _covariance(model: "FamilyModel", found: Estimate, request: robust.Request) 
     if request.kind == "hessian" or maximum.status > Status.BOUNDARY:
         own = maximum.covariance * (1 if request.kind == "hessian" else np.nan)
         return found.jacobian @ own @ found.jacobian.T, []
-    scores, jacobian = np.asarray(_scores(family, maximum.position, data)), found.jacobian
+    jacobian = found.jacobian
+
+    def scores() -> np.ndarray:
+        return np.asarray(_scores(family, maximum.position, data))
+
     if request.kind == "opg":
-        scores, jacobian = scores[maximum.free], jacobian[:, maximum.free]
-        return jacobian @ np.linalg.solve((scores * data.weight) @ scores.T, jacobian.T), []
+        free, jacobian = scores()[maximum.free], jacobian[:, maximum.free]
+        return jacobian @ np.linalg.solve((free * data.weight) @ free.T, jacobian.T), []
     moved = np.any(jacobian[:, maximum.free] != 0, axis=1)
     covariance, doubts = robust.covariance(
         model.units,
         request,
-        lambda: jacobian @ maximum.covariance @ scores,
+        lambda: jacobian @ maximum.covariance @ scores(),
         _refit,
         (data, family, maximum.position),
     )

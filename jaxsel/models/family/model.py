@@ -69,6 +69,13 @@ def coefficient_kinds(equation: str, columns: Any) -> dict[str, str]:
     return {f"{equation}[{name}]": "coefficient" for name in columns}
 
 
+def spread_kinds(names: Any, first: int = 0) -> dict[str, str]:
+    """The labels of a covariance matrix: sigmas from the `first`, then correlations."""
+    pairs = zip(*np.tril_indices(len(names), -1), strict=True)
+    sigmas = {f"sigma[{name}]": "sigma" for name in names[first:]}
+    return sigmas | {f"rho[{names[k]},{names[j]}]": "rho" for j, k in pairs}
+
+
 #: A family's default prior. Compiled, because step by step it would take longer.
 default_prior = jax.jit(lambda family, data: family.default_prior(data))
 
@@ -245,15 +252,13 @@ class FamilyModel(Model):
         )
         extras = dict(output.draws)
         return make_posterior(
-            model=self,
+            self,
+            output,
+            settings,
             method=method,
             kinds=kinds,
-            nobs=self.nobs,
             values=extras.pop("values"),
-            settings={name: settings[name] for name in ("warmup", "thin", "seed")},
-            sample_stats=output.info,
             extras=extras,
-            last_states=tuple(jax.tree.leaves(output.states)),
             doubts=[*separation_doubts(self.separation()), *self.design_doubts()],
             describe=lambda result: [
                 *self.findings(result),

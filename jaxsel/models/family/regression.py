@@ -1,4 +1,4 @@
-"""What the linear, changepoint and hierarchical models share: their response and their priors."""
+"""What the families' models share: a continuous response, and stated priors as arrays."""
 
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 from jaxsel import priors
 from jaxsel.data.formulas import Formula
 from jaxsel.families.base import Regressors
+from jaxsel.families.covariances import chain_layout
 from jaxsel.families.linear import variance_prior
-from jaxsel.mcmc.prior import VARIANCE_RATE, NormalPrior, RegressionPrior
+from jaxsel.mcmc.prior import VARIANCE_RATE, NormalPrior, RegressionPrior, inverse_wishart
 from jaxsel.models.system.prior import normal_prior
 
 
@@ -32,6 +33,14 @@ def stated_normal(part: Any, default: Any, labels: Any, to_user: Any) -> Any:
 
 def stated_variance(part: Any, default: RegressionPrior) -> RegressionPrior:
     return default if part is None else variance_prior(part.shape, part.rate + 0 * default.rate)
+
+
+def stated_covariance(part: Any, default: tuple[RegressionPrior, ...]) -> tuple:
+    """A `priors.InverseWishart` of the default's size, or the default if there is none."""
+    if part is None:
+        return default
+    scale = jnp.asarray(part.matrix(len(default)), float)
+    return inverse_wishart(chain_layout(len(default)), part.df, scale)
 
 
 def conjugate_prior(

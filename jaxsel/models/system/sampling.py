@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice
@@ -76,7 +75,7 @@ def _correlation_findings(posterior: Posterior) -> list[str]:
 
 
 def _quadrature_doubts(kernel: Kernel, layout: Layout, values: Any) -> list[Doubt]:
-    slots = [slot for pair, slot in layout.correlation_slots.items() if {*pair} & {*layout.counts}]
+    slots = layout.count_correlation_slots
     beyond = np.mean(np.any(np.abs(values[..., slots]) > COUNT_RHO_LIMIT, axis=-1))
     message = f"In {beyond:.0%} of the draws a correlation is beyond {COUNT_RHO_LIMIT}, where a "
     message += "count's likelihood is computed poorly. Use method='gibbs', which does not need it."
@@ -140,15 +139,13 @@ def sample_system(
     numerical = [*mixtures.truncation_doubts(output.draws, slots)]
     numerical += _quadrature_doubts(kernel, layout, output.draws["values"])
     return make_posterior(
-        model=model,
+        model,
+        output,
+        settings,
         method=method,
         kinds=kinds,
-        nobs=model.nobs,
         values=values,
-        settings={name: settings[name] for name in ("warmup", "thin", "seed")},
-        sample_stats=output.info,
         extras=extras,
-        last_states=tuple(jax.tree.leaves(output.states)),
         doubts=(*separation_doubts(separation(design)), *model.design_doubts, *numerical),
         remedy="Try "
         + "method='auto', " * slow

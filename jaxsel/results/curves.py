@@ -27,7 +27,7 @@ class Curves:
         check_level(level)
         predictor, times = self._predictor(kind, None, None), self.model.curve_times(times)
         frame, weights = self.model.rows_in_use(), self.model.row_weights()
-        rows = evaluation_rows(frame, weights, predictor, "mean" if at is None else at)
+        rows = evaluation_rows(frame, weights, predictor, at)
         rows = evaluation_rows(rows, weights, predictor, "mean")
         distinct, counts = np.unique(predictor.inputs(rows)[0], axis=0, return_counts=True)
 

@@ -67,7 +67,6 @@ def plot_coefficients(
         ax.axvline(0, color="0.6", lw=0.8, zorder=0)
         ax.set_title(as_text(label), fontsize=9)
         ax.tick_params(labelsize=8, left=False)
-        ax.locator_params(axis="x", nbins=4)
     return axes
 
 

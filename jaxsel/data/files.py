@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxsel.data.cells import header_line, tidy
 from jaxsel.data.decoding import decode
+from jaxsel.data.stata import read_stata
 from jaxsel.exceptions import DataError, JaxselError, OptionError, listing, suggestion
 
 _SEPARATORS, _HEAD_LINES = ("\t", ";", ",", "|"), 60
@@ -76,24 +77,6 @@ def _read_excel(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFr
     return tidy(body, path.name, decimal)
 
 
-def _read_stata(path: Path) -> pd.DataFrame:
-    """A variable whose values all have labels becomes a factor. Others stay numbers."""
-    frame = pd.read_stata(path, convert_categoricals=False)
-    for name in frame:
-        if not pd.api.types.is_numeric_dtype(frame[name]):
-            frame[name] = frame[name].mask(frame[name] == "")
-    with pd.read_stata(path, iterator=True) as reader:
-        tables = reader.value_labels()
-        names = dict(zip(frame.columns, reader._lbllist, strict=True))
-    for name, table in names.items():
-        labels, values = tables.get(table, {}), sorted(frame[name].dropna().unique())
-        words = [labels.get(value) for value in values]
-        # 0/1 stays numeric, so that it is plain which level is selected.
-        if labels and None not in words and len(set(words)) == len(words) and values != [0, 1]:
-            frame[name] = pd.Categorical(frame[name].map(labels), words, ordered=True)
-    return frame
-
-
 def read_data(
     path: str | Path,
     *,
@@ -140,7 +123,7 @@ def read_data(
         if kind == ".parquet":
             return pd.read_parquet(path)
         if kind == ".dta":
-            return _read_stata(path)
+            return read_stata(path)
         if kind in accepted:
             return _read_excel(path, sheet, decimal)
         return _read_text(path, encoding, separator, decimal)

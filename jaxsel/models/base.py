@@ -26,8 +26,8 @@ from jaxsel.mle.status import Status
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Doubt
 from jaxsel.results.evidence import Evidence
+from jaxsel.results.packing import as_plain
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.storage import as_plain
 from jaxsel.threads import one_blas_thread
 
 #: The most numbers that one run may store: 4 GB of them.

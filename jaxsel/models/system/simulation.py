@@ -45,7 +45,8 @@ def _mixture_errors(key: Array, components: list[Array], rows: int) -> Array:
     weights, means, covariances = components
     slots = jax.random.choice(first, len(weights), (rows,), p=weights)
     noise = draws.normal(second, (rows, means.shape[1], 1))
-    return (means[slots] + (jnp.linalg.cholesky(covariances)[slots] @ noise)[..., 0]).T
+    factors = jax.vmap(linalg.cholesky)(covariances)
+    return (means[slots] + (factors[slots] @ noise)[..., 0]).T
 
 
 @partial(jax.jit, static_argnums=3)

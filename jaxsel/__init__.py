@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxsel import datasets, priors
     from jaxsel.cache import enable_cache
-    from jaxsel.data.files import read_data
+    from jaxsel.data.reading.files import read_data
     from jaxsel.data.structure import binary, censored, continuous, count, ordered
     from jaxsel.exceptions import (
         BoundaryWarning,
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 _SUBMODULES = ("datasets", "priors")
 _EXPORTS = {
     "cache": ("enable_cache",),
-    "data.files": ("read_data",),
+    "data.reading.files": ("read_data",),
     "data.structure": ("binary", "censored", "continuous", "count", "ordered"),
     "exceptions": (
         *("JaxselError", "ConfigError", "DataError", "EstimationError", "FormulaError"),

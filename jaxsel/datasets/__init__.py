@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxsel.data.files import read_data
+from jaxsel.data.reading.files import read_data
 
 
 def mroz() -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from jaxsel.data.decoding import decode
+from jaxsel.data.reading.decoding import decode
 from jaxsel.exceptions import ConfigError, DataError, JaxselError, suggestion
 from jaxsel.studies.schema import FitConfig, StudyConfig
 

@@ -21,6 +21,10 @@ gc.set_threshold(200_000, 20, 100)
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from lowering import refuse_batched_lapack  # noqa: E402
+
+refuse_batched_lapack()
+
 
 def pytest_unconfigure():
     if OWN_CACHE:

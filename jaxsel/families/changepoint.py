@@ -15,7 +15,7 @@ from jaxsel.families.base import Family, Regressors
 from jaxsel.families.conjugate import Candidates, draw_point
 from jaxsel.mcmc.prior import RegressionPrior
 from jaxsel.mle.twostep import least_squares
-from jaxsel.numerics import draws
+from jaxsel.numerics import draws, linalg
 from jaxsel.numerics.quadrature import log_normal_density
 
 
@@ -56,7 +56,7 @@ class Changepoint(Family):
 
     def to_user(self, data: ChangepointData) -> Array:
         own = data.regressors.to_user
-        return jax.scipy.linalg.block_diag(own, jnp.ones(1, own.dtype) if self.kink else own)
+        return linalg.block_diagonal(own, jnp.ones(1, own.dtype) if self.kink else own)
 
     def _mean(self, point: Array, data: ChangepointData) -> Array:
         design, since = data.regressors.matrix, data.time - point[-1]
@@ -79,7 +79,7 @@ class Changepoint(Family):
 
     def point_at(self, values: Array, data: ChangepointData) -> Array:
         rest = jnp.stack([2 * jnp.log(values[-2]), values[-1]])
-        return jnp.append(jnp.linalg.solve(self.to_user(data), values[:-2]), rest)
+        return jnp.append(linalg.solve(self.to_user(data), values[:-2]), rest)
 
     def draw_prior(self, key: Array, data: ChangepointData, prior: RegressionPrior) -> Array:
         first, second = jax.random.split(key)

@@ -20,7 +20,7 @@ from jaxsel.families.linear import log_variance_density, variance_prior
 from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.mle.optimize import Box
-from jaxsel.numerics import draws, normal
+from jaxsel.numerics import draws, linalg, normal
 from jaxsel.numerics.elementary import inverse_sqrt, log, log1p
 from jaxsel.numerics.quadrature import log_integral, log_normal_density
 
@@ -195,7 +195,7 @@ class Duration(Family):
 
     def point_at(self, values: Array, data: DurationData) -> Array:
         count = len(data.to_user)
-        return jnp.append(jnp.linalg.solve(data.to_user, values[:count]), jnp.log(values[count:]))
+        return jnp.append(linalg.solve(data.to_user, values[:count]), jnp.log(values[count:]))
 
     def default_prior(self, data: DurationData) -> DurationPrior:
         _, levels = self._split(self.start(data), data)

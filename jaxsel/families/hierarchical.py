@@ -103,7 +103,7 @@ class Hierarchical(Family):
     def point_at(self, values: Array, data: HierarchicalData) -> Array:
         count = len(data.fixed.matrix)
         spread = covariances.reported_matrix(values[count + 1 :], len(data.random))
-        coefficients = jnp.linalg.solve(data.fixed.to_user, values[:count])
+        coefficients = linalg.solve(data.fixed.to_user, values[:count])
         rest = 2 * jnp.log(values[count])[None], covariances.entries_of(spread)
         return jnp.concatenate([coefficients, *rest])
 

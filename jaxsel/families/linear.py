@@ -120,9 +120,9 @@ class Linear(Family):
         if data.variance is None:
             slopes = 2 * jnp.log(spread)
         else:
-            slopes = jnp.linalg.solve(data.variance.to_user, spread)
+            slopes = linalg.solve(data.variance.to_user, spread)
         log_nu = [jnp.minimum(jnp.log(values[-1:]), LOG_NU_LIMITS[1])] if self.free_nu else []
-        coefficients = jnp.linalg.solve(data.mean.to_user, values[:count])
+        coefficients = linalg.solve(data.mean.to_user, values[:count])
         return jnp.concatenate([coefficients, slopes, *log_nu])
 
     def default_prior(self, data: LinearData) -> LinearPrior:

@@ -118,9 +118,7 @@ class Multinomial(Family):
     def point_at(self, values: Array, data: ChoiceData) -> Array:
         coefficients, rest = self.split(values, data)
         spread = covariances.reported_matrix(jnp.insert(rest, 0, 1), len(data.varying))
-        return jnp.append(
-            jnp.linalg.solve(data.to_user, coefficients), covariances.entries_of(spread)
-        )
+        return jnp.append(linalg.solve(data.to_user, coefficients), covariances.entries_of(spread))
 
     def default_prior(self, data: ChoiceData) -> ChoicePrior:
         spread, size = self._exchangeable(data), len(data.varying)

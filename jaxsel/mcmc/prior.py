@@ -179,13 +179,11 @@ def _default_coefficients(data: SystemData, j: int) -> NormalPrior:
 
 def default_prior(data: SystemData) -> SystemPrior:
     """A proper, weak prior that follows the data's units, and any recoding of the regressors."""
-    from jax.scipy.linalg import block_diag
-
     layout, dtype = data.layout, data.weight.dtype
     blocks = [_default_coefficients(data, j) for j in range(len(layout))]
     coefficients = NormalPrior(
         jnp.concatenate([block.mean for block in blocks]),
-        block_diag(*(block.precision for block in blocks)),
+        linalg.block_diagonal(*(block.precision for block in blocks)),
     )
     variances = residual_variances(data)
     regressions = tuple(

@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxsel.mle.derivatives import Derivatives
-from jaxsel.numerics import linalg
+from jaxsel.numerics import lapack, linalg
 
 _LONGEST_STEP = 1e3  # In the metric of the Hessian's diagonal.
 
@@ -57,9 +57,9 @@ def scale_by_newton() -> optax.GradientTransformationExtraArgs:
     def update(updates: Any, state: Any, params: Any = None, *, hessian: Array, **_: Any) -> Any:
         def modified() -> Array:
             scale = lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) + jnp.finfo(hessian.dtype).eps)
-            values, vectors = jnp.linalg.eigh(hessian * jnp.outer(scale, scale))
+            values, vectors = lapack.eigh(hessian * jnp.outer(scale, scale))
             step = vectors @ ((scale * updates) @ vectors / jnp.maximum(jnp.abs(values), 1e-6))
-            return scale * step / jnp.maximum(1, jnp.linalg.norm(step) / _LONGEST_STEP)
+            return scale * step / jnp.maximum(1, jnp.sqrt(step @ step) / _LONGEST_STEP)
 
         plain = linalg.solve_factored(linalg.cholesky(hessian), updates)
         return lax.cond(jnp.isfinite(jnp.sum(plain)), lambda: plain, modified), state

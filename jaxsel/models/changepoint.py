@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.linalg import block_diag
-from scipy.linalg import block_diag as stacked
+from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from jaxsel import priors
@@ -27,6 +26,7 @@ from jaxsel.models.family.model import (
 )
 from jaxsel.models.family.regression import conjugate_prior, regression
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
+from jaxsel.numerics import linalg
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
 
@@ -104,10 +104,11 @@ class Changepoint(FamilyModel):
             precision = time.var() / (COEFFICIENT_SPREAD**2 * response.var())
             second, units = NormalPrior(jnp.zeros(1), jnp.full((1, 1), precision)), np.eye(1)
         weak = NormalPrior(
-            jnp.append(first.mean, second.mean), block_diag(first.precision, second.precision)
+            jnp.append(first.mean, second.mean),
+            linalg.block_diagonal(first.precision, second.precision),
         )
         return conjugate_prior(
-            self.prior, weak, variance, setup.kinds, stacked(regressors.to_user, units)
+            self.prior, weak, variance, setup.kinds, block_diag(regressors.to_user, units)
         )
 
     def kernel(self, method: str, family: Any) -> Kernel:

@@ -1,22 +1,18 @@
-"""Small dense linear algebra.
-
-On CPU, jaxlib spreads a large batch of LAPACK calls over XLA's threads and waits for them on one
-of those same threads, so as many such batches at once as there are cores never finish. Tiny
-matrices are therefore worked entry by entry, and long stacks of larger ones in a loop.
-"""
+"""Small dense linear algebra. Tiny matrices are worked entry by entry, which `vmap` vectorises."""
 
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax import Array
+from jax.scipy.linalg import block_diag as block_diagonal  # noqa: F401
 
+from jaxsel.numerics import lapack
 from jaxsel.numerics.blocks import sum_over_blocks
 from jaxsel.numerics.elementary import stored
 
-_TINY, _LARGE = 3, 24
+_TINY = 3
 _FEW_PRODUCTS = 25  # Up to here a matrix-vector product beats the set-up of a matrix product.
 
 
@@ -28,7 +24,7 @@ def cholesky(matrix: Array) -> Array:
     if len(matrix) <= _TINY:
         rows = many_choleskys(matrix)
         return jnp.array([row + [0] * (len(rows) - len(row)) for row in rows], matrix.dtype)
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lapack.cholesky(matrix)
 
 
 @partial(jax.jit, static_argnums=2, static_argnames="transpose")
@@ -38,11 +34,15 @@ def solve_lower(factor: Array, right: Array, transpose: bool = False) -> Array:
         return right / (factor[0, 0] if len(factor) else 1)
     if len(factor) <= _TINY:
         return jnp.stack(many_solves(factor, right, transpose))
-    columns = right[:, None] if right.ndim == 1 else right
-    solved = lax.linalg.triangular_solve(
-        factor, columns, left_side=True, lower=True, transpose_a=transpose
-    )
-    return solved.reshape(right.shape)
+    return lapack.solve_lower(factor, right.reshape(len(right), -1), transpose).reshape(right.shape)
+
+
+@jax.jit
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve with any square matrix."""
+    if len(matrix) == 0:
+        return right
+    return lapack.solve(matrix, right.reshape(len(right), -1)).reshape(right.shape)
 
 
 def solve_factored(factor: Array, right: Array) -> Array:
@@ -71,14 +71,8 @@ def gram(design: Array, weight: Array, other: Array | None = None) -> Array:
 
 def gaussian_from_precision(precision: Array, shift: Array, noise: Array) -> Array:
     """Turn standard normal `noise` into a draw from N(precision^-1 shift, precision^-1)."""
-
-    def draw(precision: Array, shift: Array, noise: Array) -> Array:
-        factor = cholesky(precision)
-        return solve_lower(factor, solve_lower(factor, shift) + noise, transpose=True)
-
-    if len(precision) < _LARGE:
-        return draw(precision, shift, noise)
-    return lax.platform_dependent(precision, shift, noise, cpu=sequential_vmap(draw), default=draw)
+    factor = cholesky(precision)
+    return solve_lower(factor, solve_lower(factor, shift) + noise, transpose=True)
 
 
 def many_choleskys(matrices: Array) -> list[list[Array]]:

@@ -12,13 +12,15 @@ from jaxsel.families.covariances import chain_layout
 from jaxsel.families.linear import variance_prior
 from jaxsel.mcmc.prior import VARIANCE_RATE, NormalPrior, RegressionPrior, inverse_wishart
 from jaxsel.models.system.prior import normal_prior
+from jaxsel.numerics import linalg
 
 
 def regression(rows: Any, formula: Formula) -> tuple[Regressors, Any, Any]:
     """The regressors, their names, and a continuous response that they do not fit exactly."""
     matrix, to_user, columns = rows.regressors(formula, "outcome")
     response, xp = rows.numbers(formula.response), rows.array_module
-    residual = response - xp.linalg.solve(matrix @ matrix.T, matrix @ response) @ matrix
+    solve = np.linalg.solve if xp is np else linalg.solve
+    residual = response - solve(matrix @ matrix.T, matrix @ response) @ matrix
     rows.require(
         xp.max(xp.abs(residual)) > 1e-12 * xp.max(xp.abs(response)),
         "The response is constant, or fitted exactly",

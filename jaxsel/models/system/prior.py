@@ -62,14 +62,12 @@ def normal_prior(
 
 @jax.jit
 def _g_prior(data: SystemData, g: float) -> NormalPrior:
-    from jax.scipy.linalg import block_diag
-
     variances = engine.residual_variances(data)
     blocks = [
         linalg.gram(design, data.weight * data.observed[j]) / (g * variances[j])
         for j, design in enumerate(data.designs)
     ]
-    precision = block_diag(*blocks)
+    precision = linalg.block_diagonal(*blocks)
     return NormalPrior(jnp.zeros_like(precision[0]), precision)
 
 

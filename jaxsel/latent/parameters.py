@@ -18,7 +18,7 @@ from jaxsel.latent.layout import Layout
 #: Where an optimiser stops and reports a boundary: |rho| = 0.999988, and nu = 0.2.
 ATANH_RHO_LIMIT = 6.0
 TAIL_LIMIT = 5.0
-#: And where a count is reported to be plain Poisson: sigma = 0.0025.
+#: And where a count is reported to be plain Poisson, with sigma = 0.
 LEAST_COUNT_LOG_SIGMA = -6.0
 #: Past this correlation a count's integrand is nearly a step, which quadrature cannot follow.
 COUNT_RHO_LIMIT = 0.95
@@ -54,6 +54,16 @@ def correlation_factor(correlation: Matrix, order: Sequence[int]) -> Matrix:
     return factor
 
 
+def _fill_row(correlation: Matrix, j: int, links: Sequence[int], loadings: Sequence[Any]) -> None:
+    """Set equation j's correlations with all earlier ones, from its loadings on its links."""
+    if not links:
+        return
+    rows = dict(zip(links, correlation_factor(correlation, links), strict=True))
+    for k in range(j):
+        row = rows.get(k) or correlation_factor(correlation, (*links, k))[-1]
+        correlation[j][k] = correlation[k][j] = dot(loadings, row)
+
+
 def error_parameters(layout: Layout, rest: Sequence[Array] | Array) -> ErrorParameters:
     """Unpack the entries of a position that follow the coefficients."""
     entry = dict(enumerate(rest, start=layout.coefficient_count))
@@ -68,12 +78,8 @@ def error_parameters(layout: Layout, rest: Sequence[Array] | Array) -> ErrorPara
         for k in equation.links:
             partial = jnp.tanh(entry[layout.correlation_slots[j, k]])
             loadings.append(partial * (1 - dot(loadings, loadings)) ** 0.5)
-        rows = dict(
-            zip(equation.links, correlation_factor(correlation, equation.links), strict=True)
-        )
-        for k in range(j if loadings else 0):
-            row = rows.get(k) or correlation_factor(correlation, (*equation.links, k))[-1]
-            correlation[j][k] = correlation[k][j] = dot(loadings, row)
+        _fill_row(correlation, j, equation.links, loadings)
+
     cutpoints = [
         list(accumulate(jnp.exp(entry[slot]) for slot in range(part.start, part.stop)))
         for part in layout.cutpoint_slices
@@ -85,7 +91,10 @@ def error_parameters(layout: Layout, rest: Sequence[Array] | Array) -> ErrorPara
 def natural(layout: Layout, position: Array) -> Array:
     """Coefficients, sigmas, rhos, cutpoints and nu, in the order of the position."""
     errors = error_parameters(layout, position[layout.coefficient_count :])
-    rest = [errors.scales[j] for j in layout.scale_slots]
+    scales = list(errors.scales)
+    for j in layout.counts:
+        scales[j] = jnp.where(errors.log_scales[j] == LEAST_COUNT_LOG_SIGMA, 0, scales[j])
+    rest = [scales[j] for j in layout.scale_slots]
     rest += [errors.correlation[j][k] for j, k in layout.correlation_slots]
     rest += [point for points in errors.cutpoints for point in points]
     rest += [1 / errors.tail] if layout.student else []
@@ -100,6 +109,8 @@ def position_of(layout: Layout, values: Array) -> Array:
     rest = [jnp.log(values[slot]) for slot in layout.scale_slots.values()]
     for j, equation in enumerate(layout.equations):
         loadings = correlation_factor(correlation, (*equation.links, j))[-1][:-1]
+        # The correlations that are not parameters follow from these, and later equations use them.
+        _fill_row(correlation, j, equation.links, loadings)
         for place, loading in enumerate(loadings):
             rest.append(jnp.arctanh(loading / (1 - dot(loadings[:place], loadings)) ** 0.5))
     for part in layout.cutpoint_slices:

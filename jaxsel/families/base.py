@@ -80,6 +80,10 @@ class Family(Target):
         upper = jnp.full_like(self.start(data), jnp.inf)
         return Box(-upper, upper)
 
+    def at_maximum(self, point: Array, data: Any) -> Array:
+        """As `natural`, with a parameter that stopped at its limit given the value beyond it."""
+        return self.natural(point, data)
+
     def log_likelihood(self, point: Array, data: Any) -> Array:
         return self.units(point, data) @ data.weight
 
@@ -108,7 +112,7 @@ def estimate(
     objective = _objective(partial(family.log_likelihood, data=data))
     maximum = assess(newton(objective, start, box, 1e-8, max_iterations), None, box)
     jacobian = jax.jacfwd(family.natural)(maximum.position, data)
-    return Estimate(maximum, family.natural(maximum.position, data), jacobian)
+    return Estimate(maximum, family.at_maximum(maximum.position, data), jacobian)
 
 
 class SweepState(NamedTuple):

@@ -193,6 +193,9 @@ class Duration(Family):
         count = len(data.to_user)
         return jnp.append(data.to_user @ point[:count], jnp.exp(point[count:]))
 
+    def at_maximum(self, point: Array, data: DurationData) -> Array:
+        return jnp.where(point <= self.limits(data).lower, 0, self.natural(point, data))
+
     def point_at(self, values: Array, data: DurationData) -> Array:
         count = len(data.to_user)
         return jnp.append(linalg.solve(data.to_user, values[:count]), jnp.log(values[count:]))

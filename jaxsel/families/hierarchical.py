@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsel.families import covariances
@@ -100,9 +101,26 @@ class Hierarchical(Family):
             [data.fixed.to_user @ coefficients, jnp.sqrt(variance)[None], spread]
         )
 
+    def at_maximum(self, point: Array, data: HierarchicalData) -> Array:
+        """A term whose variance given the earlier ones is at its limit has none of its own."""
+        entries, size = self.split(point, data)[2], len(data.random)
+        stopped = (point <= self.limits(data).lower)[-size:]
+        dropped = jnp.where(stopped, jnp.exp(entries[-size:]), 0)
+        matrix = covariances.matrix(entries, size)
+        variances = jnp.diagonal(matrix) - dropped
+        sigmas = jnp.sqrt(jnp.where(variances > dropped, variances, 0))
+        scales = jnp.outer(sigmas, sigmas)
+        rhos = jnp.where(scales > 0, jnp.clip(matrix / scales, -1, 1), jnp.nan)
+        spread = jnp.append(sigmas, rhos[np.tril_indices(size, -1)])
+        return self.natural(point, data).at[-len(spread) :].set(spread)
+
     def point_at(self, values: Array, data: HierarchicalData) -> Array:
         count = len(data.fixed.matrix)
-        spread = covariances.reported_matrix(values[count + 1 :], len(data.random))
+        spread = covariances.reported_matrix(jnp.nan_to_num(values[count + 1 :]), len(data.random))
+        # A maximum on the boundary has a singular matrix, and so no point of its own.
+        least = jnp.exp(_LEAST_LOG_SHARE) * jnp.diagonal(self._rough(data)[2])
+        singular = ~jnp.all(jnp.isfinite(covariances.entries_of(spread)))
+        spread += jnp.diag(singular * least)
         coefficients = linalg.solve(data.fixed.to_user, values[:count])
         rest = 2 * jnp.log(values[count])[None], covariances.entries_of(spread)
         return jnp.concatenate([coefficients, *rest])

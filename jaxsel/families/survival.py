@@ -11,7 +11,7 @@ from jax import Array
 from numpy.polynomial.hermite_e import hermegauss
 
 from jaxsel.families.duration import exposure
-from jaxsel.numerics import normal
+from jaxsel.numerics import normal, student
 
 _POINTS = 40
 
@@ -21,11 +21,13 @@ def survival(index: Array, edges: Any, time: Array, variance: Any, discrete: boo
     at_risk = exposure(edges, jnp.zeros_like(time), jnp.asarray(time))
     if discrete:
         nodes, weights = hermegauss(1 if variance is None else _POINTS)
-        frailty = nodes[:, None, None] * (0.0 if variance is None else jnp.sqrt(variance))
+        # The floor keeps the root's derivative finite where the frailty's variance is zero.
+        spread = 0.0 if variance is None else jnp.sqrt(jnp.maximum(variance, 1e-300))
+        frailty = nodes[:, None, None] * spread
         each = jnp.exp(jnp.sum(at_risk * normal.log_cdf(-index - frailty), axis=1))
         return jnp.dot(weights / np.sum(weights), each)
     total = jnp.sum(at_risk * jnp.exp(index), axis=0)
-    return jnp.exp(-total if variance is None else -jnp.log1p(variance * total) / variance)
+    return jnp.exp(-total if variance is None else -student.scaled_log1p(total, variance))
 
 
 def hazard(index: Array, edges: Any, time: Array, variance: Any, discrete: bool) -> Array:

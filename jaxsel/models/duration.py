@@ -1,6 +1,6 @@
 """Durations, in continuous or discrete time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -54,7 +54,6 @@ class Duration(FamilyModel):
 
     title = "Duration model"
     default_kind = "survival"
-    boundary_words = "frailty_variance is at its boundary, zero: the data show no frailty"
 
     def __init__(
         self,
@@ -206,6 +205,9 @@ class Duration(FamilyModel):
         pieces = np.flatnonzero((events == 0) | (discrete & (events == at_risk))) + 1
         causes = [f"In piece {k} of the baseline, no spell ends or every one does" for k in pieces]
         return causes + [separation_cause("outcome", columns)] * bool(columns)
+
+    def boundary_words(self, values: Mapping[str, float], free: np.ndarray) -> str:
+        return "frailty_variance is at its boundary, zero: the data show no frailty"
 
     def facts(self) -> dict[str, str]:
         (family, data, *_), facts = self.setup, super().facts()

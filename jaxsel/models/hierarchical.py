@@ -1,5 +1,6 @@
 """Linear models with random intercepts and slopes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -48,10 +49,6 @@ class Hierarchical(FamilyModel):
 
     title = "Hierarchical linear model"
     sampling_methods = ("auto", "gibbs")
-    boundary_words = (
-        "The covariance of the random coefficients is at its boundary: a sigma is zero, or a rho "
-        "is 1 or -1. Use fewer random terms, or sample()"
-    )
 
     def __init__(
         self,
@@ -124,6 +121,21 @@ class Hierarchical(FamilyModel):
 
     def unit_of_row(self) -> np.ndarray:
         return self.setup.data.groups
+
+    def boundary_words(self, values: Mapping[str, float], free: np.ndarray) -> str:
+        terms, causes = self.rows.encodings["random"].columns, []
+        for j in np.flatnonzero(~free[-len(terms) :]):
+            if values[f"sigma[{terms[j]}]"] == 0:
+                causes.append(f"sigma[{terms[j]}] is zero: it does not vary between groups")
+            else:
+                causes.append(
+                    f"each group's effect of {terms[j]!r} is an exact linear function of its "
+                    f"effects of {listing(terms[:j])}"
+                )
+        return (
+            "The covariance of the random coefficients is at its boundary, as "
+            f"{'; and '.join(causes)}. Use fewer random terms, or sample()"
+        )
 
     def facts(self) -> dict[str, str]:
         sizes = np.bincount(self.unit_of_row())

@@ -1,5 +1,6 @@
 """Linear regression."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -50,7 +51,6 @@ class Linear(FamilyModel):
     """
 
     title = "Linear regression"
-    boundary_words = "nu is at its boundary: infinity if the errors look normal, and else 0.2"
 
     def __init__(
         self,
@@ -147,6 +147,11 @@ class Linear(FamilyModel):
             if method == "auto" and self._conjugate
             else super().kernel(method, family)
         )
+
+    def boundary_words(self, values: Mapping[str, float], free: np.ndarray) -> str:
+        if np.isinf(values["nu"]):
+            return "nu is at its boundary, infinity: the errors look normal"
+        return f"nu is at its lower boundary, {values['nu']:g}: look for many tied values"
 
     def facts(self) -> dict[str, str]:
         return super().facts() | {

@@ -56,8 +56,16 @@ def fit_family(model: "FamilyModel", request: robust.Request, max_iterations: in
     if found.maximum.status == Status.FAILED:
         raise EstimationError("The likelihood is not finite. Look for extreme values in the data.")
     covariance, doubts = _covariance(model, found, request)
+    on_edge = [
+        kind in ("sigma", "rho") and not 0 < abs(value) < (1 if kind == "rho" else np.inf)
+        for kind, value in zip(kinds.values(), found.values, strict=True)
+    ]
+    covariance = np.where(np.logical_or.outer(on_edge, on_edge), 0, covariance)
     if found.maximum.status == Status.BOUNDARY:
-        message = f"{model.boundary_words}. The standard errors hold that fixed."
+        words = model.boundary_words(
+            dict(zip(kinds, found.values, strict=True)), found.maximum.free
+        )
+        message = f"{words}. The standard errors hold that fixed."
         doubts.insert(0, Doubt("boundary", BoundaryWarning, message))
     unit = model.row_weights().mean() if model.units.weight_type == "sampling" else 1.0
     return Fit(

@@ -90,8 +90,6 @@ class FamilyModel(Model):
     sampling_methods: ClassVar[tuple[str, ...]] = ("auto", "nuts")
     #: Whether its posterior and likelihood are smooth, as `fit` and bridge sampling need.
     smooth: ClassVar[bool] = True
-    #: What it means when maximum likelihood ends on a limit.
-    boundary_words: ClassVar[str] = ""
 
     @classmethod
     def without_data(cls, arguments: Mapping[str, Any]) -> Self:
@@ -182,6 +180,10 @@ class FamilyModel(Model):
     def separation(self) -> list[str]:
         """Each reason why some estimate is infinite."""
         return []
+
+    def boundary_words(self, values: Mapping[str, float], free: np.ndarray) -> str:
+        """What it means that the entries of the point that are not `free` ended on a limit."""
+        return "A parameter is at its boundary"
 
     def design_doubts(self) -> list[Doubt]:
         return []

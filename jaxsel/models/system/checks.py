@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsel.data.design import Design
 from jaxsel.data.identification import added_f_statistic
-from jaxsel.exceptions import IdentificationWarning
+from jaxsel.exceptions import IdentificationWarning, listing
 from jaxsel.models.base import separation_cause
 from jaxsel.results.base import Doubt
 
@@ -29,19 +29,44 @@ def _exclusion_doubt(design: Design, name: str, source: str, endogenous: bool) -
     )
 
 
-def _instrument_doubt(design: Design, name: str, source: str) -> Doubt | None:
-    own, first = design.equations[name], design.equations[source]
-    structure = design.structure
+def _exogenous_columns(design: Design, name: str) -> list[int]:
+    """The places of an equation's regressors that hold no response of another."""
+    own, structure = design.equations[name], design.structure
     responses = [structure.equations[other].parsed.response for other in structure.endogenous(name)]
     inside = {variable for response in responses if response for variable in response.variables}
     terms = zip(own.encoding.formula.terms, own.encoding.spec.term_indices.values(), strict=True)
-    exogenous = [
+    return [
         place
         for term, places in terms
         if not any(inside & set(factor.variables) for factor in term)
         for place in places
     ]
-    rows = np.flatnonzero(own.observed)
+
+
+def _incomplete_stage_doubt(design: Design, name: str, source: str) -> Doubt | None:
+    """Whether the first stage `source` lacks an exogenous regressor of equation `name`."""
+    own, first = design.equations[name], design.equations[source]
+    rows, places = np.flatnonzero(own.observed), _exogenous_columns(design, name)
+    columns = own.regressors[:, rows].T @ np.linalg.inv(own.whitening)[:, places]
+    stage = first.regressors[:, rows].T
+    left = columns - stage @ np.linalg.lstsq(stage, columns)[0]
+    outside = np.linalg.norm(left, axis=0) > 1e-6 * np.linalg.norm(columns, axis=0)
+    smooth = {term.term.covariate.text for term in first.smooths}
+    names = [own.encoding.columns[place] for place in np.array(places, int)[outside]]
+    lacking = [column for column in names if column not in smooth]
+    if not lacking:
+        return None
+    message = (
+        f"The first stage {source!r} lacks {listing(lacking)} of equation {name!r}. The estimates "
+        f"assume that this has no part in {source!r}, and are biased if it has. Add it to the "
+        "first stage, as two-stage least squares does."
+    )
+    return Doubt("incomplete_first_stage", IdentificationWarning, message)
+
+
+def _instrument_doubt(design: Design, name: str, source: str) -> Doubt | None:
+    own, first = design.equations[name], design.equations[source]
+    rows, exogenous = np.flatnonzero(own.observed), _exogenous_columns(design, name)
     kept = own.regressors[:, rows].T @ np.linalg.inv(own.whitening)[:, exogenous]
     kept = np.linalg.qr(kept)[0] * np.sqrt(len(rows))
     statistic = added_f_statistic(first.values[rows], kept, first.regressors[:, rows].T)
@@ -63,6 +88,8 @@ def exclusion_doubts(design: Design) -> list[Doubt]:
         endogenous = structure.endogenous(name)
         for source in dict.fromkeys(response.gates + endogenous):
             doubts.append(_exclusion_doubt(design, name, source, source in endogenous))
+            if source in endogenous and design.equations[source].rule.states[0][0] == "exact":
+                doubts.append(_incomplete_stage_doubt(design, name, source))
     return [doubt for doubt in doubts if doubt]
 
 

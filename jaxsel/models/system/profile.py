@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import OptionError
+from jaxsel.latent.parameters import COUNT_RHO_LIMIT
 from jaxsel.models.system.first_step import first_step
 from jaxsel.models.system.maxima import box_with, climb, reached_maximum
 
@@ -23,6 +24,9 @@ def profile_likelihood(model: "SystemModel", label: str, values: np.ndarray) -> 
         raise OptionError(
             f"{label} is held only through partial correlations, so it has no profile."
         )
+    if slot in layout.count_correlation_slots:
+        # Beyond this limit a count's likelihood cannot be computed well.
+        values = values * COUNT_RHO_LIMIT / np.max(np.abs(values))
     heights = []
     with jax.enable_x64(True):
         data = jax.device_put(model.design.arrays)

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -20,6 +20,7 @@ from jaxsel.exceptions import (
     OptionError,
     check_choice,
     listing,
+    suggestion,
 )
 from jaxsel.mcmc.driver import Kernel, Run, run
 from jaxsel.mle.status import Status
@@ -32,6 +33,26 @@ from jaxsel.threads import one_blas_thread
 
 #: The most numbers that one run may store: 4 GB of them.
 MOST_STORED = 500_000_000
+MOST_CHAINS = 1_000
+
+
+def _refusing_unknown(constructor: Callable[..., None]) -> Callable[..., None]:
+    """The constructor, with our own error for an option that it does not have."""
+    parameters = inspect.signature(constructor).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return constructor
+
+    @wraps(constructor)
+    def construct(self: "Model", *arguments: object, **options: object) -> None:
+        unknown = [name for name in options if name not in parameters]
+        if unknown:
+            advice = suggestion(unknown[0], list(parameters)[1:])
+            if unknown[0] in ("weights", "weight_type"):
+                advice = "If a row stands for several identical ones, repeat it in the data."
+            raise OptionError(f"{type(self).__name__} takes no {unknown[0]}=. {advice}")
+        constructor(self, *arguments, **options)
+
+    return construct
 
 
 class Model(ABC):
@@ -47,6 +68,10 @@ class Model(ABC):
     arguments: dict[str, Any]
     #: What `predict` and `margins` give unless told otherwise.
     default_kind = "mean"
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            cls.__init__ = _refusing_unknown(cls.__init__)  # type: ignore[method-assign]
 
     @property
     def vector_extras(self) -> list[str]:
@@ -199,6 +224,10 @@ def run_chains(
     """
     draws, warmup = check_count("draws", draws, 10), check_count("warmup", warmup, 0)
     chains, thin = check_count("chains", chains, 1), check_count("thin", thin, 1)
+    if chains > MOST_CHAINS:
+        raise OptionError(
+            f"chains={chains:,} is above the limit of {MOST_CHAINS:,}. Four is usual."
+        )
     if draws * chains * width > MOST_STORED:
         raise OptionError(
             f"{chains} chains of {draws:,} draws would store {draws * chains * width:,} numbers; "

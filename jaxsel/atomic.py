@@ -25,3 +25,8 @@ def atomic_path(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def write_bytes(path: Path, *pieces: bytes | memoryview) -> None:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        file.writelines(pieces)

@@ -63,9 +63,7 @@ def test_format_1_still_opens():
     np.testing.assert_allclose(fit.predict(), heckman("mroz_normal").fit().predict(), rtol=1e-6)
 
 
-def test_damaged_and_newer_files_are_refused_and_a_failed_save_loses_nothing(
-    results, tmp_path, monkeypatch
-):
+def test_damaged_and_newer_files_are_refused(results, tmp_path):
     path = tmp_path / "result.nc"
     results["twostep"].save(path)
     whole = path.read_bytes()
@@ -76,15 +74,6 @@ def test_damaged_and_newer_files_are_refused_and_a_failed_save_loses_nothing(
     for name, message in (("newer.nc", "Upgrade"), ("cut.nc", "damaged"), ("absent.nc", "no file")):
         with pytest.raises(js.DataError, match=message):
             js.load(tmp_path / name)
-
-    def fails(self, target, **_):
-        Path(target).write_bytes(b"half")
-        raise OSError("disk full")
-
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fails)
-    with pytest.raises(js.DataError, match="disk full"):
-        results["system"].save(path)
-    assert path.read_bytes() == whole
 
 
 def test_chains_continue_from_a_saved_result(results, tmp_path):

@@ -4,12 +4,12 @@ import warnings
 from pathlib import Path
 
 import jaxsel
-from jaxsel.exceptions import DataError, DataWarning, OptionError, suggestion
+from jaxsel.exceptions import DataWarning, OptionError, suggestion
 from jaxsel.models.base import Model
 from jaxsel.results.base import Result
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.storage import read_result
+from jaxsel.results.storage import read_result, unreadable
 
 
 def model_class(name: str) -> type[Model]:
@@ -29,4 +29,4 @@ def load(path: str | Path) -> Result:
         kind = {"Fit": Fit, "Posterior": Posterior}[content["result"]]
         return kind(model=model, **content["fields"])
     except (KeyError, TypeError):
-        raise DataError(f"{str(path)!r} is not a result saved by jaxsel, or is damaged.") from None
+        raise unreadable(path) from None

@@ -1,22 +1,28 @@
 """Results as netCDF files: plain arrays and JSON, and never a pickle.
 
-Format 1. The root's attributes are `jaxsel_format` and `header`, a JSON object with the result's
+The root's attributes are `jaxsel_format` and `header`, a JSON object with the result's
 class, the model's class and arguments, and the result's fields. A field that is an array, a
 table or a dict of arrays is a reference `{"$array": name}`, `{"$table": ...}` to variables of
 the file. The model's own columns of the data are stored too: loading rebuilds the model from
 them, which restores the encoding of its regressors.
+
+A file of format 2 ends with a checksum of all its bytes, which netCDF readers ignore. Format 1
+has none.
 """
 
+import io
 import json
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from jaxsel.atomic import atomic_path
+from jaxsel.atomic import write_bytes
+from jaxsel.checksums import checksum_of, has_checksum, is_intact
 from jaxsel.exceptions import DataError
 from jaxsel.results.packing import Packer, unpack
 
-FORMAT = 1
+FORMAT = 2
+_FORMAT_WITHOUT_CHECKSUM = 1
 
 
 def write_result(result: Any, path: str | Path) -> None:
@@ -36,25 +42,60 @@ def write_result(result: Any, path: str | Path) -> None:
         for name, values in packer.arrays.items()
     }
     stored = xarray.Dataset(variables, attrs={"jaxsel_format": FORMAT, "header": header})
+    # HDF5 crashes the process if one of its own writes fails, so it writes to memory.
+    image = io.BytesIO()
+    stored.to_netcdf(image, engine="h5netcdf")
     try:
-        with atomic_path(path) as temporary:
-            stored.to_netcdf(temporary, engine="h5netcdf")
+        write_bytes(path, image.getbuffer(), checksum_of(image.getbuffer()))
     except OSError as error:
-        raise DataError(f"Cannot save to {str(path)!r}: {error}") from None
+        raise DataError(
+            f"Cannot save to {str(path)!r}: {error.strerror or error}. "
+            "Any earlier file of that name is unchanged. Free some space, or save elsewhere."
+        ) from None
+
+
+def unreadable(path: str | Path) -> DataError:
+    return DataError(f"{str(path)!r} is not a result saved by jaxsel, or is damaged.")
+
+
+def _altered(path: str | Path) -> DataError:
+    return DataError(
+        f"{str(path)!r} is damaged, or was changed after it was saved: it fails its checksum. "
+        "Use another copy, or estimate the model again."
+    )
+
+
+def _checked_bytes(path: str | Path) -> bytes:
+    """A file's bytes, if it is whole and of a known format. HDF5 can hang on damaged ones."""
+    import h5py
+
+    if not Path(path).is_file():
+        raise DataError(f"There is no file {str(path)!r}.")
+    try:
+        image = Path(path).read_bytes()
+    except OSError as error:
+        raise DataError(f"Cannot read {str(path)!r}: {error.strerror or error}.") from None
+    if has_checksum(image) and not is_intact(image):
+        raise _altered(path)
+    try:
+        with h5py.File(io.BytesIO(image)) as file:
+            version = int(file.attrs["jaxsel_format"].item())
+    except Exception:
+        raise unreadable(path) from None
+    if version > FORMAT:
+        raise DataError(f"{str(path)!r} has format {version}. Upgrade jaxsel to read it.")
+    if version != _FORMAT_WITHOUT_CHECKSUM and not has_checksum(image):
+        raise _altered(path)
+    return image
 
 
 def read_result(path: str | Path) -> dict[str, Any]:
     """The content of a saved result: keys result, fields, model, arguments and data."""
     import xarray
 
-    if not Path(path).is_file():
-        raise DataError(f"There is no file {str(path)!r}.")
+    image = io.BytesIO(_checked_bytes(path))
     try:
-        stored = xarray.load_dataset(path, engine="h5netcdf", decode_cf=False)
-        version = int(stored.attrs["jaxsel_format"])
-        content = unpack(json.loads(stored.attrs["header"]), stored) if version <= FORMAT else {}
+        stored = xarray.load_dataset(image, engine="h5netcdf", decode_cf=False)
+        return unpack(json.loads(stored.attrs["header"]), stored)
     except Exception:
-        raise DataError(f"{str(path)!r} is not a result saved by jaxsel, or is damaged.") from None
-    if version > FORMAT:
-        raise DataError(f"{str(path)!r} has format {version}. Upgrade jaxsel to read it.")
-    return content
+        raise unreadable(path) from None

@@ -9,7 +9,8 @@ from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
-from jaxsel.atomic import atomic_path
+from jaxsel.atomic import write_bytes
+from jaxsel.checksums import checksum_of, intact_content
 from jaxsel.exceptions import OptionError
 
 _OFF = "off"
@@ -25,6 +26,35 @@ def default_folder() -> Path | None:
     from platformdirs import user_cache_path
 
     return user_cache_path("jaxsel")
+
+
+@cache
+def _check_compiled_entries() -> None:
+    """Give JAX's entries a checksum, and delete one that fails it, so that it is made again.
+
+    JAX never replaces an entry, even one that it cannot read, and has no public hook for this.
+    """
+    try:
+        from jax._src import compilation_cache
+        from jax._src.lru_cache import LRUCache
+    except ImportError:  # A JAX that is arranged otherwise keeps its own cache.
+        return
+
+    class CheckedCache(LRUCache):
+        def get(self, key: str) -> bytes | None:
+            stored = super().get(key)
+            if stored is None:
+                return None
+            entry = intact_content(stored)
+            if entry is None:
+                with suppress(OSError):
+                    (self.path / f"{key}-cache").unlink()
+            return entry
+
+        def put(self, key: str, value: bytes) -> None:
+            super().put(key, value + checksum_of(value))
+
+    compilation_cache.LRUCache = CheckedCache  # type: ignore[misc]
 
 
 def enable_cache(folder: str | Path | None = None) -> None:
@@ -47,6 +77,7 @@ def enable_cache(folder: str | Path | None = None) -> None:
         raise OptionError(f"Cannot use {str(path)!r} as a cache: {error.strerror}.") from None
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    _check_compiled_entries()
     _enabled["folder"] = path
 
 
@@ -67,8 +98,10 @@ def _traced(function: Callable, structure: Any, leaves: list, path: Path) -> tup
     from jax import export
 
     with suppress(Exception):  # A missing or damaged file is made again.
-        program, results = pickle.loads(path.read_bytes())
-        return export.deserialize(program), results
+        entry = intact_content(path.read_bytes())
+        if entry is not None:
+            program, results = pickle.loads(entry)
+            return export.deserialize(program), results
     seen = []
 
     def flat(*leaves: Any) -> list:
@@ -77,8 +110,9 @@ def _traced(function: Callable, structure: Any, leaves: list, path: Path) -> tup
         return flattened
 
     exported = export.export(jax.jit(flat))(*leaves)
-    with suppress(OSError), atomic_path(path) as temporary:
-        temporary.write_bytes(pickle.dumps((exported.serialize(), seen[0])))
+    entry = pickle.dumps((exported.serialize(), seen[0]))
+    with suppress(OSError):
+        write_bytes(path, entry, checksum_of(entry))
     return exported, seen[0]
 
 

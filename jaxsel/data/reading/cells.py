@@ -1,104 +1,104 @@
-"""A grid of text cells, as people lay tables out, made into a table of numbers and words."""
+"""A grid of cells, as people lay tables out, made into a table of numbers and words."""
 
-import re
 from collections import Counter
+from collections.abc import Sequence
 
 import pandas as pd
 
+from jaxsel.data.reading.numerals import MISSING, decimal_mark, parse
+from jaxsel.data.reading.totals import rows_of_totals
 from jaxsel.exceptions import DataError, listing
 
-MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
+#: Arrow's string functions are many times faster than Python's.
+TEXT = "string[pyarrow]"
 _TRUTH = {"true": 1.0, "false": 0.0}
+_EXACT_IN_FLOAT = 2.0**53
 
 
-def _number_pattern(decimal: str) -> str:
-    point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d{{0,2}}(?:[ \u00a0\u202f']\d{{3}})+)"
-    return rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[-+]?[iI]nf"
+def _names(header: Sequence[str], name: str) -> list[str]:
+    names = [" ".join(cell.split()) or f"column {place + 1}" for place, cell in enumerate(header)]
+    repeated = [label for label, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise DataError(f"{name!r} has several columns named {listing(repeated)}. Rename them.")
+    return names
 
 
-def header_line(rows: list[list[str]], name: str) -> int:
-    """The header is the first row that names nearly every column; a title above it is shorter."""
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    if not any(filled):
-        raise DataError(f"{name!r} is empty.")
-    # A spreadsheet's own index column has no name, hence the one to spare.
-    needed = max(filled) if max(filled) <= 2 else max(filled) - 1
-    line = next(place for place, count in enumerate(filled) if count >= needed)
-    words = [cell.strip() for cell in rows[line] if cell.strip()]
-    if all(re.fullmatch(r"[-+\d.,eE ]+", word) and re.search(r"\d", word) for word in words):
-        raise DataError(
-            f"{name!r} has numbers on line {line + 1}, where its column names should be."
-        )
-    return line
+def _stored_numbers(stored: pd.Series) -> pd.Series:
+    return stored.where(stored.map(lambda cell: isinstance(cell, int | float))).astype(float)
 
 
-def _decimal_mark(columns: dict[str, pd.Series], name: str, separator: str) -> str:
-    """The mark that some column can only be read with. "1.234" alone proves nothing."""
-    proofs, doubtful = {}, None
-    for column, cells in columns.items():
-        marked = cells[cells.str.contains(r"[.,]", na=False)]
-        fits = {mark: marked.str.fullmatch(_number_pattern(mark)).all() for mark in ".,"}
-        if len(marked) and sum(fits.values()) == 1:
-            proofs["." if fits["."] else ","] = column
-        elif (
-            len(marked)
-            and all(fits.values())
-            and (separator == ";" or marked.str.contains(",").any())
-        ):
-            doubtful = column, marked.iloc[0]
-    if len(proofs) == 2:
-        raise DataError(
-            f"In {name!r}, column {proofs['.']!r} has decimal points and {proofs[',']!r} decimal "
-            "commas. Use one mark throughout, or name it with decimal=."
-        )
-    if doubtful and not proofs:
-        raise DataError(
-            f"In column {doubtful[0]!r} of {name!r}, {doubtful[1]!r} could have a decimal mark or "
-            "a thousands separator. Say which mark is decimal, with decimal='.' or decimal=','."
-        )
-    return next(iter(proofs), ".")
-
-
-def _typed(cells: pd.Series, decimal: str) -> pd.Series:
+def _from_text(text: pd.Series, numbers: pd.Series) -> pd.Series:
     """Numbers if every cell is one, and else text; formulas refuse text of mostly numbers."""
-    present = cells.dropna()
-    if present.str.fullmatch(_number_pattern(decimal)).all():
-        plain = cells.str.replace(rf"[^-+\w{re.escape(decimal)}]", "", regex=True)
-        values = plain.str.replace(decimal, ".").astype(float)
-        whole = len(present) == len(cells) and present.str.fullmatch(r"[-+]?\d{1,15}").all()
-        return values.astype("int64") if whole else values
-    if present.str.lower().isin(_TRUTH).all():
-        truth = cells.str.lower().map(_TRUTH)
-        return truth.astype(bool) if len(present) == len(cells) else truth
-    return cells
+    present = text.dropna()
+    complete = len(present) == len(text)
+    if numbers.count() == len(present):
+        if complete and present.str.fullmatch("[-+]?[0-9]{1,18}").all():
+            return text.str.lstrip("+").astype("int64[pyarrow]").astype("int64")
+        long = present[numbers.dropna().abs() >= _EXACT_IN_FLOAT]
+        long = long[long.str.fullmatch("[0-9]+")]
+        # Long identifiers stay text where rounding would make two of them one.
+        if long.nunique() == numbers[long.index].nunique():
+            return numbers
+    elif present.str.lower().isin(_TRUTH).all():
+        truth = text.str.lower().map(_TRUTH).astype(float)
+        return truth.astype(bool) if complete else truth
+    return text.astype("string")
 
 
-def tidy(frame: pd.DataFrame, name: str, decimal: str | None, separator: str = "") -> pd.DataFrame:
-    """Trim names and text, drop blank rows and unnamed blank columns, and read numbers in text."""
-    names = [" ".join(str(column).split()) for column in frame.columns]
-    columns, text = {}, {}
-    for label in [label for label, count in Counter(names).items() if label and count > 1][:1]:
-        raise DataError(f"{name!r} has several columns named {listing([label])}. Rename them.")
-    blank = pd.Series(True, frame.index)
-    for place, label in enumerate(names):
-        cells = frame.iloc[:, place]
-        if cells.dtype == object or pd.api.types.is_string_dtype(cells.dtype):
-            cells = cells.astype("string").str.strip().str.replace("\u2212", "-")
-            blank &= cells.fillna("") == ""
-            cells = text[label or f"column {place + 1}"] = cells.mask(cells.isin(MISSING)).astype(
-                object
-            )
+def _from_workbook(text: pd.Series, stored: pd.Series, numbers: pd.Series) -> pd.Series:
+    """A column in which some cells are stored as numbers, dates or truth values."""
+    if text.isna().all():
+        inferred = stored.infer_objects()
+        if inferred.dtype != object:
+            return inferred
+    written = text.fillna(stored.map(str, na_action="ignore").astype(TEXT))
+    if numbers.count() == written.count():
+        whole = (numbers.abs() < _EXACT_IN_FLOAT).all() and (numbers == numbers.round()).all()
+        return numbers.astype("int64") if whole else numbers
+    if written.dropna().str.lower().isin(_TRUTH).all():
+        return _from_text(written, numbers * float("nan"))
+    return written.astype("string")
+
+
+def tidy(
+    header: Sequence[str],
+    text: pd.DataFrame,
+    name: str,
+    decimal: str | None,
+    *,
+    separator: str = "",
+    stored: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Trim names and text, drop blank rows, totals and unnamed blank columns, and read numbers.
+
+    Args:
+        text: the cells under the header that hold text, indexed by their line in the file.
+        stored: a workbook's other cells. They are exact, and are never read as text.
+    """
+    names = _names(header, name)
+    trimmed = [cells.astype(TEXT).str.strip() for _, cells in text.items()]
+    text = pd.DataFrame(dict(zip(names, trimmed, strict=True)))
+    filled = (text.fillna("") != "").astype(bool).any(axis=1)
+    held = {}
+    if stored is not None:
+        filled |= stored.notna().any(axis=1)
+        stored = stored.set_axis(names, axis=1)[filled]
+        held = {label: cells for label, cells in stored.items() if cells.notna().any()}
+    columns = {label: cells.mask(cells.isin(MISSING)) for label, cells in text[filled].items()}
+
+    decimal = decimal or decimal_mark(columns, name, separator)
+    numbers = {label: parse(cells, decimal) for label, cells in columns.items()}
+    for label, cells in held.items():
+        numbers[label] = numbers[label].fillna(_stored_numbers(cells))
+    totals = rows_of_totals(pd.DataFrame(columns), pd.DataFrame(numbers), name)
+
+    table = {}
+    for label, given in zip(names, header, strict=True):
+        cells, values = columns[label].drop(totals), numbers[label].drop(totals)
+        if label in held:
+            cells = _from_workbook(cells, held[label].drop(totals), values)
         else:
-            blank &= cells.isna()
-        if label or cells.notna().any():
-            columns[label or f"column {place + 1}"] = cells
-    text = {
-        label: cells[~blank].astype("string") for label, cells in text.items() if label in columns
-    }
-    decimal = decimal or _decimal_mark(text, name, separator)
-    typed = {label: _typed(cells, decimal) for label, cells in text.items()}
-    table = pd.DataFrame(
-        {label: typed.get(label, cells[~blank]) for label, cells in columns.items()}
-    )
-    return table.reset_index(drop=True)
+            cells = _from_text(cells, values)
+        if given.strip() or cells.notna().any():
+            table[label] = cells
+    return pd.DataFrame(table).reset_index(drop=True)

@@ -12,8 +12,25 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Western text has no long runs of accents, and none of the pairs that UTF-8 makes of them.
-_NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4,}|[\xc2\xc3][\x80-\xbf]")
+# Read as Windows-1252, other encodings give what Western text never has.
+_ACCENTED = "À-ÖØ-öø-ÿŠšŽžŒœ"
+_LETTER = f"[A-Za-z{_ACCENTED}]"
+_NOT_WESTERN = re.compile(
+    rf"""[\u0192\u201a\u02c6\u2039\u02dc\u0178¤¦¨¬¯\xb8]     # a rare sign
+    | [^\0-\x7f\xa0]{{3,}}                                  # a run of accents and signs
+    | [^\0-\x7f\xa0{_ACCENTED}]{{2}}                        # two signs together
+    | (?<![A-Za-z])[{_ACCENTED}][^\0-\x7f\xa0](?![A-Za-z])  # a word with no plain letter
+    | [a-zà-öø-ÿ][À-ÖØ-ÞŠŽŒ]                                # an accented capital inside a word
+    | {_LETTER}[\u201c-\u2022¡-¯±³¶¹-¿]{_LETTER}            # a sign inside a word
+    | [¡-¿][@-~][¡-¿][@-~]                                  # signs and letters in turn
+    | [ÂÃ][^\0-\x7fÀ-ÿ]                                     # UTF-8
+    """,
+    re.VERBOSE,
+)
+_REMEDY = (
+    "save it as UTF-8, or name its encoding=, such as 'cp932' (Shift-JIS), 'gb18030' (Chinese), "
+    "'cp949' (Korean), 'cp1251' (Cyrillic) or 'cp1250' (Central European)."
+)
 
 
 def _detected(raw: bytes) -> str:
@@ -23,7 +40,14 @@ def _detected(raw: bytes) -> str:
     head = raw[:2000]
     if head.count(0) > len(head) / 4:  # UTF-16 without a mark.
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8"
+    return "iso2022_jp" if b"\x1b$B" in raw else "utf-8"
+
+
+def _doubt_western(text: str, name: str) -> None:
+    if odd := _NOT_WESTERN.search(text):
+        sample = text[max(odd.start() - 5, 0) : odd.end() + 5][:30]
+        message = f"{name!r} was read as Windows-1252, which gives {sample!r}. If that is garbled, "
+        warn(DataWarning(message + _REMEDY))
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
@@ -34,16 +58,14 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     """
     for candidate in [encoding] if encoding else [_detected(raw), "cp1252"]:
         try:
-            text = raw.decode(candidate).lstrip("\ufeff")
-        except LookupError:
-            raise DataError(f"There is no encoding {candidate!r}.") from None
+            text = raw.removeprefix(codecs.BOM_UTF8).decode(candidate).lstrip("\ufeff")
         except UnicodeError:
             continue
+        except (LookupError, ValueError):
+            raise DataError(f"There is no encoding {candidate!r}.") from None
         if "\0" not in text:
-            if candidate == "cp1252" and not encoding and (odd := _NOT_WESTERN.search(raw)):
-                message = (
-                    f"{name!r} was read as Windows-1252, which gives {odd[0].decode(candidate)!r}. "
-                )
-                warn(DataWarning(message + "If that is garbled, save it as UTF-8."))
+            if candidate == "cp1252" and not encoding:
+                _doubt_western(text, name)
             return text
-    raise DataError(f"{name!r} is not text in a known encoding. Name it with encoding=.")
+    expected = f"the encoding {encoding!r}" if encoding else "a known encoding"
+    raise DataError(f"{name!r} is not text in {expected}. If it is a text file, {_REMEDY}")

@@ -4,26 +4,39 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxsel.data.reading.cells import header_line, tidy
+from jaxsel.data.reading.cells import tidy
+from jaxsel.data.reading.formats import reading
+from jaxsel.data.reading.header import doubt_header, find_header
 from jaxsel.exceptions import DataError, listing, suggestion
 
-_HEAD_LINES = 60
 
-
-def read_excel(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
+def _grid(path: Path, sheet: str | None) -> pd.DataFrame:
+    with reading(path, "an Excel workbook"), path.open("rb") as file:
+        sheets = pd.read_excel(
+            file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+        )
+    if sheet is not None:
+        if sheet not in sheets:
+            raise DataError(f"{path.name!r} has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
+        return sheets[sheet]
     filled = [name for name, grid in sheets.items() if not grid.empty]
-    if sheet is not None and sheet not in sheets:
-        raise DataError(f"{path.name!r} has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-    if sheet is None and len(filled) != 1:
+    if not filled:
+        raise DataError(f"{path.name!r} is empty.")
+    if len(filled) > 1:
         raise DataError(
             f"{path.name!r} has data on the sheets {listing(filled)}. Name one with sheet=."
         )
-    grid = sheets[sheet or filled[0]]
-    line = header_line(grid[:_HEAD_LINES].map(str).to_numpy().tolist(), path.name)
-    body = grid[line + 1 :].set_axis(grid.iloc[line].tolist(), axis=1)
-    # Cells that Excel holds as numbers are exact; just its text needs reading.
-    body = body.mask(
-        body.map(lambda cell: isinstance(cell, str) and not cell.strip())
-    ).infer_objects()
-    return tidy(body, path.name, decimal)
+    return sheets[filled[0]]
+
+
+def read_excel(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
+    grid = _grid(path, sheet)
+    # Excel's errors, such as #DIV/0!, arrive as NaN.
+    rows = [["NaN" if pd.isna(cell) else str(cell) for cell in row] for row in grid.to_numpy()]
+    lines = range(1, len(rows) + 1)
+    place = find_header(rows, lines, path.name)
+    doubt_header(rows[place], rows[place + 1 :], lines[place], path.name)
+    body = grid.set_axis(lines).iloc[place + 1 :]
+    written = pd.DataFrame(rows[place + 1 :], body.index, body.columns, dtype=object)
+    is_text = (body.map(lambda cell: isinstance(cell, str)) | body.isna()).astype(bool)
+    return tidy(rows[place], written.where(is_text), path.name, decimal, stored=body.mask(is_text))

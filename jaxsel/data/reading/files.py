@@ -1,15 +1,38 @@
 """Choosing the reader for a file."""
 
+import os
 from pathlib import Path
 
 import pandas as pd
 
+from jaxsel.data.reading import formats
 from jaxsel.data.reading.excel import read_excel
 from jaxsel.data.reading.text import read_text
 from jaxsel.data.stata import read_stata
-from jaxsel.exceptions import DataError, JaxselError, OptionError
+from jaxsel.exceptions import DataError, OptionError
 
 _TEXT_OPTIONS = ("encoding", "separator", "decimal")
+_TYPED_READERS = {
+    formats.STATA: read_stata,
+    formats.PARQUET: pd.read_parquet,
+    formats.FEATHER: pd.read_feather,
+}
+
+
+def _check_options(given: dict[str, str | None], kind: formats.Format, name: str) -> None:
+    accepted = ("sheet", "decimal") if kind == formats.EXCEL else _TEXT_OPTIONS
+    for option, value in given.items():
+        if value is None:
+            continue
+        if kind in _TYPED_READERS or option not in accepted:
+            raise OptionError(f"{option}= has no effect on {name!r}. Leave it out.")
+        if not isinstance(value, str):
+            raise OptionError(f"{option}= takes text in quotes, not {value!r}.")
+    if given["decimal"] not in (None, ".", ","):
+        raise OptionError("decimal is '.' or ','.")
+    separator = given["separator"]
+    if separator and (len(separator) > 1 or separator in '"\r\n'):
+        raise OptionError("separator is one character, and not a quotation mark or a line break.")
 
 
 def read_data(
@@ -20,10 +43,11 @@ def read_data(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel (.xlsx), Stata (.dta) or Parquet file.
+    """Read a CSV, TSV, Excel (.xlsx), Stata (.dta), Parquet or Feather file.
 
     Encodings, separators, decimal commas, titles above the header, blank rows and stray spaces are
-    detected. Where a file is ambiguous, the error names the option that settles it.
+    detected. Where a file is ambiguous, the error names the option that settles it. A last row of
+    totals is left out, with a warning. Text may be compressed (.gz, .bz2, .xz or .zip).
 
     Args:
         path: the file.
@@ -31,38 +55,18 @@ def read_data(
         decimal: "." or ",".
         sheet: of a workbook with data on several.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"read_data takes the path of a file, not a {type(path).__name__}.")
     path = Path(path)
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise DataError(f"There is no file {str(path)!r}.")
     separator = "\t" if separator == r"\t" else separator
-    if decimal not in (None, ".", ",") or len(separator or ",") != 1:
-        raise OptionError("decimal is '.' or ',', and separator is one character.")
-    kind, given = (
-        path.suffix.lower(),
-        {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet},
-    )
-    accepted = {
-        ".xlsx": ("sheet", "decimal"),
-        ".xlsm": ("sheet", "decimal"),
-        ".dta": (),
-        ".parquet": (),
-    }
-    for name in given.keys() - set(accepted.get(kind, _TEXT_OPTIONS)):
-        if given[name] is not None:
-            raise OptionError(f"{name}= has no effect on {path.name!r}. Leave it out.")
-    if kind in (".xls", ".ods", ".sav", ".rds", ".sas7bdat", ".gz", ".zip"):
-        raise DataError(
-            f"Cannot read {kind} files. Save {path.name!r} as CSV, .xlsx, .dta or Parquet."
-        )
-    try:
-        if kind == ".parquet":
-            return pd.read_parquet(path)
-        if kind == ".dta":
-            return read_stata(path)
-        if kind in accepted:
-            return read_excel(path, sheet, decimal)
-        return read_text(path, encoding, separator, decimal)
-    except JaxselError:
-        raise
-    except Exception as error:
-        raise DataError(f"Cannot read {str(path)!r}: {error}") from None
+    kind = formats.format_of(path)
+    given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    _check_options(given, kind, path.name)
+    if kind == formats.EXCEL:
+        return read_excel(path, sheet, decimal)
+    if kind in _TYPED_READERS:
+        with formats.reading(path, kind.name):
+            return _TYPED_READERS[kind](path)
+    return read_text(formats.text_bytes(path, kind), path.name, encoding, separator, decimal)

@@ -11,11 +11,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from written_tables import read_back, write_text, write_workbook
 
 import jaxsel as js
 from jaxsel.data.reading import formats
-
-from written_tables import read_back, write_text, write_workbook
 
 TABLE = {"town": ["Lund", "Bonn", "Graz", "Gent"], "wage": [1.5, 2.25, 4.0, 3.5], "n": [3, 9, 4, 7]}
 CSV = pd.DataFrame(TABLE).to_csv(index=False, lineterminator="\n")
@@ -112,6 +111,11 @@ def test_what_settles_a_thousands_mark(read):
     for text in ('x,y\n1.250,"0,5"\n', "x\ty\n950\t1\n1.250\t2\n", "x;y\n1,250;1.2\n"):
         with pytest.raises(js.DataError, match="decimal="):
             read(text)
+
+
+def test_wide_digits_and_spreadsheet_errors(read):
+    text = "x,room\n\uff11\uff0e\uff15,A\uff11\n#DIV/0!,B\n2,C\n"
+    assert read(text) == {"x": [1.5, None, 2], "room": ["A\uff11", "B", "C"]}
 
 
 def test_long_identifiers_stay_distinct(read):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxsel.data.reading.numerals import MISSING, decimal_mark, parse
+from jaxsel.data.reading.numerals import MISSING, decimal_mark, parse, with_plain_digits
 from jaxsel.data.reading.totals import rows_of_totals
 from jaxsel.exceptions import DataError, listing
 
@@ -76,7 +76,7 @@ def tidy(
         stored: a workbook's other cells. They are exact, and are never read as text.
     """
     names = _names(header, name)
-    trimmed = [cells.astype(TEXT).str.strip() for _, cells in text.items()]
+    trimmed = [with_plain_digits(cells.astype(TEXT).str.strip()) for _, cells in text.items()]
     text = pd.DataFrame(dict(zip(names, trimmed, strict=True)))
     filled = (text.fillna("") != "").astype(bool).any(axis=1)
     held = {}

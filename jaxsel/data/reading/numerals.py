@@ -6,12 +6,16 @@ import pandas as pd
 
 from jaxsel.exceptions import DataError
 
-MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
+_EXCEL_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
+MISSING = ("", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", *_EXCEL_ERRORS)
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _SIGN = "[-+\u2212]?"
 # Answers such as "1,2" to a question that allows several.
 _CODES = "[1-9][0-9]?,[1-9][0-9]?"
+# East Asian keyboards type digits and signs in a wide form.
+_NARROW = {ord(sign) + 0xFEE0: sign for sign in "0123456789+,-."}
+_WIDE = "".join(map(chr, _NARROW))
 
 
 def _pattern(decimal: str) -> str:
@@ -26,12 +30,20 @@ _ANY_NUMBER = re.compile(f"{_pattern('.')}|{_pattern(',')}")
 
 def is_number(cell: str) -> bool:
     """With one decimal mark or the other."""
-    return _ANY_NUMBER.fullmatch(cell.strip()) is not None
+    return _ANY_NUMBER.fullmatch(cell.strip().translate(_NARROW)) is not None
 
 
 def is_word(cell: str) -> bool:
     """Neither a number nor a missing value."""
     return cell.strip() not in MISSING and not is_number(cell)
+
+
+def with_plain_digits(cells: pd.Series) -> pd.Series:
+    """Numbers typed in wide characters, in the usual ones."""
+    wide = cells[cells.str.contains(f"[{_WIDE}]", na=False)]
+    if wide.empty:
+        return cells
+    return cells.mask(cells.isin(list(filter(is_number, wide))), cells.str.translate(_NARROW))
 
 
 def parse(cells: pd.Series, decimal: str) -> pd.Series:

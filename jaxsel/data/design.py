@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.data.encoding import Encoding, check_levels_present, encode
+from jaxsel.data.factors import check_comparisons
 from jaxsel.data.frames import as_frame, select_columns
 from jaxsel.data.identification import separating_columns, whitening
 from jaxsel.data.responses import Coded, code_response, evaluate
 from jaxsel.data.smooths import SmoothDesign, smooth_designs
-from jaxsel.data.structure import Label, Structure
-from jaxsel.exceptions import DataError
+from jaxsel.data.structure import Label, Response, Structure
+from jaxsel.exceptions import DataError, DataWarning, warn
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.responses import Rule
 from jaxsel.latent.smooths import Smooth
@@ -242,15 +243,34 @@ def _response_scale(name: str, rule: Rule, values: np.ndarray, regressors: np.nd
     return 1.0 if rule.noisy else spread * largest
 
 
+def _warn_of_idle_limits(name: str, response: Response, values: np.ndarray) -> None:
+    for side, limit, nearest in (
+        ("lower", response.lower, values.min()),
+        ("upper", response.upper, values.max()),
+    ):
+        if limit is not None and nearest != limit:
+            warn(
+                DataWarning(
+                    f"{side}={limit!r} censors no row of equation {name!r}: the nearest response "
+                    f"is {float(nearest)!r}. Correct the limit, or set {side}=None."
+                )
+            )
+
+
 def _equation_design(
-    structure: Structure, name: str, frame: pd.DataFrame, rows: np.ndarray, missing: dict
+    structure: Structure,
+    name: str,
+    source: pd.DataFrame,
+    frame: pd.DataFrame,
+    rows: np.ndarray,
+    missing: dict,
 ) -> EquationDesign:
     response = structure.equations[name]
     coded = _code(structure, name, frame, rows, missing)
     rule, formula = response.rule(len(coded.levels)), response.parsed
     check_levels_present(formula, frame, rows, name)
     used = frame[list(formula.variables)]
-    encoding, matrix = encode(formula, used if rows.all() else used[rows])
+    encoding, matrix = encode(formula, used if rows.all() else used[rows], source)
     transform = whitening(matrix, encoding.columns, name)
     white = transform.T @ matrix.T
     del matrix
@@ -263,6 +283,7 @@ def _equation_design(
     values = np.zeros(len(frame))
     values[rows] = coded.values
     scale = _response_scale(name, rule, coded.values, white)
+    _warn_of_idle_limits(name, response, coded.values)
     smooths = smooth_designs(name, formula.smooths, frame, rows, regressors)
     return EquationDesign(
         encoding, rule, coded.levels, rows, values, regressors, transform, scale, smooths
@@ -286,11 +307,14 @@ def build_design(
     source = select_columns(as_frame(data), filter(None, [*names, weight_column]))
     if source.empty:
         raise DataError("The data have no rows.")
+    for formula in formulas:
+        if formula.response:
+            check_comparisons(formula.response, source)
     weight = source[weight_column].to_numpy(float) if weight_column else np.ones(len(source))
     keep, observed, missing = _read_responses(structure, source, weight, weight_column)
     frame, dropped = source if keep.all() else source[keep], int(np.sum(~keep & (weight != 0)))
     equations = {
-        name: _equation_design(structure, name, frame, observed[name][keep], missing)
+        name: _equation_design(structure, name, source, frame, observed[name][keep], missing)
         for name in structure.order
     }
     rows = keep, weight[keep], weight_type

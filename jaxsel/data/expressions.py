@@ -1,40 +1,42 @@
 """The Python expressions that may stand in a formula.
 
-formulaic evaluates whatever it is given, and formulas come from configs and saved files. So
-every expression's syntax tree is checked against an allowlist first. Each allowed function works
-row by row or remembers its training data, so a prediction never depends on other rows.
+Formulas come from configs and saved files, so every expression's syntax tree is checked against
+an allowlist. Each allowed function works row by row or remembers its training data, so a
+prediction never depends on other rows.
 """
 
 import ast
+import re
+import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
-from types import SimpleNamespace
-from typing import Any
+from functools import lru_cache
+from types import ModuleType
 
+import numpy as np
+import pandas as pd
+
+from jaxsel.data.arithmetic import (
+    ARITHMETIC,
+    COMPARISONS,
+    LOGIC,
+    ROWWISE,
+    Evaluator,
+    Value,
+    as_numbers,
+)
 from jaxsel.exceptions import FormulaError, listing
 
-ROWWISE = (
-    *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "square", "abs", "sign"),
-    *("sin", "cos", "tanh", "arcsinh", "floor", "ceil", "minimum", "maximum", "clip", "where"),
-    "normal_cdf",
-)
-_BASES = ("poly", "bs", "cr", "cc")
-_TRANSFORMS = ("I", "C", "center", "scale", "standardize", *_BASES)
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff")
-_OPERATORS = (
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
-    *(ast.USub, ast.UAdd, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
-)
+BASES = ("poly", "bs", "cr", "cc")
+#: The functions that remember their training data.
+STATEFUL = ("center", "scale", "standardize", *BASES)
+CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff")
+_TRANSFORMS = ("I", "C", *STATEFUL)
+_OPERATORS = (*ARITHMETIC, *LOGIC, ast.Invert)
+_ARITY = {"minimum": 2, "maximum": 2, "clip": 3, "where": 3}
 MOST_BASIS_COLUMNS = 50
-
-
-def functions(array_module: Any) -> dict[str, Any]:
-    """The row-wise functions, from NumPy or `jax.numpy`, with and without the `np.` prefix."""
-    table = {name: getattr(array_module, name, None) for name in ROWWISE}
-    special = "scipy.special" if array_module.__name__ == "numpy" else "jax.scipy.special"
-    table["normal_cdf"] = lambda x: import_module(special).ndtr(x)
-    return {**table, "np": SimpleNamespace(**table), "I": lambda x: x}
+QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 
 
 @dataclass(frozen=True)
@@ -58,34 +60,57 @@ class Expression:
         """Whether `evaluate` can compute it, without formulaic's transforms."""
         return all(name in (*ROWWISE, "I") for name in self.calls)
 
-    def evaluate(self, columns: Mapping[str, Any], array_module: Any) -> Any:
-        if self.bare:
-            return columns[self.variables[0]]
-        code, aliases = _sanitise(self.text)
-        names = {name: columns[name] for name in self.variables}
-        names |= {alias: columns[name] for alias, name in aliases.items()}
-        return eval(code, {"__builtins__": {}}, {**functions(array_module), **names})
+    @property
+    def tree(self) -> ast.expr:
+        """Its syntax, with columns under their own names."""
+        return ast.Name(self.variables[0]) if self.bare else _checked(self.text)[0]
+
+    def evaluate(self, columns: Mapping[str, Value], array_module: ModuleType) -> Value:
+        """Its value on a table with NumPy, or on a dict of arrays with `jax.numpy`."""
+        with np.errstate(all="ignore"):
+            value = Evaluator(columns, array_module).value(self.tree)
+        return value if isinstance(value, pd.Series) else as_numbers(value)
 
 
 def column(name: str) -> Expression:
     return Expression(name, (name,), bare=True)
 
 
-def _sanitise(text: str) -> tuple[str, dict[str, str]]:
-    """Replace `quoted names` exactly as formulaic will, so that both see the same code."""
-    from formulaic.utils.code import sanitize_variable_names
+class Aliases:
+    """Plain names for the `quoted names` of a text, which no other name in it can be."""
 
-    aliases: dict[str, str] = {}
-    return sanitize_variable_names(text, {}, aliases), aliases
+    def __init__(self, text: str) -> None:
+        self.prefix = "quoted"
+        while self.prefix in text:
+            self.prefix += "x"
+        self.aliases: dict[str, str] = {}
+
+    def hide(self, code: str) -> str:
+        def alias(match: re.Match) -> str:
+            if match[0][0] != "`":
+                return match[0]
+            fresh = f"{self.prefix}{len(self.aliases)}_"
+            return f" {self.aliases.setdefault(match[0][1:-1], fresh)} "
+
+        return QUOTED.sub(alias, code).strip()
+
+    @property
+    def names(self) -> dict[str, str]:
+        return {alias: name for name, alias in self.aliases.items()}
+
+    def restore(self, code: str) -> str:
+        names = self.names
+        return re.sub(rf"{self.prefix}\d+_", lambda match: f"`{names[match[0]]}`", code)
 
 
-def _has_name(node: ast.AST) -> bool:
-    return any(isinstance(inner, ast.Name) for inner in ast.walk(node))
+def _is_size(node: ast.expr) -> bool:
+    value = node.value if isinstance(node, ast.Constant) else None
+    return isinstance(value, int | float) and value <= MOST_BASIS_COLUMNS
 
 
 class _Checker:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, quoted: Mapping[str, str]) -> None:
+        self.text, self.quoted = text, quoted
         self.names: list[str] = []
         self.calls: list[str] = []
 
@@ -98,83 +123,127 @@ class _Checker:
 
     def function_name(self, node: ast.expr) -> str:
         match node:
-            case ast.Name(id=name) if name in ROWWISE + _TRANSFORMS + _CONTRASTS:
+            case ast.Name(id=name) if name in ROWWISE + _TRANSFORMS + CONTRASTS:
                 return name
             case ast.Attribute(value=ast.Name(id="np"), attr=name) if name in ROWWISE:
                 return name
-            case ast.Attribute(value=ast.Name(id="contr"), attr=name) if name.title() in _CONTRASTS:
+            case ast.Attribute(value=ast.Name(id="contr"), attr=name) if name.title() in CONTRASTS:
                 return name
         raise self.refuse(f"it calls {ast.unparse(node)}")
 
     def call(self, node: ast.Call) -> None:
         name = self.function_name(node.func)
         self.calls.append(name)
-        if name in ROWWISE and (node.keywords or len(node.args) > _ARITY.get(name, 1)):
-            raise self.refuse(f"{name} has too many arguments")
-        settings = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-        if name in _BASES:
-            sizes = [*node.args[1:], *(k.value for k in node.keywords if k.arg in ("df", "degree"))]
-            if not all(_is_number(size, MOST_BASIS_COLUMNS) for size in sizes):
-                raise self.refuse(f"a basis takes a plain size of at most {MOST_BASIS_COLUMNS}")
-        for argument in node.args[:1]:
-            self.visit(argument, literal=name.title() in _CONTRASTS)
-        for argument in settings:
-            if name == "C" and isinstance(argument, ast.Name | ast.Attribute):
-                self.function_name(argument)
-            else:
-                self.visit(argument, literal=name not in ROWWISE)
+        if name.title() in CONTRASTS:
+            raise self.refuse(f"{name} belongs inside C(), after the column")
+        if name in (*ROWWISE, "I") and (node.keywords or len(node.args) != _ARITY.get(name, 1)):
+            raise self.refuse(f"{name} takes {_ARITY.get(name, 1)} arguments, without names")
+        if not node.args:
+            raise self.refuse(f"{name} needs a column")
+        before = len(self.calls)
+        self.visit(node.args[0])
+        if name in ROWWISE:
+            for argument in node.args[1:]:
+                self.visit(argument)
+        else:
+            self.settings(name, node.args[1:], node.keywords)
+        if name in BASES and set(self.calls[before:]) & set(BASES):
+            raise self.refuse("one basis stands inside another")
+        if name in STATEFUL:
+            texts = [str(x.value) for x in ast.walk(node) if isinstance(x, ast.Constant)]
+            if any(quote in text for text in texts for quote in "'\""):
+                raise self.refuse(f"a text inside {name}() holds a quote")
 
-    def visit(self, node: ast.expr, literal: bool = False) -> None:
-        """`literal` admits text and lists, which are harmless outside arithmetic."""
+    def settings(self, name: str, unnamed: list[ast.expr], named: list[ast.keyword]) -> None:
+        """The arguments of a transform or contrast that are not its column."""
+        if any(keyword.arg is None or keyword.arg.startswith("_") for keyword in named):
+            raise self.refuse(f"{name} has no such argument")
+        if name in BASES:
+            sizes = [*unnamed, *(k.value for k in named if k.arg in ("df", "degree"))]
+            if not all(_is_size(size) for size in sizes):
+                raise self.refuse(f"a basis takes a plain size of at most {MOST_BASIS_COLUMNS}")
+        for setting in (*unnamed, *(keyword.value for keyword in named)):
+            named_by = setting.func if isinstance(setting, ast.Call) else setting
+            if name == "C" and isinstance(named_by, ast.Name | ast.Attribute):
+                contrast = self.function_name(named_by)
+                if contrast.title() not in CONTRASTS:
+                    raise self.refuse(f"{contrast} is not a contrast")
+                if isinstance(setting, ast.Call):
+                    self.calls.append(contrast)
+                    self.settings(contrast, setting.args, setting.keywords)
+            else:
+                self.constant(setting)
+
+    def constant(self, node: ast.expr) -> None:
+        match node:
+            case ast.Constant(value=None | str()):
+                pass
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                for item in items:
+                    self.constant(item)
+            case _:
+                before = len(self.names)
+                self.visit(node)
+                if self.names[before:]:
+                    raise self.refuse(f"the setting {ast.unparse(node)} is not a constant")
+
+    def visit(self, node: ast.expr) -> None:
         match node:
             case ast.Name(id=name) if not name.startswith("__"):
-                self.names.append(name)
-            case ast.Constant(value=value) if literal or isinstance(value, int | float):
-                pass
-            case ast.List(elts=items) | ast.Tuple(elts=items) if literal:
-                for item in items:
-                    self.visit(item, literal)
+                node.id = self.quoted.get(name, name)
+                self.names.append(node.id)
+            case ast.Constant(value=int() | float() as number):
+                if isinstance(number, int) and number > sys.float_info.max:
+                    raise self.refuse("its constant is too large")
             case ast.Call():
                 self.call(node)
             case ast.UnaryOp(op=op, operand=operand) if isinstance(op, _OPERATORS):
                 self.visit(operand)
             case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _OPERATORS):
-                tower = isinstance(op, ast.Pow) and not _has_name(node)
-                if tower and not (_is_number(left, 1e6) and _is_number(right, 100)):
-                    raise self.refuse("its constant is too large")
+                names, calls = len(self.names), len(self.calls)
                 self.visit(left)
                 self.visit(right)
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(
-                op, _OPERATORS
-            ):
-                self.visit(left, literal=True)
-                self.visit(right, literal=True)
+                if isinstance(op, ast.Pow) and not self.names[names:]:
+                    self.constant_power(node, self.calls[calls:])
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in COMPARISONS:
+                sides = [x for x in (left, right) if not isinstance(getattr(x, "value", 0), str)]
+                if not sides:
+                    raise self.refuse("it compares one text with another")
+                for side in sides:
+                    self.visit(side)
             case _:
                 raise self.refuse(f"it contains {ast.unparse(node)}")
 
+    def constant_power(self, node: ast.BinOp, calls: list[str]) -> None:
+        if set(calls) & {"C", *STATEFUL}:
+            raise self.refuse("a transform needs a column")
+        with np.errstate(all="ignore"):
+            if np.isinf(Evaluator({}, np).value(node)):
+                raise self.refuse("its constant is too large")
 
-_ARITY = {"minimum": 2, "maximum": 2, "clip": 3, "where": 3}
 
-
-def _is_number(node: ast.expr, largest: float) -> bool:
-    node = node.operand if isinstance(node, ast.UnaryOp) else node
-    value = node.value if isinstance(node, ast.Constant) else None
-    return isinstance(value, int | float) and value <= largest
+@lru_cache(maxsize=4096)
+def _checked(text: str) -> tuple[ast.expr, tuple[str, ...], tuple[str, ...]]:
+    """An allowed syntax tree, the columns that it reads and the functions that it calls."""
+    aliases = Aliases(text)
+    try:
+        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
+            tree = ast.parse(aliases.hide(text), mode="eval").body
+        checker = _Checker(text, aliases.names)
+        checker.visit(tree)
+    except FormulaError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(
+            f"Cannot read {text!r}. Put a column name with spaces or signs in `backticks`."
+        ) from None
+    return tree, tuple(dict.fromkeys(checker.names)), tuple(checker.calls)
 
 
 def parse_expression(text: str) -> Expression:
     """Check an expression, and find the columns it reads."""
     text = text.strip()
-    try:
-        code, aliases = _sanitise(text)
-        tree = ast.parse(code, mode="eval").body
-        checker = _Checker(text)
-        checker.visit(tree)
-    except (SyntaxError, IndexError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"Cannot read {text!r}. Put a column name with spaces or signs in `backticks`."
-        ) from None
-    variables = tuple(dict.fromkeys(aliases.get(name, name) for name in checker.names))
-    if isinstance(tree, ast.Name):
-        return column(variables[0])
-    return Expression(text, variables, tuple(checker.calls))
+    tree, variables, calls = _checked(text)
+    return (
+        column(variables[0]) if isinstance(tree, ast.Name) else Expression(text, variables, calls)
+    )

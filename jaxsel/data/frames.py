@@ -1,53 +1,93 @@
 """Users' tables, as pandas frames with the columns that a model asks for."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxsel.data.columns import is_numeric, settle
+from jaxsel.data.levels import VALUE_LABELS, ValueLabels, label_codes
 from jaxsel.exceptions import DataError, listing, suggestion
 
+if TYPE_CHECKING:
+    import narwhals
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame, from one, from polars, or from a mapping or record array of columns."""
+#: A key of `DataFrame.attrs`. Results of format 1 must open whatever their formulas compare.
+SAVED_UNCHECKED = "saved_unchecked"
+
+
+def as_frame(data: object) -> pd.DataFrame:
+    """A pandas frame, from any library's, or from a mapping or record array of columns."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        data = {series.name: series.to_numpy() for series in data.get_columns()}
-    if not isinstance(data, Mapping):
-        raise DataError(
-            "data must be a pandas or polars DataFrame, or a dict of named columns, "
-            f"not {type(data).__name__}."
-        )
     try:
-        return pd.DataFrame({name: _as_column(values) for name, values in data.items()})
+        columns = data if isinstance(data, Mapping) else _foreign_columns(data)
+        frame = pd.DataFrame({name: _as_column(values) for name, values in columns.items()})
+    except DataError:
+        raise
     except ValueError as error:
         raise DataError(f"The columns do not make a table: {error}") from None
+    _keep_value_labels(frame, columns)
+    return frame
 
 
-def _as_column(values: Any) -> Any:
-    return values if isinstance(values, pd.Series | pd.Categorical) else np.atleast_1d(values)
+def _foreign_columns(data: object) -> dict[str, object]:
+    import narwhals
+
+    table = narwhals.from_native(data, eager_only=True, pass_through=True)  # type: ignore[call-overload]
+    if not isinstance(table, narwhals.DataFrame):
+        raise DataError(
+            "data must be a pandas, polars or Arrow table, or a dict of named columns, "
+            f"not {type(data).__name__}."
+        )
+    return {series.name: _foreign_column(series) for series in table.iter_columns()}
 
 
-def _plain(series: pd.Series) -> pd.Series:
-    """Numbers as NumPy types with NaN for missing, whichever way pandas holds them."""
-    if series.dtype == object:
-        series = series.infer_objects()
-        kind = pd.api.types.infer_dtype(series, skipna=True)
-        if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
-            return series.astype("Float64").astype(float)
-    if series.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
-        return series.astype(float)
-    if getattr(series.dtype, "na_value", None) is pd.NA:  # formulaic takes such text for numbers.
-        return series.astype(object).where(series.notna(), np.nan)
-    return series
+def _foreign_column(series: "narwhals.Series") -> object:
+    import narwhals
+
+    dtype = series.dtype
+    if isinstance(dtype, narwhals.Enum):
+        return pd.Categorical(series.to_numpy(), list(dtype.categories), ordered=True)
+    # The order of a polars Categorical is an accident of its rows, so that is read as text.
+    if dtype == narwhals.Categorical and not series.implementation.is_polars():
+        return series.to_arrow().to_pandas().array
+    if dtype in (narwhals.Int64, narwhals.UInt64) and series.null_count():
+        return series.to_arrow().to_pandas(integer_object_nulls=True).to_numpy()
+    return series.to_numpy()
+
+
+def _as_column(values: object) -> object:
+    if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
+        return values
+    if isinstance(values, pd.Index):
+        return values.array
+    if type(values).__module__.startswith(("polars", "pyarrow")):
+        import narwhals
+
+        series = narwhals.from_native(values, series_only=True, pass_through=True)  # type: ignore[call-overload]
+        if isinstance(series, narwhals.Series):
+            return _foreign_column(series)
+    array = np.atleast_1d(values)  # type: ignore[call-overload]
+    if array.dtype.kind == "U" and isinstance(values, list | tuple):
+        return np.array(values, object)  # Or a NaN among words would become the word "nan".
+    return array
+
+
+def _keep_value_labels(frame: pd.DataFrame, columns: Mapping[str, object]) -> None:
+    labels = ValueLabels()
+    for name, series in columns.items():
+        if isinstance(series, pd.Series) and is_numeric(series) and label_codes(series):
+            labels[name] = dict(label_codes(series))
+    if labels:
+        frame.attrs[VALUE_LABELS] = labels
 
 
 def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """The named columns; a name that is missing or repeated is an error."""
+    """The named columns, with their types settled. A missing or repeated name is an error."""
     columns = {}
     for name in dict.fromkeys(names):
         if name not in frame.columns:
@@ -56,12 +96,12 @@ def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
             raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
         if frame[name].dtype.kind in "mMc":
             raise DataError(f"Column {name!r} holds {frame[name].dtype}. Convert it to numbers.")
-        columns[name] = _plain(frame[name])
-    return pd.DataFrame(columns, index=frame.index, copy=False)
-
-
-def is_numeric(series: pd.Series) -> bool:
-    return series.dtype.kind in "biuf"
+        columns[name] = settle(frame[name])
+    selected = pd.DataFrame(columns, index=frame.index, copy=False)
+    _keep_value_labels(selected, columns)
+    if frame.attrs.get(SAVED_UNCHECKED):
+        selected.attrs[SAVED_UNCHECKED] = True
+    return selected
 
 
 def name_rows(index: pd.Index, mask: np.ndarray) -> str:

@@ -1,12 +1,16 @@
 """Response columns, read as the numbers that their equations need."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxsel.data.columns import shortest_decimals
 from jaxsel.data.expressions import Expression
+from jaxsel.data.factors import check_comparisons
 from jaxsel.data.frames import is_numeric, name_rows
+from jaxsel.data.levels import ColumnType, label_codes, places_among, row_places
 from jaxsel.data.structure import Response
 from jaxsel.exceptions import DataError, listing
 
@@ -21,13 +25,21 @@ class Coded(NamedTuple):
     levels: tuple = ()
 
 
-def evaluate(expression: Expression, frame: pd.DataFrame) -> pd.Series:
-    """An expression's value on each row. Infinities and NaN are left for the caller to judge."""
+def evaluate(
+    expression: Expression, frame: pd.DataFrame, source: pd.DataFrame | None = None
+) -> pd.Series:
+    """An expression's value on each row. Infinities and NaN are left for the caller to judge.
+
+    `source` is the whole of the training data, if these rows are to be fitted.
+    """
     try:
-        with np.errstate(all="ignore"):
-            values = expression.evaluate(frame, np)
+        if source is not None:
+            check_comparisons(expression, source)
+        values = expression.evaluate(frame, np)
     except Exception as error:
         raise DataError(f"Cannot compute {expression.text!r}: {error}") from None
+    if expression.bare:
+        return values
     return pd.Series(values, index=frame.index, name=expression.text)
 
 
@@ -56,10 +68,8 @@ def numbers(series: pd.Series) -> Coded:
 
 def known_numbers(expression: Expression, frame: pd.DataFrame) -> np.ndarray:
     """An expression on new rows; NaN where a value is missing."""
-    series = evaluate(expression, frame)
-    if not is_numeric(series):
-        raise DataError(f"{expression.text!r} must be numeric.")
-    return series.to_numpy(float)
+    values = ColumnType(None, {}).read(evaluate(expression, frame)).to_numpy(float)
+    return np.where(frame[list(expression.variables)].notna().all(axis=1), values, np.nan)
 
 
 def _counts(series: pd.Series) -> Coded:
@@ -73,15 +83,28 @@ def _counts(series: pd.Series) -> Coded:
     return Coded(values)
 
 
-def _same_level(level: Any, wanted: Any) -> bool:
-    """Levels named on a command line arrive as text."""
-    try:
-        return bool(level == wanted) or float(level) == float(wanted)
-    except (TypeError, ValueError):
-        return str(level) == str(wanted)
+def _named_level(levels: list[Hashable], wanted: Hashable, series: pd.Series) -> int:
+    """The place of a level, or -1. Levels named on a command line arrive as text."""
+    if not isinstance(wanted, Hashable):
+        return -1
+    codes = label_codes(series)
+    place = int(places_among(levels, [wanted], codes)[0])
+    if place >= 0:
+        return place
+    for place, level in enumerate(levels):
+        for name in (level, codes.get(str(level), level)):
+            try:
+                same = float(name) == float(str(wanted))  # type: ignore[arg-type]
+            except (TypeError, ValueError):
+                same = str(name) == str(wanted)
+            if same:
+                return place
+    return -1
 
 
-def code_binary(series: pd.Series, positive: Any, argument: str = "", remedy: str = "") -> Coded:
+def code_binary(
+    series: pd.Series, positive: Hashable, argument: str = "", remedy: str = ""
+) -> Coded:
     levels = pd.unique(series).tolist()
     if len(levels) == 1:
         raise DataError(
@@ -102,22 +125,27 @@ def code_binary(series: pd.Series, positive: Any, argument: str = "", remedy: st
                 + (remedy or f"Say which of them counts as one, with {choices}.")
             )
         positive = levels[words.index(max(words))]
-    ones = [level for level in levels if _same_level(level, positive)]
-    if len(ones) != 1:
+    one = _named_level(levels, positive, series)
+    if one < 0:
         raise DataError(f"{argument}={positive!r}, but {series.name!r} takes {listing(levels)}.")
-    levels.remove(ones[0])
-    return Coded((series == ones[0]).to_numpy(float), (levels[0], ones[0]))
+    return Coded((series == levels[one]).to_numpy(float), (levels[1 - one], levels[one]))
 
 
 def _ordered(series: pd.Series, levels: tuple | None) -> Coded:
     present = pd.unique(series).tolist()
     if levels is not None:
-        for kind, odd in (
-            ("is not among levels=", [level for level in present if level not in levels]),
-            ("has no rows: merge it or leave it out", [x for x in levels if x not in present]),
-        ):
-            if odd:
-                raise DataError(f"Category {listing(odd)} of {series.name!r} {kind}.")
+        places = places_among(levels, present, label_codes(series))
+        unlisted = [level for level, place in zip(present, places, strict=True) if place < 0]
+        if unlisted:
+            raise DataError(
+                f"Category {listing(unlisted)} of {series.name!r} is not among levels=."
+            )
+        empty = [level for place, level in enumerate(levels) if place not in places]
+        if empty and len(set(levels)) == len(levels):
+            raise DataError(
+                f"Category {listing(empty)} of {series.name!r} has no rows: "
+                "merge it or leave it out."
+            )
     elif isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
         levels = tuple(level for level in series.cat.categories if level in present)
     elif is_numeric(series):
@@ -132,7 +160,17 @@ def _ordered(series: pd.Series, levels: tuple | None) -> Coded:
             f"An ordered response has 2 to {MOST_CATEGORIES} distinct categories, "
             f"but {series.name!r} has {len(levels):,}."
         )
-    return Coded(pd.Index(levels).get_indexer(series.astype(object)).astype(float), levels)
+    return Coded(row_places(series, levels).astype(float), levels)
+
+
+def _censored(series: pd.Series, lower: float | None, upper: float | None) -> pd.Series:
+    # log(0) is censored like any other value below the limit.
+    series = series.astype(float).clip(lower, upper)
+    for limit in (lower, upper):
+        # A limit taken from a float32 column, as by y.min(), means the decimal that it prints as.
+        if limit and abs(limit) < 1e38 and float(np.float32(limit)) == limit:
+            series = series.mask(series == shortest_decimals(np.array([limit], "f4"))[0], limit)
+    return series
 
 
 def code_response(response: Response, series: pd.Series, selects: bool) -> Coded:
@@ -142,6 +180,5 @@ def code_response(response: Response, series: pd.Series, selects: bool) -> Coded
     if response.kind == "ordered":
         return _ordered(series, response.levels)
     if response.kind == "censored" and is_numeric(series):
-        # log(0) is censored like any other value below the limit.
-        series = series.astype(float).clip(response.lower, response.upper)
+        series = _censored(series, response.lower, response.upper)
     return _counts(series) if response.kind == "count" else numbers(series)

@@ -11,6 +11,7 @@ from jaxsel.data.expressions import Expression
 from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import name_rows, select_columns
 from jaxsel.data.identification import whitening
+from jaxsel.data.levels import row_places
 from jaxsel.data.responses import code_binary, evaluate, numbers
 from jaxsel.exceptions import DataError, listing
 
@@ -44,7 +45,7 @@ class Rows:
 
     def regressors(self, formula: Formula, name: str) -> tuple[Any, np.ndarray, Sequence[str]]:
         """Orthogonalised regressors, a row each; the matrix T that made them; and their names."""
-        encoding, matrix = encode(formula, self.frame[list(formula.variables)])
+        encoding, matrix = encode(formula, self.frame, self.source)
         self.encodings[name], transform = encoding, whitening(matrix, encoding.columns, name)
         return transform.T @ matrix.T, transform, encoding.columns
 
@@ -52,27 +53,30 @@ class Rows:
         whitening(matrix.T, columns, name)
 
     def numbers(self, expression: Expression) -> Any:
-        return numbers(evaluate(expression, self.frame)).values
+        return numbers(evaluate(expression, self.frame, self.source)).values
 
     def binary(self, expression: Expression) -> Any:
-        series = evaluate(expression, self.frame)
+        series = evaluate(expression, self.frame, self.source)
         plain = series.dtype.kind in "biuf" and series.isin([0, 1]).all()
         remedy = f"Write the comparison that means one, such as '{expression.text} == 2'."
         return series.to_numpy(float) if plain else code_binary(series, None, remedy=remedy).values
 
     def categories(self, expression: Expression, levels: Sequence[Any] | None = None) -> tuple:
         """Each row's place among the levels, and the levels: by default those present, sorted."""
-        series = evaluate(expression, self.frame)
+        series = evaluate(expression, self.frame, self.source)
         if levels is None:
             try:
                 codes, found = pd.factorize(series, sort=True)
             except TypeError:
                 codes, found = pd.factorize(series)
             return codes, tuple(found.tolist())
-        codes = pd.Index(levels).get_indexer(series.astype(object))
+        codes = row_places(series, levels)
         self.require(codes >= 0, f"{expression.text!r} is not one of {listing(levels, 20)}")
-        for level in [level for code, level in enumerate(levels) if code not in codes]:
-            raise DataError(f"No row has {expression.text} = {level!r}. Leave it out of levels=.")
+        empty = [level for code, level in enumerate(levels) if code not in codes]
+        if empty:
+            raise DataError(
+                f"No row has {expression.text} = {empty[0]!r}. Leave it out of levels=."
+            )
         return codes, tuple(levels)
 
     def require(self, sound: Any, fault: str) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsel.data.columns import settle
 from jaxsel.data.frames import is_numeric, name_rows, select_columns
 from jaxsel.exceptions import DataError, OptionError, check_choice
 
@@ -22,7 +23,8 @@ def row_values(frame: pd.DataFrame, source: Any, argument: str) -> pd.Series:
         raise DataError(
             f"{argument} must name a column, or have one entry for each of {len(frame):,} rows."
         )
-    return pd.Series(np.asarray(source), frame.index, name=argument)
+    values = source.array if isinstance(source, pd.Series) else np.asarray(source)
+    return settle(pd.Series(values, frame.index, name=argument))
 
 
 def with_weights(

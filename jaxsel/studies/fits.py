@@ -28,7 +28,10 @@ def build_models(config: FitConfig, folder: Path) -> dict[str, Any]:
         with blamed_on(f"columns.{name}"):
             expression = parse_expression(text)
             used = select_columns(data, expression.variables)
-            data = data.assign(**{name: evaluate(expression, used).where(used.notna().all(axis=1))})
+            if not expression.rowwise:
+                raise ConfigError(f"{text!r} must be arithmetic on columns.")
+            values = evaluate(expression, used, used).where(used.notna().all(axis=1))
+            data = data.assign(**{name: values})
     models: dict[str, Any] = {}
     for name, table in config.models.items():
         if not re.fullmatch(r"\w[\w .-]*", name) or name.lower() in map(str.lower, models):

@@ -11,6 +11,7 @@ from jaxsel.latent.counts import Count
 from jaxsel.latent.layout import Equation, Layout, system_data
 from jaxsel.latent.links import Gumbel, Logistic
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
+from jaxsel.mcmc.marginal import Auto, Nuts
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
 
 
@@ -51,7 +52,7 @@ EQUATIONS = {
 
 
 def template(name, student=False, rows=12):
-    layout = Layout(EQUATIONS[name], student)
+    layout = Layout(EQUATIONS[name], student, independent=name == "two_part")
     covariates = np.random.default_rng(0).normal(size=(len(layout), rows))
     designs = [jnp.array([np.ones(rows), x]) for x in covariates]
     return system_data(layout, designs, [jnp.ones(rows)] * len(layout))
@@ -81,6 +82,23 @@ def proper_prior(layout, link_df=6.0):
 def critical_z(count, level=1e-3):
     """The Bonferroni bound that `count` standard normals all stay under with chance 1 - level."""
     return stats.norm.isf(level / (2 * count))
+
+
+#: The most that a chain's last value may be correlated with its first. What never moves has 1.
+MOST_MEMORY = 0.9
+
+
+def joint_sizes(kernel):
+    """`Auto` needs 120 steps of warm-up to set its period. Other kernels keep the defaults."""
+    if isinstance(kernel, Auto | Nuts):
+        return {"chains": 500, "steps": 4, "warmup": 120 if isinstance(kernel, Auto) else 30}
+    return {}
+
+
+def assert_passes(check):
+    """The kernel keeps the joint law, and all that it samples forgets its start."""
+    assert np.max(np.abs(check.z)) < critical_z(len(check.z))
+    assert np.max(check.memory) < MOST_MEMORY
 
 
 def assert_lowers_for_cuda(function, *arguments):

@@ -151,7 +151,7 @@ class Structure:
 
     Attributes:
         equations: name -> response.
-        independent: whether the errors are uncorrelated.
+        independent: whether the errors are independent.
         short_labels: whether the main equation's parameters are plain `sigma` and `rho`.
         reverse_links: regress each error on those of later equations, as Obrizan does.
     """
@@ -259,7 +259,7 @@ class Structure:
                     tuple(k for k in range(j) if self._linked(name, self.order[k])),
                 )
             )
-        return Layout(tuple(equations), student)
+        return Layout(tuple(equations), student, independent=self.independent)
 
     def _qualified(self, stem: str, *parts: str) -> str:
         kept = [part for part in parts if not (self.short_labels and part == "outcome")]

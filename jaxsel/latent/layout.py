@@ -48,12 +48,14 @@ class Layout:
     """The equations of a system, whether its errors are Student t, and its smooth terms.
 
     The layout also fixes the order of a parameter vector: coefficients by equation, then
-    scales, correlations, cutpoints and the t law's parameter.
+    scales, correlations, cutpoints and the t law's parameter. Uncorrelated errors that share a
+    t scale or a mixture's component are still dependent; `independent` rules that out.
     """
 
     equations: tuple[Equation, ...]
     student: bool = False
     smooths: tuple[Smooth, ...] = ()
+    independent: bool = False
 
     def __len__(self) -> int:
         return len(self.equations)
@@ -122,6 +124,19 @@ class Layout:
     def integrable(self) -> bool:
         """Whether the latent variables can be integrated out: in closed form, but for one count."""
         return self.intervals_per_row <= (1 if self.student else 2) and len(self.counts) <= 1
+
+    @cached_property
+    def probits(self) -> tuple[int, ...]:
+        """The equations that a t law or a mixture leaves normal, to keep the errors independent."""
+        if not self.independent:
+            return ()
+        others = [e.rule for e in self.equations if not e.rule.discrete]
+        if others != [Continuous()]:
+            raise ValueError(
+                "Independent equations can have t or mixture errors only if just one of them is "
+                "continuous and the rest are binary or ordered. Fit each equation by itself."
+            )
+        return tuple(j for j, equation in enumerate(self.equations) if equation.rule.discrete)
 
     @cached_property
     def counts(self) -> tuple[int, ...]:

@@ -175,6 +175,8 @@ def log_probability(row: RowTerms, layout: Layout) -> Array:
     if layout.student:
         most_exact = max(pattern.count(EXACT) for pattern in layout.patterns)
         density, log_cdf = _student_terms(row, most_exact)
+        if layout.probits:
+            log_cdf = normal.log_cdf
     else:
         density = -0.5 * row.distance - row.exact_count * normal.LOG_SQRT_2PI
         log_cdf = normal.log_cdf

@@ -69,6 +69,8 @@ class Gibbs(Kernel):
     keep_latent: bool = False
 
     def prepare(self, data: SystemData, prior: SystemPrior) -> SweepData:
+        if not self.law.shared and self.law.probits != data.layout.probits:
+            raise ValueError(f"For this layout, give the error law probits={data.layout.probits}.")
         active = active_rows(data, self.augment)
         dense = smooths.with_ramps(data) if data.smooths else None
         products = cross_products(dense or data, active) if self.law.shared else None

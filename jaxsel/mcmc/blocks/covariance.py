@@ -84,12 +84,12 @@ def covariance_conditional(
     errors: Sequence[Array],
     active: Sequence[Array],
     priors: Sequence[RegressionPrior],
-    weight: Array | float = 1.0,
+    weights: Sequence[Array | float] | None = None,
 ) -> list[RegressionPrior]:
-    """Each regression's posterior, on its own active rows. Rows have precision `weight`."""
+    """Each regression's posterior, on its own active rows, whose precisions are `weights`."""
     laws = []
     for j, prior in enumerate(as_normal_priors(key, priors, current)):
         columns = [errors[k] for k in (*layout.equations[j].links, j)]
-        products = scatter(columns, active[j] * weight)
+        products = scatter(columns, active[j] if weights is None else active[j] * weights[j])
         laws.append(update_regression(prior, products, jnp.sum(active[j])))
     return laws

@@ -35,7 +35,8 @@ def with_ramps(data: SystemData) -> SystemData:
         designs[term.equation] += [own.ramps()] if term.dense else []
     joined = tuple(map(jnp.concatenate, designs))
     equations = zip(data.layout.equations, joined, strict=True)
-    layout = Layout(tuple(replace(e, size=len(x)) for e, x in equations), data.layout.student)
+    resized = tuple(replace(e, size=len(x)) for e, x in equations)
+    layout = replace(data.layout, equations=resized, smooths=())
     return data._replace(layout=layout, designs=joined, smooths=())
 
 

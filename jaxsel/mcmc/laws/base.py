@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from jax import Array
@@ -19,14 +19,20 @@ class ErrorLaw(ABC):
 
     Attributes:
         free_scale: leave the variances of discrete equations free, and so unidentified.
+        probits: the equations that stay normal and independent of the rest: the layout's.
     """
 
     free_scale: bool = False
+    probits: tuple[int, ...] = field(default=(), kw_only=True)
     #: True if all rows share one covariance, so that X'X can be computed once.
     shared: ClassVar[bool] = False
 
     def free_variances(self, layout: Layout) -> list[bool]:
         return [self.free_scale or not equation.rule.discrete for equation in layout.equations]
+
+    def covered(self, active: Sequence[Array]) -> list[Array]:
+        """The active rows of each equation, with none for the probits."""
+        return [0 * rows if j in self.probits else rows for j, rows in enumerate(active)]
 
     @abstractmethod
     def init(self, key: Array, covariance: Covariance, rows: int, prior: SystemPrior) -> Any:

@@ -94,7 +94,7 @@ def _largest(rows: Array) -> Array:
 
 @dataclass(frozen=True)
 class MixtureErrors(ErrorLaw):
-    """A mixture with `size` components. No equation has a fixed scale or location."""
+    """A mixture with `size` components. Only the `probits` have a fixed scale and location."""
 
     free_scale: bool = True
     size: int = 2
@@ -109,6 +109,20 @@ class MixtureErrors(ErrorLaw):
     def overflows(self, before: Array, after: Array) -> Array:
         """Whether the slots ran out, from the counts before and after rows were assigned."""
         return jnp.array(False)
+
+    def _with_probits(self, components: Covariance) -> Covariance:
+        """The components, in all of which a probit's error is standard normal."""
+        links, variances = list(components.links), components.variances
+        for j in self.probits:
+            links[j] = jnp.zeros_like(links[j])
+            variances = variances.at[:, j].set(1.0)
+        return Covariance(tuple(links), variances)
+
+    def members(self, slots: Array, active: Sequence[Array]) -> tuple[Array, Array]:
+        """Each slot's rows as a mask, and the number of them that say anything about it."""
+        members = stored((slots == jnp.arange(self.size)[:, None]).astype(active[0].dtype))
+        covered = self.covered(active)
+        return members, members @ (sum(covered[1:], covered[0]) > 0).astype(members.dtype)
 
     def _blank(self, components: Any, prior: SystemPrior, factor: Array) -> MixtureState:
         zeros = jnp.zeros(self.size, factor.dtype)
@@ -126,7 +140,7 @@ class MixtureErrors(ErrorLaw):
             )
             for j, own in enumerate(covariance.links)
         )
-        components = Covariance(links, jnp.tile(variances, (self.size, 1)))
+        components = self._with_probits(Covariance(links, jnp.tile(variances, (self.size, 1))))
         state = self._blank(components, prior, jnp.ones_like(variances[0]))
         used = jnp.arange(self.size) < self.starting_size(keys[1])
         weights = (used / jnp.sum(used)).astype(variances.dtype)
@@ -153,6 +167,8 @@ class MixtureErrors(ErrorLaw):
         """c_u given the occupied components; the empty ones must be redrawn after it."""
         occupied, power, slope = state.counts > 0, 0.0, 0.0
         for j, own in enumerate(prior.regressions):
+            if j in self.probits:
+                continue
             gaps = state.components.links[j][:, 1:] - own.mean
             squares = own.rate + 0.5 * jnp.sum((gaps @ own.precision) * gaps, axis=1)
             power += jnp.sum(occupied) * (own.shape + len(own.mean) / 2)  # type: ignore[assignment]
@@ -171,7 +187,7 @@ class MixtureErrors(ErrorLaw):
             laws = [update_regression(p, x, x[0, 0]) for p, x in zip(priors, own, strict=True)]
             return draw_regressions(key, laws, [True] * len(laws))
 
-        return jax.vmap(one)(jax.random.split(key, self.size), products)
+        return self._with_probits(jax.vmap(one)(jax.random.split(key, self.size), products))
 
     def update(
         self,
@@ -184,8 +200,7 @@ class MixtureErrors(ErrorLaw):
     ) -> MixtureState:
         keys = jax.random.split(key, 4)
         slots = self._assign(keys[0], layout, state, errors, active)
-        members = stored((slots == jnp.arange(self.size)[:, None]).astype(active[0].dtype))
-        counts = members @ (sum(active) > 0).astype(members.dtype)  # type: ignore[union-attr]
+        members, counts = self.members(slots, active)
         truncated = self.overflows(state.counts, counts)
         state = state._replace(slots=slots, counts=counts, truncated=truncated)
         weights, concentration = self.draw_weights(keys[1], state, prior)
@@ -270,7 +285,7 @@ class DirichletErrors(MixtureErrors):
         first, second = draws.gamma(keys[1], shapes)
         rate = law.concentration_rate - jnp.where(rows > 0, jnp.log(first / (first + second)), 0)
         shape = law.concentration_shape + occupied - 1
-        shape += (rows == 0) | (u[-1] * (shape + rows * rate) < shape)
+        shape += (rows == 0) | _takes_higher_shape(u[-1], shape, rows, rate)
         masses = draws.gamma(keys[2], jnp.append(jnp.where(empty, 1.0, state.counts), shape))
         concentration = masses[-1] / rate
 
@@ -290,6 +305,11 @@ class DirichletErrors(MixtureErrors):
             "concentration": state.concentration,
             "truncated": state.truncated,
         }
+
+
+def _takes_higher_shape(u: Array, shape: Array, rows: Array, rate: Array) -> Array:
+    """Which of Escobar and West's two gammas a uniform picks: the odds are shape : rows x rate."""
+    return u * (shape + rows * rate) < shape
 
 
 def _last(mask: Array) -> Array:

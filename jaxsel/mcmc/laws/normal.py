@@ -40,11 +40,11 @@ class NormalErrors(ErrorLaw):
         errors: Sequence[Array],
         active: Sequence[Array],
         prior: SystemPrior,
-        weight: Array | float = 1.0,
+        weights: Sequence[Array | float] | None = None,
     ) -> Covariance:
         first, second = jax.random.split(key)
         laws = covariance_conditional(
-            first, layout, state, errors, active, prior.regressions, weight
+            first, layout, state, errors, active, prior.regressions, weights
         )
         return draw_regressions(second, laws, self.free_variances(layout))
 

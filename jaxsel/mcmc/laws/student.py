@@ -49,9 +49,15 @@ class StudentErrors(ErrorLaw):
         nu = self._draw_nu(key, prior)
         return StudentState(covariance, nu, jnp.ones(rows, nu.dtype))
 
+    def _by_equation(self, weight: Array, count: int) -> list[Array | float]:
+        return [1.0 if j in self.probits else weight for j in range(count)]
+
     def row_errors(self, state: StudentState) -> RowErrors:
         law = self._normal.row_errors(state.covariance)
-        return law._replace(precisions=[state.weight * entry for entry in law.precisions])
+        weights = self._by_equation(state.weight, len(law.precisions))
+        return law._replace(
+            precisions=[w * p for w, p in zip(weights, law.precisions, strict=True)]
+        )
 
     def update(
         self,
@@ -65,8 +71,9 @@ class StudentErrors(ErrorLaw):
         nu_key, weight_key, covariance_key = jax.random.split(key, 3)
         law, order = self._normal.row_errors(state.covariance), range(len(layout))
         squares = [innovation(layout, law, errors, j) ** 2 * law.precisions[j] for j in order]
-        distance = stored(sum(rows * square for rows, square in zip(active, squares, strict=True)))  # type: ignore[arg-type]
-        count = sum(active[1:], active[0])
+        covered = self.covered(active)
+        distance = stored(sum(rows * square for rows, square in zip(covered, squares, strict=True)))  # type: ignore[arg-type]
+        count = sum(covered[1:], covered[0])
         ranks = jnp.arange(len(layout), dtype=count.dtype)
         deeper = jnp.sum(count > ranks[:, None], axis=1)
 
@@ -81,8 +88,9 @@ class StudentErrors(ErrorLaw):
             log_excess = slice_step(nu_key, jnp.log(nu - prior.law.minimum), log_density, 2.0)
             nu = prior.law.minimum + jnp.exp(log_excess)
         weight = 2 * draws.gamma(weight_key, (nu + count) / 2) / (nu + distance)
+        weights = self._by_equation(weight, len(layout))
         covariance = self._normal.update(
-            covariance_key, layout, state.covariance, errors, active, prior, weight
+            covariance_key, layout, state.covariance, errors, active, prior, weights
         )
         return StudentState(covariance, nu, weight)
 

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from jaxsel.exceptions import OptionError, suggestion
+from jaxsel.latent.layout import Layout
 from jaxsel.latent.parameters import TAIL_LIMIT
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors
@@ -75,15 +76,21 @@ def as_errors(errors: Any, nu: Any) -> Any:
     return errors
 
 
-def error_law(errors: Any, nu: float | None, free_scale: bool = False) -> ErrorLaw:
-    """The engine's law for a value of `errors=`."""
+def error_law(
+    errors: str | Mixture | DirichletProcess,
+    nu: float | None,
+    free_scale: bool = False,
+    layout: Layout | None = None,
+) -> ErrorLaw:
+    """The engine's law for a value of `errors=`. A sweep of independent parts needs `layout`."""
+    if errors == "normal":
+        return NormalErrors(free_scale)
+    probits = () if layout is None else layout.probits
     if isinstance(errors, Mixture):
-        return MixtureErrors(size=errors.k)
+        return MixtureErrors(size=errors.k, probits=probits)
     if isinstance(errors, DirichletProcess):
-        return DirichletErrors(size=errors.max_components)
-    if errors == "t":
-        return StudentErrors(free_scale, fixed_nu=nu is not None)
-    return NormalErrors(free_scale)
+        return DirichletErrors(size=errors.max_components, probits=probits)
+    return StudentErrors(free_scale, fixed_nu=nu is not None, probits=probits)
 
 
 def describe_errors(errors: Any, nu: float | None) -> str:

@@ -18,6 +18,7 @@ from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import check_count, check_enough_draws, check_pointwise_size
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
+from jaxsel.models.system.parts import estimated_layout
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
@@ -34,6 +35,10 @@ def _engine_values(model: "SystemModel", result: Posterior) -> np.ndarray:
     if not set(model.report.kinds) <= set(result.kinds):
         raise OptionError("This needs the draws of the model's parameters, not derived ones.")
     return model.report.to_engine(model.report.engine_order(result.values))
+
+
+def _arrays(model: "SystemModel", result: Posterior) -> SystemData:
+    return model.design.arrays._replace(layout=estimated_layout(model, result))
 
 
 def _check_likelihood(model: "SystemModel", what: str) -> None:
@@ -90,7 +95,7 @@ def log_marginal_likelihood(
         )
     method = method or methods[0]
     check_choice("method", method, methods, " for this model")
-    values, data = _engine_values(model, result), model.design.arrays
+    values, data = _engine_values(model, result), _arrays(model, result)
     if method != "chib":
         check_enough_draws(method, values)
     with jax.enable_x64(True), one_blas_thread():
@@ -166,5 +171,6 @@ def pointwise_log_likelihood(model: "SystemModel", result: Posterior) -> np.ndar
     ]
     flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (values, components, functions))
     with jax.enable_x64(True):
-        terms = np.asarray(_pointwise(*flat, design.arrays))[:, :rows] + design.log_jacobian
+        terms = np.asarray(_pointwise(*flat, _arrays(model, result)))
+    terms = terms[:, :rows] + design.log_jacobian
     return terms.reshape(*values.shape[:2], rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import ConvergenceWarning, DataError, OptionError
+from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.results.base import Doubt
 from jaxsel.results.error_distribution import ErrorDistribution
 from jaxsel.results.posterior import Posterior
@@ -18,7 +19,9 @@ COMPONENT_FIELDS = ("component_weights", "component_means", "component_covarianc
 
 
 def check_intercepts(design: Design) -> None:
-    for name, equation in design.equations.items():
+    for j, (name, equation) in enumerate(design.equations.items()):
+        if j in design.layout.probits:
+            continue
         if np.sum(np.mean(equation.observed_regressors(), axis=1) ** 2) < 1 - 1e-8:
             raise DataError(
                 f"With mixture errors, equation {name!r} needs an intercept, which takes in "
@@ -51,14 +54,14 @@ def _prior_chance_of_one(rows: int, shape: float, rate: float) -> float:
     return float(np.mean(np.exp(gammaln(rows) + gammaln(alpha + 1) - gammaln(alpha + rows))))
 
 
-def normality_findings(posterior: Posterior, prior: Any) -> list[str]:
+def normality_findings(posterior: Posterior, prior: SystemPrior, rows: int) -> list[str]:
     """The Dirichlet process's test of normality, in words."""
     if "components" not in posterior.kinds:
         return []
     chance = float((posterior.draws["components"] == 1).mean())
     law = prior.law
     before = _prior_chance_of_one(
-        posterior.nobs, float(law.concentration_shape), float(law.concentration_rate)
+        rows, float(law.concentration_shape), float(law.concentration_rate)
     )
     verdict = "rejected" if chance < 0.05 * before else "not rejected"
     return [

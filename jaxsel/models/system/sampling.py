@@ -14,7 +14,7 @@ from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.posterior import SystemPosterior, supports
 from jaxsel.models.base import continued_states, make_posterior, run_chains, separation_doubts
-from jaxsel.models.system import mixtures
+from jaxsel.models.system import mixtures, parts
 from jaxsel.models.system.checks import separation
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.prior import describe_prior
@@ -47,7 +47,7 @@ def choose_kernel(
     check_choice("method", method, methods, " for this model")
     if method == AUXILIARY:
         return AuxiliaryMixture()
-    law = error_law(errors, nu, free_scale=method == "van_hasselt_1")
+    law = error_law(errors, nu, method == "van_hasselt_1", layout)
     if method == "auto" and has_marginal_moves(layout, errors) and not keep_latent:
         return marginal.Auto(SystemPosterior(law))
     if method == "nuts":
@@ -81,6 +81,14 @@ def _quadrature_doubts(kernel: Kernel, layout: Layout, values: Any) -> list[Doub
     message += "count's likelihood is computed poorly. Use method='gibbs', which does not need it."
     doubtful = beyond > 0.01 and not isinstance(kernel, Gibbs)
     return [Doubt("quadrature", ConvergenceWarning, message)] * bool(doubtful)
+
+
+def _mixed_rows(model: "SystemModel", method: str) -> int:
+    """The number of rows that a mixture's components hold."""
+    if not parts.notes(model) or method in AUGMENTED:
+        return model.nobs
+    equations = model.design.equations.values()
+    return next(int(e.observed.sum()) for e in equations if not e.rule.discrete)
 
 
 def values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndarray, dict]:
@@ -122,12 +130,15 @@ def sample_system(
     width = 3 * (layout.size + slots * len(layout) ** 2)
     width += 3 * sum(term.size for term in layout.smooths)
     width += keep_latent * 2 * len(layout) * len(data.weight)
+    states = continued_states(model, start, method, settings)
+    if start is not None:
+        parts.check_continuable(model, start)
     output = run_chains(
         kernel,
         data,
         prior,
         width=width,
-        states=continued_states(model, start, method, settings),
+        states=states,
         precision=precision,
         **settings,
     )
@@ -152,7 +163,8 @@ def sample_system(
         + "more draws, a longer warmup, or thin= to run longer.",
         describe=lambda posterior: [
             *_correlation_findings(posterior),
-            *mixtures.normality_findings(posterior, prior),
+            *mixtures.normality_findings(posterior, prior, _mixed_rows(model, method)),
+            *parts.notes(model),
             words,
         ],
     )

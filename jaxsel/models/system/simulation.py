@@ -20,6 +20,7 @@ from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.models.base import check_count
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
+from jaxsel.models.system.parts import estimated_layout
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
 from jaxsel.models.system.sampling import values_and_extras
 from jaxsel.numerics import draws, linalg
@@ -60,7 +61,8 @@ def _errors(key: Array, layout: Layout, values: Array, rows: int) -> Array:
     errors = factor @ draws.normal(first, (len(layout), rows))
     if layout.student:
         half = 0.5 / jnp.maximum(law.tail, 1e-12)
-        errors /= jnp.sqrt(draws.gamma(second, half, (rows,)) / half)
+        covered = np.array([[j not in layout.probits] for j in range(len(layout))])
+        errors /= jnp.where(covered, jnp.sqrt(draws.gamma(second, half, (rows,)) / half), 1.0)
     return errors
 
 
@@ -119,7 +121,7 @@ def observed_responses(design: Design) -> pd.DataFrame:
 
 
 def _predictive(
-    model: "SystemModel", source: str, values: np.ndarray, extras: dict, seed: int
+    model: "SystemModel", layout: Layout, source: str, values: np.ndarray, extras: dict, seed: int
 ) -> Predictive:
     design, structure = model.design, model.design.structure
     for other in {other for name in structure.equations for other in structure.endogenous(name)}:
@@ -138,7 +140,7 @@ def _predictive(
             if components:
                 errors = _mixture_errors(key, components, len(design.frame))
             else:
-                errors = _errors(key, design.layout, values[number], len(design.frame))
+                errors = _errors(key, layout, values[number], len(design.frame))
             return _data_set(
                 design, values[number], np.asarray(errors), own, jax.random.fold_in(key, 2)
             )
@@ -148,12 +150,14 @@ def _predictive(
 
 def prior_predictive(model: "SystemModel", count: int, seed: int) -> Predictive:
     count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
-    design, law = model.design, error_law(model.errors, model.nu)
+    design, law = model.design, error_law(model.errors, model.nu, layout=model.design.layout)
     with jax.enable_x64(True):
         key = jax.random.fold_in(draws.make_key(seed), 0)
         found = jax.device_get(_prior_draws(key, law, design.arrays, model.engine_prior(), count))
     _, values, extras = values_and_extras(model, found)
-    return _predictive(model, "prior", model.report.engine_order(values), extras, seed)
+    return _predictive(
+        model, design.layout, "prior", model.report.engine_order(values), extras, seed
+    )
 
 
 def posterior_predictive(
@@ -166,7 +170,7 @@ def posterior_predictive(
     chosen = np.divmod(np.linspace(0, chains * length - 1, count).astype(int), length)
     values = model.report.engine_order(posterior.values[chosen])
     extras = {name: draws[chosen] for name, draws in posterior.extras.items()}
-    return _predictive(model, "posterior", values, extras, seed)
+    return _predictive(model, estimated_layout(model, posterior), "posterior", values, extras, seed)
 
 
 def simulated_residuals(
@@ -182,7 +186,7 @@ def simulated_residuals(
         data_sets = posterior_predictive(model, result, count, 0)
     else:
         values = np.tile(model.report.engine_order(result.estimates), (count, 1))
-        data_sets = _predictive(model, "fitted", values, {}, 0)
+        data_sets = _predictive(model, design.layout, "fitted", values, {}, 0)
     mean = result.predict(kind=residual_parts(design, name)[0], equation=name).to_numpy()
     column, own = _response_column(design, name), design.structure.equations[name]
     residuals = []

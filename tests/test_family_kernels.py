@@ -1,5 +1,7 @@
 """The kernels of the models outside the latent systems: joint-distribution tests, and CUDA."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +11,11 @@ import pytest
 import jaxsel as js
 from jaxsel.families.base import family_joint_test
 from jaxsel.mcmc.driver import run
+from jaxsel.mcmc.joint_test import kernel_check
 from jaxsel.numerics.draws import make_key
 from jaxsel.priors import Conjugate, Gamma, InverseGamma, InverseWishart, Normal, RandomWalk
 
-from systems import assert_lowers_for_cuda, critical_z
+from systems import assert_lowers_for_cuda, assert_passes, critical_z, joint_sizes
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -76,7 +79,23 @@ def parts(case):
 
 @pytest.mark.parametrize("case", MODELS)
 def test_kernel_keeps_the_joint_law(case):
-    z = np.asarray(family_joint_test(make_key(1), *parts(case), chains=1500, steps=10))
+    sizes = {"chains": 1500, "steps": 10}
+    family, kernel, template, prior = parts(case)
+
+    def simulate(key, point):
+        latent, data = family.simulate(key, point, template)
+        return (point, latent), data
+
+    def statistics(point, data):
+        return jnp.append(point, jnp.mean(data.response))
+
+    draw = partial(family.draw_prior, data=template, prior=prior)
+    sizes |= joint_sizes(kernel)
+    assert_passes(kernel_check(make_key(1), kernel, prior, draw, simulate, statistics, **sizes))
+
+
+def test_family_joint_test_gives_z_scores():
+    z = np.asarray(family_joint_test(make_key(1), *parts("conjugate"), chains=500, steps=2))
     assert np.max(np.abs(z)) < critical_z(len(z))
 
 

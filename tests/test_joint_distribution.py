@@ -2,21 +2,26 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special, stats
 
 from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.gibbs import Gibbs
-from jaxsel.mcmc.joint_test import system_joint_test
-from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors, MixturePrior
+from jaxsel.mcmc.joint_test import system_joint_check
+from jaxsel.mcmc.laws import mixture
+from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors, MixturePrior, MixtureState
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
 from jaxsel.mcmc.marginal import Auto, Nuts
 from jaxsel.mcmc.posterior import SystemPosterior
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.mcmc.proposal import Proposal, normal_mixture
 from jaxsel.numerics.draws import make_key
 
-from systems import critical_z, proper_prior, template
+from systems import assert_passes, critical_z, joint_sizes, proper_prior, template
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -35,6 +40,8 @@ CASES = {
     "student_fixed_nu": ("roy", Gibbs(StudentErrors(fixed_nu=True))),
     "mixture": ("heckman", Gibbs(MixtureErrors(size=3))),
     "dirichlet_process": ("heckman", Gibbs(DirichletErrors(size=14), augment=True)),
+    "two_part_student": ("two_part", Gibbs(StudentErrors(probits=(0,)))),
+    "two_part_dirichlet": ("two_part", Gibbs(DirichletErrors(size=14, probits=(0,)))),
     "auto": ("heckman", Auto()),
     "auto_three_equations": ("tobit_selection", Auto()),
     "auto_two_intervals": ("ordered_outcome", Auto()),
@@ -48,24 +55,27 @@ CASES = {
 
 
 def prepared_case(name, kernel):
-    data = template(name, student=isinstance(kernel.law, StudentErrors))
+    # The two gammas of the concentration's update both have weight only on very few rows.
+    rows = 4 if isinstance(kernel.law, DirichletErrors) else 12
+    data = template(name, isinstance(kernel.law, StudentErrors), rows)
     prior = proper_prior(data.layout)
     if isinstance(kernel.law, MixtureErrors):
-        law = MixturePrior(*jnp.array([1.5, 4.0, 3.0, 1.5, 2.0, 3.0]))
-        prior = proper_prior(data.layout, link_df=np.inf)._replace(law=law)
+        prior = proper_prior(data.layout, link_df=np.inf)._replace(law=mixture_prior())
     return data, prior
 
 
-def z_scores(name, kernel, **sizes):
-    return np.asarray(system_joint_test(make_key(1), kernel, *prepared_case(name, kernel), **sizes))
+def mixture_prior():
+    return MixturePrior(*jnp.array([1.5, 4.0, 3.0, 1.5, 1.0, 1.0]))
+
+
+def check(name, kernel):
+    data, prior = prepared_case(name, kernel)
+    return system_joint_check(make_key(1), kernel, data, prior, **joint_sizes(kernel))
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_kernel_keeps_the_joint_law(case):
-    name, kernel = CASES[case]
-    sizes = {} if isinstance(kernel, Gibbs | AuxiliaryMixture) else {"chains": 600, "steps": 6}
-    z = z_scores(name, kernel, **sizes)
-    assert np.max(np.abs(z)) < critical_z(len(z))
+    assert_passes(check(*CASES[case]))
 
 
 @dataclass(frozen=True)
@@ -85,5 +95,70 @@ class ForgetsPriorMean(Gibbs):
 
 @pytest.mark.parametrize("kernel", [Gibbs(CountsEveryRow()), ForgetsPriorMean()])
 def test_wrong_conditional_is_caught(kernel):
-    z = z_scores("heckman", kernel)
+    z = check("heckman", kernel).z
     assert np.max(np.abs(z)) > 2 * critical_z(len(z))
+
+
+def test_covariance_that_never_moves_is_caught(monkeypatch):
+    monkeypatch.setattr(NormalErrors, "update", lambda self, key, layout, state, *rest: state)
+    found = check("tobit", Gibbs())
+    assert np.max(np.abs(found.z)) < critical_z(len(found.z))  # It does keep the joint law.
+    assert np.max(found.memory) == pytest.approx(1)
+    with pytest.raises(AssertionError):
+        assert_passes(found)
+
+
+def concentration_z(counts=(3.0, 1.0, 0.0), size=50_000):
+    """Of the change in one update from the exact law of the concentration given the partition."""
+    law, rows, occupied = mixture_prior(), sum(counts), np.count_nonzero(counts)
+    grid = np.linspace(1e-6, 40, 200_000)
+    density = stats.gamma(float(law.concentration_shape), scale=1 / float(law.concentration_rate))
+    density = density.pdf(grid) * grid**occupied * special.beta(grid, rows)
+    before = np.random.default_rng(0).choice(grid, size, p=density / density.sum())
+
+    def update(key, concentration):
+        state = MixtureState(None, None, None, concentration, jnp.array(counts), None, None)
+        prior = SystemPrior(None, None, None, law)
+        return DirichletErrors(size=len(counts)).draw_weights(key, state, prior)[1]
+
+    after = jax.jit(jax.vmap(update))(jax.random.split(make_key(1), size), before)
+    changes = np.log(np.asarray(after) / before)
+    return changes.mean() / stats.sem(changes)
+
+
+def test_concentration_keeps_its_exact_conditional(monkeypatch):
+    assert abs(concentration_z()) < critical_z(1)
+    right = mixture._takes_higher_shape
+    monkeypatch.setattr(
+        mixture, "_takes_higher_shape", lambda u, shape, *rest: right(u, shape + 1, *rest)
+    )
+    assert abs(concentration_z()) > critical_z(1)
+
+
+def proposal_z(size=200_000):
+    """Draws weighted by a density over the proposal's own have mean one, if that is their law."""
+    means = jnp.array([[0.0, 1.0, -1.0], [2.0, 0.0, 0.5]])
+    precisions = jnp.stack([jnp.eye(3) + 0.5, 3 * jnp.eye(3) - 0.5])
+
+    def draw(keys):
+        proposal = normal_mixture(jnp.array([0.7, 0.3]), means, precisions)
+        points = jax.vmap(proposal.draw)(keys)
+        return points, jax.vmap(proposal.log_density)(points)
+
+    points, log_densities = jax.jit(draw)(jax.random.split(make_key(1), size))
+    narrow = stats.multivariate_normal(np.asarray(means[0]), 0.9 * np.linalg.inv(precisions[0]))
+    weights = np.exp(narrow.logpdf(points) - np.asarray(log_densities))
+    return (weights.mean() - 1) / stats.sem(weights)
+
+
+def test_proposal_has_the_density_of_its_draws(monkeypatch):
+    assert abs(proposal_z()) < critical_z(1)
+    right = Proposal.log_density
+
+    def without_wide_scales(self, point):
+        with monkeypatch.context() as patch:
+            patch.setattr("jaxsel.mcmc.proposal._SCALES", np.ones(3))
+            return right(self, point)
+
+    monkeypatch.setattr(Proposal, "log_density", without_wide_scales)
+    assert abs(proposal_z()) > 2 * critical_z(1)

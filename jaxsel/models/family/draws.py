@@ -13,6 +13,7 @@ from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.families.conjugate import Exact
 from jaxsel.mcmc.evidence import FROM_DRAWS
 from jaxsel.models.base import check_count, check_enough_draws, check_pointwise_size
+from jaxsel.models.predictive import check_data_sets
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
@@ -82,7 +83,7 @@ def pointwise_log_likelihood(model: "FamilyModel", result: Posterior) -> np.ndar
 
 def predictive(model: "FamilyModel", result: Any, count: int, seed: int) -> Predictive:
     """Data sets from a result, or from the prior if that is None. Groups get new effects."""
-    count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
+    count, seed = check_data_sets(count), check_count("seed", seed, 0)
     family, template = model.setup.family, model.template()
     values = None if result is None else np.concatenate(own_values(model, result))
     prior = model.prior_arrays() if result is None else None

@@ -91,6 +91,11 @@ def _mixed_rows(model: "SystemModel", method: str) -> int:
     return next(int(e.observed.sum()) for e in equations if not e.rule.discrete)
 
 
+def draw_width(layout: Layout, slots: int) -> int:
+    """About how many numbers a draw of the parameters stores, with `slots` mixture components."""
+    return 3 * (layout.size + slots * len(layout) ** 2 + sum(term.size for term in layout.smooths))
+
+
 def values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndarray, dict]:
     """The labels and values of the draws in the user's units, and the other draws."""
     design, extras = model.design, {}
@@ -127,9 +132,7 @@ def sample_system(
         mixtures.check_intercepts(design)
     data = design.arrays_with_all_covariates() if method in AUGMENTED else design.arrays
     prior = model.engine_prior(kernel.law.free_scale)
-    width = 3 * (layout.size + slots * len(layout) ** 2)
-    width += 3 * sum(term.size for term in layout.smooths)
-    width += keep_latent * 2 * len(layout) * len(data.weight)
+    width = draw_width(layout, slots) + keep_latent * 2 * len(layout) * len(data.weight)
     states = continued_states(model, start, method, settings)
     if start is not None:
         parts.check_continuable(model, start)

@@ -18,11 +18,12 @@ from jaxsel.latent.simulate import simulate
 from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
 from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.models.base import check_count
+from jaxsel.models.predictive import check_data_sets
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.models.system.parts import estimated_layout
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
-from jaxsel.models.system.sampling import values_and_extras
+from jaxsel.models.system.sampling import draw_width, values_and_extras
 from jaxsel.numerics import draws, linalg
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
@@ -149,8 +150,9 @@ def _predictive(
 
 
 def prior_predictive(model: "SystemModel", count: int, seed: int) -> Predictive:
-    count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
     design, law = model.design, error_law(model.errors, model.nu, layout=model.design.layout)
+    count = check_data_sets(count, draw_width(design.layout, getattr(law, "size", 0)))
+    seed = check_count("seed", seed, 0)
     with jax.enable_x64(True):
         key = jax.random.fold_in(draws.make_key(seed), 0)
         found = jax.device_get(_prior_draws(key, law, design.arrays, model.engine_prior(), count))
@@ -163,13 +165,16 @@ def prior_predictive(model: "SystemModel", count: int, seed: int) -> Predictive:
 def posterior_predictive(
     model: "SystemModel", posterior: Posterior, count: int, seed: int
 ) -> Predictive:
-    count, seed = check_count("draws", count, 1), check_count("seed", seed, 0)
+    # Stored latent data are large, and new data sets do not depend on them.
+    needed = {name: x for name, x in posterior.extras.items() if not name.startswith("latent[")}
+    width = sum(stack[0, 0].size for stack in (posterior.values, *needed.values()))
+    count, seed = check_data_sets(count, width), check_count("seed", seed, 0)
     if not set(model.report.kinds) <= set(posterior.kinds):
         raise OptionError("This needs the draws of the model's parameters, not derived ones.")
     chains, length = posterior.values.shape[:2]
     chosen = np.divmod(np.linspace(0, chains * length - 1, count).astype(int), length)
     values = model.report.engine_order(posterior.values[chosen])
-    extras = {name: draws[chosen] for name, draws in posterior.extras.items()}
+    extras = {name: draws[chosen] for name, draws in needed.items()}
     return _predictive(model, estimated_layout(model, posterior), "posterior", values, extras, seed)
 
 

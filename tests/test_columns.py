@@ -4,6 +4,7 @@ import datetime
 import json
 import pickle
 
+import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -262,8 +263,8 @@ def test_a_saved_fit_predicts_with_dated_rows_and_a_cut_factor(tmp_path):
         (":".join(f"bs({name}, df=50)" for name in ("x", "w", "y", "time")), "2,000 columns"),
         ("bs(bs(x, df=50), df=50)", "inside another"),
         ("C(w / 10)", "levels on 240 rows"),
-        ("x**999999999", "up to 100"),
-        ("(a + b + c + d + e + f + g + h + i + j)**10", "200,000 products"),
+        ("x**0.5", r"inside I\(\)"),
+        ("(a + b + c + d + e + f + g + h + i + j + k)**11", "2,000 terms"),
         ("center(x * (sector == 'a\"b'))", "holds a quote"),
         ("scale(x, _state=1)", "no such argument"),
         ("I(x.sum())", "it calls"),
@@ -276,3 +277,11 @@ def test_formulas_past_a_limit_are_refused(right, message):
 
 def test_ten_variables_to_the_fourth_are_385_terms():
     assert len(parse_formula(f"y ~ 0 + ({' + '.join('abcdefghij')})**4").terms) == 385
+
+
+@pytest.mark.parametrize("base", ["a", "b + a", "c + a + d + b", "a * b", "a:b + c + b:d + a"])
+def test_powers_give_formulaics_terms_in_its_order(base):
+    for power in range(1, 6):
+        expected = formulaic.Formula(f"({base})**{power}", _ordering="none")
+        assert str(parse_formula(f"~ ({base})**{power}").parsed) == str(expected)
+    assert len(parse_formula(f"~ ({base})**999999999").terms) == len(expected)

@@ -1,25 +1,20 @@
 """Formulas, read into a response and terms without running any of their code."""
 
-import math
 import re
-import warnings
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
-from jaxsel.data.expressions import QUOTED, Aliases, Expression, column, parse_expression
+from jaxsel.data.expressions import QUOTED, Expression, column, parse_expression
 from jaxsel.exceptions import FormulaError
 
 if TYPE_CHECKING:
     from formulaic import SimpleFormula
     from formulaic.parser import types as syntax
 
-LONGEST_FORMULA, DEEPEST_NESTING, MOST_TERMS = 20_000, 20, 2_000
-#: formulaic forms every product of a power such as (a + b)**3 before it drops the repeats.
-HIGHEST_POWER, MOST_PRODUCTS = 100, 200_000
+LONGEST_FORMULA, DEEPEST_NESTING = 20_000, 20
 
 #: The factors of one term; none for the intercept.
 Term = tuple[Expression, ...]
@@ -82,139 +77,11 @@ class Formula:
         return tuple(dict.fromkeys(name for factor in used for name in factor.variables))
 
 
-def _nodes(root: "syntax.ASTNode") -> "list[syntax.ASTNode]":
-    """The operators and names of a syntax tree, each before its arguments."""
-    nodes = [root]
-    for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
-    return nodes
-
-
-def _symbol(node: "syntax.ASTNode") -> str:
-    return node.operator.symbol if hasattr(node, "operator") else ""
-
-
-def _check_expansion(root: "syntax.ASTNode", whole: str) -> None:
-    """Refuse a formula of too many terms, without expanding it."""
-    counts: dict[int, int] = {}
-    products = 0
-    for node in reversed(_nodes(root)):
-        sizes = [counts[id(argument)] for argument in getattr(node, "args", ())]
-        symbol = _symbol(node)
-        if symbol in ("**", "^"):
-            power = "" if _symbol(node.args[1]) else str(node.args[1])
-            if not (re.fullmatch(r"[0-9]{1,3}", power) and int(power) <= HIGHEST_POWER):
-                raise FormulaError(
-                    f"In {whole!r}, {symbol} crosses terms, and takes a whole number up to "
-                    f"{HIGHEST_POWER}. Write a power of a column inside I(), as in I(x**0.5)."
-                )
-            size = sum(math.comb(sizes[0], order) for order in range(1, int(power) + 1))
-            products += sizes[0] ** int(power)
-        elif symbol == ":":
-            size = math.prod(sizes)
-        elif symbol in ("*", "/", "in"):
-            size = math.prod(size + 1 for size in sizes) - 1
-        else:
-            size = sum(sizes)
-        if size > MOST_TERMS:
-            raise FormulaError(f"{whole!r} expands to more than {MOST_TERMS:,} terms.")
-        counts[id(node)] = max(size, 1)
-    if products > MOST_PRODUCTS:
-        raise FormulaError(
-            f"The powers in {whole!r} multiply out to more than {MOST_PRODUCTS:,} products. "
-            "Lower them, or cross the terms with '*'."
-        )
-
-
-def _crossed(node: "syntax.ASTNode", symbols: tuple[str, ...]) -> list[str]:
-    """The factors of a plain product such as a:b:c; none if the node is anything else."""
-    nodes = _nodes(node)
-    if any(_symbol(inner) not in ("", *symbols) for inner in nodes):
-        return []
-    tokens = [inner for inner in nodes if not _symbol(inner) and inner.kind.value != "value"]
-    quoted = [t.kind.value == "name" and not t.token.isidentifier() for t in tokens]
-    return [f"`{t}`" if quote else str(t) for t, quote in zip(tokens, quoted, strict=True)]
-
-
-def _lost_powers(root: "syntax.ASTNode") -> list[str]:
-    """The powers that x**2, x^2 and x:x seem to ask for. To a formula, each of them is just x."""
-    powers = []
-    seen: set[int] = set()
-    for node in _nodes(root):
-        if _symbol(node) in ("**", "^") and int(str(node.args[1])) > 1:
-            if factors := _crossed(node.args[0], (":",)):
-                base = factors[0] if len(factors) == 1 else f"({' * '.join(factors)})"
-                powers.append(f"I({base}**{node.args[1]})")
-        elif _symbol(node) in (":", "*") and id(node) not in seen:
-            repeats = Counter(_crossed(node, (":", "*")))
-            powers += [f"I({name}**{count})" for name, count in repeats.items() if count > 1]
-            if repeats:
-                seen.update(map(id, _nodes(node)))
-    return list(dict.fromkeys(powers))
-
-
-def _hide_quoted_names(text: str, aliases: Aliases) -> str:
-    """Inside a call, formulaic confuses `quoted names` with each other and with what is near."""
-    from formulaic.parser.algos.tokenize import tokenize
-
-    pieces, done = [], 0
-    for token in tokenize(text):
-        if token.kind.value == "python" and "`" in token.token:
-            start = text.index(token.token, token.source_start)
-            pieces += [text[done:start], aliases.hide(token.token)]
-            done = start + len(token.token)
-    return "".join(pieces) + text[done:]
-
-
-def _parse_right_side(text: str, whole: str) -> "tuple[list[syntax.Term], tuple[str, ...]]":
-    """formulaic's terms, and the doubts about them."""
-    import formulaic
-    from formulaic.parser import DefaultFormulaParser
-    from formulaic.parser.types import Factor, Term
-
-    aliases = Aliases(text)
-    try:
-        with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
-            text = _hide_quoted_names(text, aliases)
-            root = DefaultFormulaParser().get_ast(text)
-            _check_expansion(root, whole)
-            parsed = formulaic.Formula(text, _ordering="none")
-    except FormulaError:
-        raise
-    except Exception as error:
-        reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0]
-        raise FormulaError(f"Cannot read the formula {whole!r}: {reason}") from None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise FormulaError(f"{whole!r} has several parts. Give each equation its own formula.")
-    terms = [
-        Term([Factor(aliases.restore(f.expr), eval_method=f.eval_method) for f in term.factors])
-        for term in parsed
-    ]
-    doubts = tuple(
-        f"In {whole!r}, a term crossed with itself is that term again, so no power is fitted. "
-        f"For the power, write {aliases.restore(power)}."
-        for power in _lost_powers(root)
-    )
-    return terms, doubts
-
-
 def _factors(term: "syntax.Term") -> dict[str, Expression]:
     """A term's checked factors, by label."""
     read = {"lookup": column, "python": parse_expression}
     methods = [(factor.eval_method.value, factor.expr) for factor in term.factors]
     return {text: read[method](text) for method, text in methods if method != "literal"}
-
-
-def _for_lookup(terms: "list[syntax.Term]") -> "SimpleFormula":
-    """The terms with no code left in them for formulaic to run."""
-    from formulaic import SimpleFormula
-    from formulaic.parser.types import Factor, Term
-
-    def looked_up(factor: Factor) -> Factor:
-        literal = factor.eval_method.value == "literal"
-        return factor if literal else Factor(factor.expr, eval_method="lookup")
-
-    return SimpleFormula([Term(map(looked_up, term.factors)) for term in terms], _ordering="none")
 
 
 def _smooth_term(term: "syntax.Term", whole: str) -> SmoothTerm | None:
@@ -234,7 +101,9 @@ def _smooth_term(term: "syntax.Term", whole: str) -> SmoothTerm | None:
 
 
 def _read_terms(text: str, response: Expression | None, right: str) -> Formula:
-    parsed, doubts = _parse_right_side(right, text)
+    from jaxsel.data.expansion import expand, for_lookup
+
+    parsed, doubts = expand(right, text)
     if not parsed:
         raise FormulaError(f"{text!r} has no regressor. Write '~ 1' for an intercept alone.")
     found = [_smooth_term(term, text) for term in parsed]
@@ -252,7 +121,7 @@ def _read_terms(text: str, response: Expression | None, right: str) -> Formula:
     if smooths and not terms:
         raise FormulaError(f"{text!r} needs an intercept: smooth terms start from zero.")
     labelled = {label: factor for own in factors for label, factor in own.items()}
-    return Formula(text, response, terms, _for_lookup(linear), labelled, smooths, doubts)
+    return Formula(text, response, terms, for_lookup(linear), labelled, smooths, doubts)
 
 
 def parse_formula(text: str) -> Formula:

@@ -63,6 +63,7 @@ def test_an_unclosed_quote_names_its_line(rows, read):
         ('x,note\n1,a\n2,"b\n3,c\n4,5"\n5,e\n', "lines 3 to 5"),
         ('town,x\nLund,1\n",2\n",3\nBonn,4\n', "lines 3 to 4"),
         ('x,note\n1,"a\n2,b\n3,"c, d"\n', "line 2 .* until line 4"),
+        ('town;x\nb;1\n"north;2\n""a;b";3\n', "lines 3 to 4"),
         ('x,"note\n1,a"\n2,b\n', "lines 1 to 2"),
         ('town,x,\nLund,1,\n"Bonn,"2",\n', "line 3 .* next cell"),
         ('x,note\n1,"two\nlines"\n2\n', "Row 4"),
@@ -116,6 +117,12 @@ def test_what_settles_a_thousands_mark(read):
 def test_wide_digits_and_spreadsheet_errors(read):
     text = "x,room\n\uff11\uff0e\uff15,A\uff11\n#DIV/0!,B\n2,C\n"
     assert read(text) == {"x": [1.5, None, 2], "room": ["A\uff11", "B", "C"]}
+
+
+@pytest.mark.parametrize("cells", [["2,5", "0,75", "k.A."], ["5%", "12%", "7.5%"], ["$4", "$12"]])
+def test_amounts_left_as_text_are_mentioned(cells, read):
+    with pytest.warns(js.DataWarning, match="'x' .* kept as text"):
+        assert read("x;n\n" + "".join(f"{cell};1\n" for cell in cells))["x"] == cells
 
 
 def test_long_identifiers_stay_distinct(read):
@@ -172,6 +179,7 @@ def test_totals_by_their_sums_alone_and_by_their_label_alone(read):
     "text",
     [
         "a,b\n1,2\n2,4\n3,6\n6,12\n",
+        "x\ninf\n-inf\n0.5\n",
         "a,b\n0,1\n0,0\n0,0\n0,1\n",
         "firm,sales\nShell,380\nBP,240\nEni,130\nTotal,260\n",
         "sex,n\nf,1\nm,2\ntotal,3\nf,4\nm,5\ntotal,9\n",

@@ -165,6 +165,8 @@ def read_back(path, columns, options, *, strays=False):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", js.JaxselWarning)
+            if strays:
+                warnings.filterwarnings("ignore", "Column .* was kept as text")
             frame = js.read_data(path, **options)
     except js.JaxselError:
         return False

@@ -7,11 +7,12 @@ import pandas as pd
 
 from jaxsel.data.reading.numerals import MISSING, decimal_mark, parse, with_plain_digits
 from jaxsel.data.reading.totals import rows_of_totals
-from jaxsel.exceptions import DataError, listing
+from jaxsel.exceptions import DataError, DataWarning, listing, warn
 
 #: Arrow's string functions are many times faster than Python's.
 TEXT = "string[pyarrow]"
 _TRUTH = {"true": 1.0, "false": 0.0}
+_AMOUNT = "-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]*[ \u00a0]?[%$€£]"
 _EXACT_IN_FLOAT = 2.0**53
 
 
@@ -25,6 +26,22 @@ def _names(header: Sequence[str], name: str) -> list[str]:
 
 def _stored_numbers(stored: pd.Series) -> pd.Series:
     return stored.where(stored.map(lambda cell: isinstance(cell, int | float))).astype(float)
+
+
+def _doubt_text(cells: pd.Series, numbers: pd.Series, label: str, name: str) -> None:
+    """Formulas refuse plain numbers among words, but would take "2,5" or "12%" for a category."""
+    present = cells.dropna()
+    amounts = numbers[present.index].notna() | present.str.fullmatch(_AMOUNT)
+    words = present[numbers[present.index].isna()]
+    if words.empty or amounts.sum() <= len(present) / 2:
+        return
+    if pd.to_numeric(present.astype(object), errors="coerce").count() <= len(present) / 2:
+        message = (
+            f"Column {label!r} of {name!r} was kept as text, because of {words.iloc[0]!r} on line "
+            f"{words.index[0]}. A formula would take it for a factor. If it holds amounts, write "
+            "them as bare numbers, and leave missing ones empty."
+        )
+        warn(DataWarning(message))
 
 
 def _from_text(text: pd.Series, numbers: pd.Series) -> pd.Series:
@@ -99,6 +116,8 @@ def tidy(
             cells = _from_workbook(cells, held[label].drop(totals), values)
         else:
             cells = _from_text(cells, values)
+        if isinstance(cells.dtype, pd.StringDtype):
+            _doubt_text(cells, values, label, name)
         if given.strip() or cells.notna().any():
             table[label] = cells
     return pd.DataFrame(table).reset_index(drop=True)

@@ -55,7 +55,7 @@ def parse(cells: pd.Series, decimal: str) -> pd.Series:
 
 
 def _marked(cells: pd.Series) -> pd.Series:
-    return cells[cells.str.contains("[.,]", na=False)]
+    return cells[cells.str.contains("[0-9][.,]|[.,][0-9]", na=False)]
 
 
 def _possible_marks(cells: pd.Series) -> list[str]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
-from statistics import mode
+from statistics import multimode
 from typing import NamedTuple
 
 import pandas as pd
@@ -53,7 +53,7 @@ def _fit(rows: Iterator[list[str]]) -> _Fit:
                 split.append(row)
     if not split:
         return _Fit(0, 0, False)
-    width = mode(map(len, split))
+    width = min(multimode(map(len, split)))
     numbered = [any(map(is_number, row)) for row in split if len(row) == width]
     first = next(row for row in split if len(row) >= width)
     return _Fit(sum(numbered), len(numbered), not any(map(is_number, first)))
@@ -147,6 +147,9 @@ def _check_quotes(records: _Records, header: int, width: int, separator: str, na
     def could_be_data(cells: list[str]) -> bool:
         if len(cells) < width:
             return False
+        # A quoted separator, taken for a real one, pushes the numbers along.
+        if len(cells) > width and 0 < len(numeric) <= sum(map(is_number, cells)):
+            return True
         words = sum(is_word(cells[place].replace('"', "")) for place in numeric if place < width)
         return words <= len(numeric) / 2
 

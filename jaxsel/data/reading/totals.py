@@ -1,6 +1,5 @@
 """Rows of totals at the foot of a table, which are not observations."""
 
-import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import DataWarning, warn
@@ -12,6 +11,7 @@ _LABEL = (
     r"|mean|average|mittelwert|moyenne)(?:[ :(].*)?"
 )
 _FOOT_ROWS = 8
+_LARGEST = 1e100  # Beyond it, sums and squares may overflow.
 # A total is often made before its terms are rounded.
 _ROUNDING = 1e-3
 _LABELLED_ROUNDING = 1e-2
@@ -30,7 +30,7 @@ def _labels(text: pd.DataFrame) -> pd.Series:
 
 
 def _agrees(row: pd.Series, expected: pd.Series, tolerance: float) -> pd.Series:
-    return np.isfinite(expected) & ((row - expected).abs() <= tolerance * expected.abs())
+    return (row - expected).abs() <= tolerance * expected.abs()
 
 
 def _bears_out_label(row: pd.Series, above: pd.DataFrame) -> bool:
@@ -65,7 +65,9 @@ def rows_of_totals(text: pd.DataFrame, numbers: pd.DataFrame, name: str) -> list
     ordinary = numbers.index[numbered & ~numbers.index.isin(labels.index)]
     if len(ordinary) < 2:
         return []
-    last, above = ordinary[-1], numbers.loc[ordinary]
+    numbers = numbers.where(numbers.abs() < _LARGEST)
+    last = ordinary[-1]
+    above = numbers.loc[ordinary]
     labels = labels[labels.index > last]
     for line, word in labels.items():
         if _bears_out_label(numbers.loc[line], above):

@@ -6,9 +6,10 @@ that approximation is poor, so every few steps it adds a Hamiltonian move and a 
 warm-up decides how often, and then all tuning is frozen.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,9 @@ from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.mcmc.proposal import Proposal, laplace_mixture, normal_mixture
 from jaxsel.mcmc.target import Target
 from jaxsel.numerics import draws, linalg
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 _TARGET_ACCEPTANCE = 0.8
 _FIRST_PERIOD, _LONGEST_WARMUP_PERIOD, _LONGEST_PERIOD = 3, 15, 50
@@ -150,8 +154,22 @@ class _Marginal(Kernel):
         return {"values": self.target.values(kept.point, data.observed, prior)}
 
 
-def _hamiltonian_record(info: Any) -> Record:
-    return {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
+def _hamiltonian_move(
+    key: Array,
+    sampler: Callable[..., "SamplingAlgorithm"],
+    log_density: Callable[[Array], Array],
+    point: Array,
+    covariance: Array,
+) -> tuple[MarginalState, Record]:
+    """One step of a BlackJAX sampler, in coordinates where `covariance` is the identity.
+
+    Given the matrix itself, BlackJAX would factorise it by a call that `vmap` can batch.
+    """
+    root, origin = linalg.cholesky(covariance), jnp.zeros_like(point)
+    algorithm = sampler(lambda z: log_density(point + root @ z), inverse_mass_matrix=origin + 1)
+    moved, info = algorithm.step(key, algorithm.init(origin))
+    record = {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
+    return MarginalState(point + root @ moved.position, moved.logdensity), record
 
 
 @dataclass(frozen=True)
@@ -164,11 +182,9 @@ class Nuts(_Marginal):
         import blackjax
 
         tuning = data.tuning
-        nuts = blackjax.nuts(
-            self.log_density(data, prior), jnp.exp(tuning.log_step_size), tuning.covariance
-        )
-        moved, info = nuts.step(key, nuts.init(state.point))
-        return MarginalState(moved.position, moved.logdensity), _hamiltonian_record(info)
+        nuts = partial(blackjax.nuts, step_size=jnp.exp(tuning.log_step_size))
+        density = self.log_density(data, prior)
+        return _hamiltonian_move(key, nuts, density, state.point, tuning.covariance)
 
 
 @dataclass(frozen=True)
@@ -189,9 +205,9 @@ class Auto(_Marginal):
         step_size = jnp.exp(tuning.log_step_size)
         steps = jnp.clip(jnp.ceil(1.5 / step_size), 1, _LONGEST_TRAJECTORY).astype(int)
         step_size *= 0.7 + 0.4 * draws.uniform(jitter_key, (), point.dtype)
-        hmc = blackjax.hmc(self.log_density(data, prior), step_size, tuning.covariance, steps)
-        moved, info = hmc.step(move_key, hmc.init(point))
-        return MarginalState(moved.position, moved.logdensity), _hamiltonian_record(info)
+        hmc = partial(blackjax.hmc, step_size=step_size, num_integration_steps=steps)
+        density = self.log_density(data, prior)
+        return _hamiltonian_move(move_key, hmc, density, point, tuning.covariance)
 
     def step(
         self, key: Array, state: MarginalState, data: MarginalData, prior: Any

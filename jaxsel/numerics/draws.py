@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from jaxsel.numerics import normal as normal_law
 from jaxsel.numerics.elementary import as_float, log, stored
+from jaxsel.numerics.philox import PHILOX
 
 Shape = tuple[int, ...]
 
 
 def make_key(seed: int | Array) -> Array:
-    """A Philox key. Any JAX key works in this library; on CPU these are the quickest."""
-    return jax.random.key(seed, impl="philox4x32")
+    """A Philox key. Any JAX key works here; these are quick, and alike in every version of JAX."""
+    return jax.random.key(seed, impl=PHILOX)
 
 
 def uniform(key: Array, shape: Shape = (), dtype: Any = float) -> Array:

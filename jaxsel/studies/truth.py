@@ -111,9 +111,10 @@ def true_values(
     truth: dict[str, float] = {}
     for name, source in matches.items():
         j, response = names.index(source), structure.equations[name]
-        unit = errors.scales[j] if response.kind in ("binary", "ordered") else 1.0
-        if not isinstance(estimator.errors, str) and response.kind == "binary":
-            unit = deviations[j]
+        unit = 1.0
+        if response.kind in ("binary", "ordered"):
+            # A mixture reports an equation without a scale in units of its error's sd.
+            unit = errors.scales[j] if isinstance(estimator.errors, str) else deviations[j]
         stated = {frozenset(t): v for t, v in _coefficients(simulator, source, cell).items()}
         for term in response.parsed.terms:
             value = stated.get(frozenset(term), 0.0) + (0.0 if term else mean[j])

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from jaxsel.data.reading.decoding import decode
 from jaxsel.exceptions import ConfigError, DataError, JaxselError, suggestion
+from jaxsel.studies.plain import plain_table
 from jaxsel.studies.schema import FitConfig, StudyConfig
 
 
@@ -47,7 +48,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def read_config(config: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
     """A config's content, and the folder that its paths are relative to."""
     if isinstance(config, Mapping):
-        return dict(config), Path()
+        return plain_table(config), Path()
     path = find_config(config)
     return read_toml(path), path.parent
 

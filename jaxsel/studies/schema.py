@@ -1,6 +1,7 @@
 """What a config file may hold. Unknown keys are refused, with the nearest valid one."""
 
 import inspect
+import math
 from itertools import product
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -8,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validat
 
 from jaxsel.exceptions import suggestion
 from jaxsel.models.catalogue import model_class
+from jaxsel.studies.limits import check_study_size
 
 
 def _number_or_name(value: Any) -> float | str:
@@ -19,7 +21,7 @@ def _number_or_name(value: Any) -> float | str:
 #: A number, or the name of the grid variable that supplies it.
 Value = Annotated[Any, PlainValidator(_number_or_name)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
-Count = Annotated[int, Field(ge=1, lt=2**31)]
+Count = Annotated[int, Field(ge=1)]
 #: Grid variable -> its value.
 Cell = dict[str, Any]
 
@@ -216,6 +218,10 @@ class StudyConfig(Table):
                     sound = []
                 if not sound:
                     raise ValueError(f"grid.{name} must list one or more numbers or words.")
+        sizes = [[len(_as_list(v)) for v in block.values()] for block in _as_list(self.grid)]
+        if not sizes:
+            raise ValueError("grid is an empty list. Leave it out, or give it a table.")
+        check_study_size(sum(map(math.prod, sizes)), self.replications)
         return self
 
     @property

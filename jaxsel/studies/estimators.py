@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from jaxsel.latent.layout import Layout, SystemData, system_data
 from jaxsel.latent.parameters import natural
 from jaxsel.latent.smooths import Smooth
 from jaxsel.mcmc.driver import run
+from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.mle.covariance import outer_product_covariance
 from jaxsel.mle.maximize import assess, likelihood_objective
 from jaxsel.mle.optimize import Box, newton
 from jaxsel.mle.search import highest, search, search_grid
+from jaxsel.mle.status import Status
 from jaxsel.mle.twostep import start_position, two_step
 from jaxsel.models.catalogue import model_class
 from jaxsel.models.system.errors import DirichletProcess, as_errors
@@ -30,16 +32,33 @@ from jaxsel.models.system.model import has_two_step
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.models.system.report import Report
 from jaxsel.models.system.sampling import INDEPENDENCE, choose_kernel
-from jaxsel.studies import smooths, terms
-from jaxsel.studies.rows import DEFAULT_RUN, Row, check_run, likelihood_row, posterior_row
+from jaxsel.studies import separation, smooths, terms
+from jaxsel.studies.rows import (
+    DEFAULT_RUN,
+    SUSPICIOUS,
+    Row,
+    check_run,
+    likelihood_row,
+    posterior_row,
+)
 from jaxsel.studies.schema import Estimation
+from jaxsel.studies.whitening import whiten_prior, whiten_system
 
 LOG_SD = "log(sd)"
 
 
+class SystemInputs(NamedTuple):
+    """One data set, ready to estimate. `to_user` restores the coefficients, if it was whitened."""
+
+    data: SystemData
+    prior: SystemPrior | None
+    to_user: Array | None
+    true_functions: list[Array]
+
+
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """One entry of a study's `estimators`. Calling it estimates one data set.
+    """One entry of a study's `estimators`. It prepares one data set, and estimates it.
 
     Attributes:
         table: the entry.
@@ -157,22 +176,27 @@ class Estimator:
         limit = options.get("atanh_limit", 1)
         if not (isinstance(limit, int | float) and limit > 0):
             raise OptionError(f"atanh_limit must be a positive number, not {limit!r}.")
-        check_run(options)
         if self.table.bayesian:
+            check_run(options, self._width(rows))
             shapes = dict.fromkeys(columns, jax.ShapeDtypeStruct((rows,), float))
             jax.eval_shape(lambda c: self._prior(self.data(c)), shapes)
+
+    def _width(self, rows: int) -> int:
+        """About how many numbers a draw stores."""
+        points = sum(term.size or rows for term in self.layout.smooths)
+        slots = getattr(self._kernel.law, "size", 0)
+        return self.layout.size + points + slots * len(self.layout) ** 2
 
     def working_bytes(self, rows: int) -> int:
         """A generous estimate of the device memory that one replication needs."""
         layout, settings = self.layout, DEFAULT_RUN | self.table.options
-        points = sum(term.size or rows for term in layout.smooths)
         dense = sum(term.size for term in layout.smooths if term.dense)
         slots = getattr(self._kernel.law, "size", 0) if self.table.bayesian else 0
         per_row = 200 + 10 * (layout.size + dense + slots) + 1000 * (layout.intervals_per_row == 2)
         per_row *= 20 if layout.counts else 1
         if not self.table.bayesian:
             return 8 * rows * per_row
-        per_draw = 4 * (layout.size + points + slots * len(layout) ** 2)
+        per_draw = 4 * self._width(rows)
         return 8 * settings["chains"] * (rows * per_row + settings["draws"] * per_draw)
 
     def data(self, columns: Mapping[str, Array]) -> SystemData:
@@ -202,8 +226,10 @@ class Estimator:
         )
         return data._replace(layout=replace(self.layout, smooths=sized), smooths=arrays)
 
-    def _reported(self, values: Array) -> Array:
+    def _reported(self, values: Array, to_user: Array | None) -> Array:
         """The entries of `kinds`, from the engine's natural parameters."""
+        if to_user is not None:
+            values = values.at[: len(to_user)].set(to_user @ values[: len(to_user)])
         named = dict(zip((label.name for label in self.report.labels), values, strict=True))
         if "lambda" in self.kinds:
             named["lambda"] = named["sigma"] * named["rho"]
@@ -211,15 +237,23 @@ class Estimator:
             named[LOG_SD] = jnp.log(named["sigma"]) - 0.5 * jnp.log1p(-2 / named["nu"])
         return jnp.stack([named[label] for label in self.kinds if label in named])
 
-    def _two_step(self, data: SystemData) -> Row:
+    def _two_step(self, data: SystemData, to_user: Array | None) -> Row:
         fit = two_step(data)
         values = jnp.append(fit.coefficients[:-1], jnp.stack([fit.sigma, fit.rho]))
-        errors = jnp.sqrt(jnp.diagonal(fit.covariance))
+        covariance = fit.covariance
+        if to_user is not None:
+            jacobian = jax.scipy.linalg.block_diag(to_user, 1.0)
+            covariance = jacobian @ covariance @ jacobian.T
+        errors = jnp.sqrt(jnp.diagonal(covariance))
         ordered = jnp.append(errors[:-1], jnp.full(2, jnp.nan))[np.array(self.report.order)]
-        row = {"estimate": self._reported(values), "std_error": jnp.append(ordered, errors[-1])}
-        return row | {"status": fit.status}
+        return {
+            "estimate": self._reported(values, to_user),
+            "std_error": jnp.append(ordered, errors[-1]),
+            "status": fit.status,
+            SUSPICIOUS: separation.system_looks_separated(data, values, fit.covariance),
+        }
 
-    def _maximum_likelihood(self, data: SystemData) -> Row:
+    def _maximum_likelihood(self, data: SystemData, to_user: Array | None) -> Row:
         layout, options = self.layout, self.table.options
         held = {layout.size - 1: 1 / self.nu} if self.nu else {}
         nulls = {
@@ -244,11 +278,15 @@ class Estimator:
         if options.get("cov") == "opg":
             covariance = outer_product_covariance(maximum, data) + 0 * covariance
         estimate, slope = jax.linearize(
-            lambda at: self._reported(natural(layout, at)), maximum.position
+            lambda at: self._reported(natural(layout, at), to_user), maximum.position
         )
         jacobian = jax.vmap(slope, out_axes=1)(jnp.eye(layout.size, dtype=start.dtype))
         ratios = jnp.where(ends.converged[1:], 2 * (ends.value[0] - ends.value[1:]), jnp.nan)
-        return likelihood_row(estimate, jacobian, covariance, maximum) | {"ratios": ratios}
+        suspicious = separation.system_looks_separated(data, maximum.position, maximum.covariance)
+        # On a boundary, such as rho = 1, the covariance is no guide.
+        suspicious |= maximum.status != Status.CONVERGED
+        row = likelihood_row(estimate, jacobian, covariance, maximum)
+        return row | {"ratios": ratios, SUSPICIOUS: suspicious}
 
     @cached_property
     def _kernel(self) -> Any:
@@ -268,28 +306,38 @@ class Estimator:
             free_scale,
         )
 
-    def _posterior(self, key: Array, data: SystemData, columns: Mapping[str, Array]) -> Row:
-        output = run(self._kernel, key, data, self._prior(data), **DEFAULT_RUN | self.table.options)
+    def _posterior(self, key: Array, inputs: SystemInputs) -> Row:
+        data, prior, to_user, true_functions = inputs
+        output = run(self._kernel, key, data, prior, **DEFAULT_RUN | self.table.options)
         record, errors = output.draws, []
         others = [record["components"]] if "components" in record else []
         others += [record[f"smoothness_{k}"] / own.reach for k, own in enumerate(data.smooths)]
-        values = jax.vmap(jax.vmap(self._reported))(record["values"])
+        values = jax.vmap(jax.vmap(lambda draw: self._reported(draw, to_user)))(record["values"])
         values = jnp.concatenate([values, *(draws[..., None] for draws in others)], axis=-1)
-        for k in self._scored:
-            name, term = self.smooths[k]
-            truth: Any = columns.get(smooths.truth_column(name, term.covariate.text), 0.0)
+        for k, truth in zip(self._scored, true_functions, strict=True):
             rows = data.smooths[k], data.observed[data.layout.smooths[k].equation]
             errors.append(
                 smooths.function_error(record[f"function_{k}"].mean((0, 1)), truth, *rows)
             )
         return posterior_row(values, self.level, errors)
 
-    def __call__(self, key: Array, columns: Mapping[str, Array]) -> Row:
-        data = self.data(columns)
+    def prepare(self, columns: Mapping[str, Array], whiten: bool = False) -> SystemInputs:
+        """The data and the prior; with `whiten`, for orthogonal regressors."""
+        data, to_user = self.data(columns), None
+        prior = self._prior(data) if self.table.bayesian else None
+        if whiten:
+            data, to_user = whiten_system(data)
+            if prior is not None:
+                prior = prior._replace(coefficients=whiten_prior(prior.coefficients, to_user))
+        scored = [self.smooths[k] for k in self._scored]
+        names = [smooths.truth_column(name, term.covariate.text) for name, term in scored]
+        return SystemInputs(data, prior, to_user, [columns.get(n, jnp.zeros(())) for n in names])
+
+    def estimate(self, key: Array, inputs: SystemInputs) -> Row:
         if self.table.bayesian:
-            return self._posterior(key, data, columns)
-        return (
-            self._two_step(data)
-            if self.table.method == "twostep"
-            else self._maximum_likelihood(data)
-        )
+            return self._posterior(key, inputs)
+        method = self._two_step if self.table.method == "twostep" else self._maximum_likelihood
+        return method(inputs.data, inputs.to_user)
+
+    def is_separated(self, columns: Mapping[str, Array]) -> Array:
+        return separation.system_is_separated(self.data(columns))

@@ -1,7 +1,7 @@
 """Estimators of the models that are not latent systems, run on the device."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,21 @@ from jax import Array
 from jaxsel.data.expressions import Expression
 from jaxsel.data.formulas import Formula
 from jaxsel.exceptions import DataError, OptionError, check_choice
-from jaxsel.families.base import estimate
+from jaxsel.families.base import Family, estimate
+from jaxsel.families.duration import DurationData
 from jaxsel.mcmc.driver import run
 from jaxsel.mle.status import Status
-from jaxsel.studies import terms
-from jaxsel.studies.rows import DEFAULT_RUN, Row, check_run, likelihood_row, posterior_row
+from jaxsel.studies import separation, terms
+from jaxsel.studies.rows import (
+    DEFAULT_RUN,
+    SUSPICIOUS,
+    Row,
+    check_run,
+    likelihood_row,
+    posterior_row,
+)
 from jaxsel.studies.schema import Estimation
+from jaxsel.studies.whitening import whiten_family
 
 
 class SimulatedRows:
@@ -64,8 +73,17 @@ class SimulatedRows:
         self.sound &= jnp.all(sound)
 
 
+class FamilyInputs(NamedTuple):
+    """One data set, ready to estimate. `sound` is false if a table like it would be refused."""
+
+    family: Family
+    data: tuple
+    prior: tuple
+    sound: Array
+
+
 class FamilyEstimator:
-    """One entry of a study's `estimators`. Calling it estimates one data set."""
+    """One entry of a study's `estimators`. It prepares one data set, and estimates it."""
 
     tests: Sequence[str] = ()
     smooths: Sequence[Any] = ()
@@ -80,9 +98,7 @@ class FamilyEstimator:
     def check(self, columns: Iterable[str], rows: int) -> None:
         """Refuse anything that would fail, or be ignored, and learn the labels."""
         terms.check_expressions(self.model.expressions(), columns)
-        if self.table.bayesian:
-            check_run(self.table.options)
-        else:
+        if not self.table.bayesian:
             check_choice("method", self.table.method, ["ml"] * self.model.smooth + ["bayes"])
             for key in self.table.options.keys() | ({"prior"} & self.table.arguments.keys()):
                 raise OptionError(f"method = 'ml' uses no {key} for this model.")
@@ -93,6 +109,8 @@ class FamilyEstimator:
             self.kinds, self._width = setup.kinds, self.model.stored_width(setup)
 
         jax.eval_shape(learn, dict.fromkeys(columns, jax.ShapeDtypeStruct((rows,), float)))
+        if self.table.bayesian:
+            check_run(self.table.options, self._width)
 
     def working_bytes(self, rows: int) -> int:
         """A generous estimate of the device memory that one replication needs."""
@@ -102,16 +120,30 @@ class FamilyEstimator:
             work + self.table.bayesian * 4 * settings["chains"] * settings["draws"] * self._width
         )
 
-    def __call__(self, key: Array, columns: Mapping[str, Array]) -> Row:
+    def prepare(self, columns: Mapping[str, Array], whiten: bool = False) -> FamilyInputs:
+        """The data and the prior; with `whiten`, for orthogonal regressors."""
         rows = SimulatedRows(columns, self.categories)
         setup = self.model.set_up(rows)
         data = jax.tree.map(jnp.asarray, setup.data)
+        prior = jax.tree.map(lambda x: jnp.asarray(x, float), self.model.engine_prior(setup))
+        if whiten:
+            data, prior = whiten_family(setup.family, data, prior)
+        return FamilyInputs(setup.family, data, prior, jnp.asarray(rows.sound))
+
+    def estimate(self, key: Array, inputs: FamilyInputs) -> Row:
+        family, data, prior, sound = inputs
         if self.table.bayesian:
-            kernel = self.model.kernel(self.table.sampler, setup.family)
-            prior = jax.tree.map(lambda x: jnp.asarray(x, float), self.model.engine_prior(setup))
+            kernel = self.model.kernel(self.table.sampler, family)
             output = run(kernel, key, data, prior, **DEFAULT_RUN | self.table.options)
             row = posterior_row(output.draws["values"], self.level)
         else:
-            maximum, values, jacobian = estimate(data, setup.family)
+            maximum, values, jacobian = estimate(data, family)
             row = likelihood_row(values, jacobian, maximum.covariance, maximum)
-        return row | {"status": jnp.where(rows.sound, row["status"], Status.FAILED)}
+            if isinstance(data, DurationData):
+                row[SUSPICIOUS] = separation.duration_looks_separated(data, maximum.covariance)
+        return row | {"status": jnp.where(sound, row["status"], Status.FAILED)}
+
+    def is_separated(self, columns: Mapping[str, Array]) -> Array:
+        """Of the families with a maximum-likelihood estimator, just durations can be."""
+        setup = self.model.set_up(SimulatedRows(columns, self.categories))
+        return separation.duration_is_separated(setup.data, setup.family.discrete)

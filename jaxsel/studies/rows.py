@@ -9,15 +9,20 @@ from jax import Array
 from jaxsel.mle.maximize import Maximum
 from jaxsel.mle.status import Status
 from jaxsel.models.base import check_count
+from jaxsel.studies.limits import check_run_size
 
 #: Named arrays of one replication: always estimate, std_error and status.
 Row = dict[str, Array]
 DEFAULT_RUN = {"draws": 1000, "warmup": 500, "chains": 2, "thin": 1}
+#: A row's flag for a fit that may have no maximum. It is settled, and dropped, before storing.
+SUSPICIOUS = "suspicious"
 
 
-def check_run(options: Mapping[str, Any]) -> None:
+def check_run(options: Mapping[str, Any], width: int) -> None:
+    """`width` is about how many numbers a draw stores."""
     for name in DEFAULT_RUN.keys() & options.keys():
         check_count(name, options[name], {"draws": 10, "warmup": 0}.get(name, 1))
+    check_run_size(DEFAULT_RUN | dict(options), width)
 
 
 def posterior_row(values: Array, level: float, scores: list[Array] | None = None) -> Row:

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
 from jaxsel.exceptions import ConfigError, JaxselError, suggestion
+from jaxsel.mle.status import Status
 from jaxsel.models.catalogue import model_class
 from jaxsel.models.family.model import FamilyModel
 from jaxsel.numerics.draws import make_key
@@ -20,24 +21,17 @@ from jaxsel.studies.cells import look_up, split_cell
 from jaxsel.studies.config import blamed_on
 from jaxsel.studies.estimators import Estimator
 from jaxsel.studies.family_estimators import FamilyEstimator
+from jaxsel.studies.fingerprint import Fingerprint, fingerprint_of
+from jaxsel.studies.limits import MOST_ROWS
 from jaxsel.studies.programs import Programs, over_batch
+from jaxsel.studies.rows import SUSPICIOUS, Row
 from jaxsel.studies.schema import Estimation, StudyConfig
 from jaxsel.studies.simulators import DescribedSimulator, SimulatorFunction
 from jaxsel.studies.truth import true_values
+from jaxsel.studies.whitening import in_single_precision
 
 #: Estimator -> name -> array with a leading axis over replications.
 BatchResult = dict[str, dict[str, np.ndarray]]
-_RESERVED = (
-    "estimator",
-    "parameter",
-    "truth",
-    "replication",
-    "estimate",
-    "status",
-    "mean",
-    "size",
-    "power",
-)
 
 
 class Batch(NamedTuple):
@@ -68,8 +62,6 @@ class Study:
                 "A study needs a [simulator] table or a simulator function, and not both."
             )
         self.config, self.cells = config, config.cells
-        for name in {name for cell in self.cells for name in cell} & set(_RESERVED):
-            raise ConfigError(f"grid.{name} would clash with a column of the results. Rename it.")
         self.described = DescribedSimulator(config.simulator) if config.simulator else None
         self.simulator: Any = self.described or simulator
         self._row_count = config.simulator.n if config.simulator else "n"
@@ -112,7 +104,7 @@ class Study:
         try:
             shapes = jax.eval_shape(partial(self._simulate_one, static), 0, 0, 0, numbers)
             (shape,) = {column.shape for column in shapes.values()}
-            (_,) = shape
+            (rows,) = shape
         except JaxselError:
             raise
         except Exception as error:
@@ -120,6 +112,8 @@ class Study:
                 "The simulator must be a JAX function of (key, cell) that returns a dict of "
                 f"vectors of one length. It gave: {error!r}"
             ) from error
+        if rows > MOST_ROWS:
+            raise ConfigError(f"The simulator makes {rows:,} rows; the limit is {MOST_ROWS:,}.")
         return shapes
 
     def _truth(self, name: str, cell: dict) -> dict[str, float]:
@@ -160,32 +154,68 @@ class Study:
         with jax.enable_x64(True):
             return identity, self.programs.call(static, program, device, *identity, numbers)
 
-    def estimator_program(self, name: str, platform: str) -> Callable:
-        """One estimator, as a function of a batch's identity and its columns."""
+    def estimator_program(self, name: str, platform: str, prepared: bool = False) -> Callable:
+        """One estimator, as a function of a batch's identity and its columns, or prepared data."""
+        estimator = self.estimators[name]
 
-        def program(seed: Array, cell: Array, counts: Array, columns: dict) -> Any:
-            def one(number: Array, own: dict) -> Any:
-                return self.estimators[name](replication_keys(seed, cell, number)[1], own)
+        def program(seed: Array, cell: Array, counts: Array, data_sets: Any) -> Any:
+            def one(number: Array, own: Any) -> Row:
+                key = replication_keys(seed, cell, number)[1]
+                return estimator.estimate(key, own if prepared else estimator.prepare(own))
 
-            return over_batch(one, platform)(counts, columns)
+            return over_batch(one, platform)(counts, data_sets)
 
         return program
 
+    def _estimate(self, name: str, identity: tuple, columns: dict, device: jax.Device) -> Row:
+        single = self.config.precision == "float32"
+        data_sets = columns
+        if single:
+
+            def prepare(own: dict) -> tuple:
+                return in_single_precision(self.estimators[name].prepare(own, whiten=True))
+
+            with jax.enable_x64(True):
+                program = over_batch(prepare, device.platform)
+                data_sets = self.programs.call((name, "prepare"), program, device, columns)
+        with jax.enable_x64(not single):
+            program = self.estimator_program(name, device.platform, prepared=single)
+            return self.programs.call(name, program, device, *identity, data_sets)
+
+    def _fail_separated(
+        self, name: str, rows: dict[str, np.ndarray], columns: dict, device: jax.Device
+    ) -> dict[str, np.ndarray]:
+        """Mark as failed the replications that `fit` would refuse, since they have no estimate."""
+        suspicious = rows.pop(SUSPICIOUS, np.array(False))
+        # As a program of its own, the test is not even compiled for most studies.
+        if not suspicious.any():
+            return rows
+
+        def test(wanted: Array, own: dict) -> Array:
+            return lax.cond(wanted, self.estimators[name].is_separated, lambda _: False, own)
+
+        with jax.enable_x64(True):
+            program = over_batch(test, device.platform)
+            found = self.programs.call((name, "separation"), program, device, suspicious, columns)
+        rows = {field: values.copy() for field, values in rows.items()}
+        for field, values in rows.items():
+            values[np.asarray(found)] = Status.FAILED if field == "status" else np.nan
+        return rows
+
     def run_batch(self, batch: Batch, device: Any = None) -> BatchResult:
         """Simulate a batch and apply every estimator. Just the results come back to the host."""
-        device, names, rows = device or self.devices[0], list(self.estimators), {}
+        device, names, result = device or self.devices[0], list(self.estimators), {}
         identity, columns = self.simulate(batch, device)
-        double = self.config.precision == "float64"
-        if not double:
-            with jax.enable_x64(True):
-                columns = jax.tree.map(lambda column: column.astype(np.float32), columns)
         # Neighbouring batches start with different estimators, so that threads compile in parallel.
         turn = batch.start // self.batch_size(batch.cell) % len(names)
-        with jax.enable_x64(double):
-            for name in names[turn:] + names[:turn]:
-                program = self.estimator_program(name, device.platform)
-                rows[name] = self.programs.call(name, program, device, *identity, columns)
-            return jax.tree.map(lambda array: np.asarray(array)[: batch.stop - batch.start], rows)
+        for name in names[turn:] + names[:turn]:
+            rows = jax.device_get(self._estimate(name, identity, columns, device))
+            result[name] = self._fail_separated(name, rows, columns, device)
+        return jax.tree.map(lambda array: array[: batch.stop - batch.start], result)
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint_of(self.data_set(0, 0))
 
     def data_set(self, cell: int, replication: int) -> pd.DataFrame:
         """The data of one replication, exactly as its estimators saw them."""

@@ -15,7 +15,7 @@ from test_joint_distribution import CASES, prepared_case
 import jaxsel as js
 from jaxsel.mcmc.driver import run
 from jaxsel.numerics.draws import make_key
-from jaxsel.studies import devices
+from jaxsel.studies import cluster, devices
 from jaxsel.studies.config import find_config, parse_config, read_toml
 from jaxsel.studies.study import Batch, Study
 
@@ -52,36 +52,93 @@ assert len(used) == 3, used
     np.testing.assert_allclose(estimates(tmp_path), local, rtol=0, atol=1e-8)
 
 
-def test_dask_survives_the_death_of_a_worker_and_agrees(local, tmp_path):
-    from distributed import Client
-
+@pytest.fixture
+def address():
+    """A port on this machine at which nothing listens."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    address = f"tcp://127.0.0.1:{port}"
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.fixture
+def start(address, tmp_path):
+    """Starts Dask's scheduler or a worker, and ends it with the test."""
     # Every listener, the HTTP ones included, stays on loopback.
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    own = {
+        "scheduler": ["--port", address.rpartition(":")[2]],
+        "worker": [address, "--nthreads", "1", "--no-nanny"],
+    }
     with ExitStack() as stack:
 
-        def start(*arguments):
-            command = [sys.executable, "-m", "dask", *arguments, *shared]
+        def start(role, has_jaxsel=True):
+            hide = "" if has_jaxsel else "import sys; sys.modules['jaxsel'] = None; "
+            program = hide + "from dask.__main__ import main; main()"
+            command = [sys.executable, "-c", program, role, *own[role], *shared]
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             process = stack.enter_context(subprocess.Popen(command, cwd=tmp_path, **quiet))
             stack.callback(process.kill)
             return process
 
-        start("scheduler", "--port", str(port))
-        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
-        with Client(address, timeout=120, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
+        yield start
 
-        def kill_one(done, total):
-            if done > 0:
-                workers[0].kill()
 
-        js.run(TWO_STEP, tmp_path / "out", scheduler=address, progress=kill_one)
-        assert workers[0].wait(10) != 0 and workers[1].poll() is None
+def await_workers(address, count):
+    from distributed import Client
+
+    with Client(address, timeout=120, set_as_default=False) as client:
+        client.wait_for_workers(count, timeout=120)
+
+
+def test_dask_survives_the_death_of_a_worker_and_agrees(local, address, start, tmp_path):
+    start("scheduler")
+    workers = [start("worker") for _ in range(2)]
+    await_workers(address, 2)
+
+    def kill_one(done, total):
+        if done > 0:
+            workers[0].kill()
+
+    js.run(TWO_STEP, tmp_path / "out", scheduler=address, progress=kill_one)
+    assert workers[0].wait(10) != 0 and workers[1].poll() is None
     np.testing.assert_allclose(estimates(tmp_path / "out"), local, rtol=0, atol=1e-8)
+
+
+def test_dask_without_a_scheduler_says_so(address, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    with pytest.raises(js.OptionError, match="No Dask scheduler answers"):
+        js.run(TWO_STEP, tmp_path / "out", scheduler=address)
+
+
+@pytest.mark.parametrize("lacking", ["scheduler", "worker"])
+def test_dask_names_the_machine_that_lacks_jaxsel(lacking, address, start, tmp_path):
+    for role in ("scheduler", "worker"):
+        start(role, has_jaxsel=role != lacking)
+    await_workers(address, 1)
+    with pytest.raises(js.OptionError, match=f"{lacking} at .* cannot import jaxsel"):
+        js.run(TWO_STEP, tmp_path / "out", scheduler=address)
+
+
+def test_dask_reports_the_death_of_the_last_worker(address, start, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_NEXT_WORKER_SECONDS", 1)
+    start("scheduler")
+    worker = start("worker")
+    await_workers(address, 1)
+
+    def kill(done, total):
+        if done > 0:
+            worker.kill()
+
+    stops = pytest.raises(js.OptionError, match="last Dask worker has died")
+    with pytest.warns(js.JaxselWarning, match="Waiting up to"), stops:
+        js.run(TWO_STEP, tmp_path / "out", scheduler=address, progress=kill)
+    assert any((tmp_path / "out" / "batches").iterdir())
+
+
+def test_a_dask_worker_with_other_random_numbers_is_refused():
+    recipe = cluster._Recipe("token", TWO_STEP, None, None, {"x": 0.1})
+    with pytest.raises(js.OptionError, match="simulates other data"):
+        cluster._run_on_worker(recipe, Batch(0, 0, 5))
 
 
 def test_a_killed_run_resumes_to_the_same_results(local, tmp_path):

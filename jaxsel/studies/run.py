@@ -12,10 +12,12 @@ import pandas as pd
 from jaxsel.exceptions import ConfigError, check_choice
 from jaxsel.results.base import Result
 from jaxsel.studies import fits, report
+from jaxsel.studies.cluster import connect, run_on_cluster
 from jaxsel.studies.config import parse_config, read_config
-from jaxsel.studies.executors import connect, run_locally, run_on_cluster
+from jaxsel.studies.executors import run_locally
 from jaxsel.studies.folder import BatchStore, claimed
-from jaxsel.studies.outputs import write_tables
+from jaxsel.studies.outputs import check_grid_names, write_tables
+from jaxsel.studies.plain import plain_value
 from jaxsel.studies.plots import plot_measure
 from jaxsel.studies.schema import FitConfig, StudyConfig
 from jaxsel.studies.simulators import SimulatorFunction
@@ -63,7 +65,7 @@ def _run_study(
     study: Study, stated: dict, out: Path, execute: Callable, progress: Progress | None
 ) -> Outcome:
     config, cells = study.config, range(len(study.cells))
-    with claimed(out, stated):
+    with claimed(out, stated, study):
         store = BatchStore(out)
         gaps = [(cell, *gap) for cell in cells for gap in store.gaps(cell, config.replications)]
         total = config.replications * len(cells)
@@ -123,9 +125,10 @@ def run(
                 )
             return _run_fits(parsed, stated, home, Path(out), progress)
         if replications is not None:
-            stated["replications"] = replications
+            stated["replications"] = plain_value(replications, ("replications",))
             parsed = parse_config(stated)
         assert isinstance(parsed, StudyConfig)
+        check_grid_names(parsed.cells)
         check_choice("device", device or "cpu", ("cpu", "gpu"))
         # With a scheduler, the devices that matter are the workers'.
         study = Study(parsed, simulator, None if scheduler else device)

@@ -32,6 +32,7 @@ from jaxsel.models.system.model import has_two_step
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.models.system.report import Report
 from jaxsel.models.system.sampling import INDEPENDENCE, choose_kernel
+from jaxsel.numerics import linalg
 from jaxsel.studies import separation, smooths, terms
 from jaxsel.studies.rows import (
     DEFAULT_RUN,
@@ -242,7 +243,7 @@ class Estimator:
         values = jnp.append(fit.coefficients[:-1], jnp.stack([fit.sigma, fit.rho]))
         covariance = fit.covariance
         if to_user is not None:
-            jacobian = jax.scipy.linalg.block_diag(to_user, 1.0)
+            jacobian = linalg.block_diagonal(to_user, 1.0)
             covariance = jacobian @ covariance @ jacobian.T
         errors = jnp.sqrt(jnp.diagonal(covariance))
         ordered = jnp.append(errors[:-1], jnp.full(2, jnp.nan))[np.array(self.report.order)]

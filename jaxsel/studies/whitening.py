@@ -9,7 +9,6 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jaxsel.families.base import Regressors
 from jaxsel.families.changepoint import Changepoint, ChangepointData
@@ -61,7 +60,7 @@ def whiten_system(data: SystemData) -> tuple[SystemData, Array]:
         for design, observed in zip(data.designs, data.observed, strict=True)
     ]
     designs = tuple(t.T @ design for t, design in zip(transforms, data.designs, strict=True))
-    return data._replace(designs=designs), block_diag(*transforms)
+    return data._replace(designs=designs), linalg.block_diagonal(*transforms)
 
 
 def _white(plain: Regressors) -> Regressors:
@@ -102,7 +101,7 @@ def _changepoint(
 def _choice(data: ChoiceData, prior: ChoicePrior) -> tuple[ChoiceData, ChoicePrior]:
     person, transform = _white(Regressors(data.person, data.to_user))
     utilities, varying, _ = data.varying.shape
-    to_user = block_diag(*[transform] * utilities, jnp.eye(varying))
+    to_user = linalg.block_diagonal(*[transform] * utilities, jnp.eye(varying))
     coefficients = whiten_prior(prior.coefficients, to_user)
     return data._replace(person=person, to_user=to_user), prior._replace(coefficients=coefficients)
 

@@ -262,6 +262,7 @@ def test_a_saved_fit_predicts_with_dated_rows_and_a_cut_factor(tmp_path):
         ("I(x + abs(9)**9**9)", "constant is too large"),
         (":".join(f"bs({name}, df=50)" for name in ("x", "w", "y", "time")), "2,000 columns"),
         ("bs(bs(x, df=50), df=50)", "inside another"),
+        ("I(poly(x, 1) * w)", "a basis with a column"),
         ("C(w / 10)", "levels on 240 rows"),
         ("x**0.5", r"inside I\(\)"),
         ("(a + b + c + d + e + f + g + h + i + j + k)**11", "2,000 terms"),

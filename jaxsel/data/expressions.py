@@ -141,11 +141,10 @@ class _Checker:
         if not node.args:
             raise self.refuse(f"{name} needs a column")
         before = len(self.calls)
-        self.visit(node.args[0])
         if name in ROWWISE:
-            for argument in node.args[1:]:
-                self.visit(argument)
+            self.operands(node.args)
         else:
+            self.visit(node.args[0])
             self.settings(name, node.args[1:], node.keywords)
         if name in BASES and set(self.calls[before:]) & set(BASES):
             raise self.refuse("one basis stands inside another")
@@ -201,18 +200,27 @@ class _Checker:
                 self.visit(operand)
             case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _OPERATORS):
                 names, calls = len(self.names), len(self.calls)
-                self.visit(left)
-                self.visit(right)
+                self.operands([left, right])
                 if isinstance(op, ast.Pow) and not self.names[names:]:
                     self.constant_power(node, self.calls[calls:])
             case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in COMPARISONS:
                 sides = [x for x in (left, right) if not isinstance(getattr(x, "value", 0), str)]
                 if not sides:
                     raise self.refuse("it compares one text with another")
-                for side in sides:
-                    self.visit(side)
+                self.operands(sides)
             case _:
                 raise self.refuse(f"it contains {ast.unparse(node)}")
+
+    def operands(self, nodes: list[ast.expr]) -> None:
+        is_basis = set()
+        for node in nodes:
+            names, calls = len(self.names), len(self.calls)
+            self.visit(node)
+            if self.names[names:]:
+                is_basis.add(any(name in BASES for name in self.calls[calls:]))
+        # NumPy would pair every row of the one with every row of the other.
+        if len(is_basis) > 1:
+            raise self.refuse("it combines a basis with a column. Cross them with ':'")
 
     def constant_power(self, node: ast.BinOp, calls: list[str]) -> None:
         if set(calls) & {"C", *STATEFUL}:

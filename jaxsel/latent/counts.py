@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.latent.responses import Rule
 from jaxsel.numerics.elementary import inverse_sqrt, log, stored
+from jaxsel.numerics.poisson import poisson
 
 _LARGEST_LOG_RATE = 20.0  # Of simulated counts, which must fit an integer.
 
@@ -24,10 +24,7 @@ class Count(Rule):
 
     def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
         assert key is not None
-        # JAX draws Poisson variates from its default kind of key alone.
-        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
-        rate = jnp.exp(jnp.minimum(latent, _LARGEST_LOG_RATE))
-        return jnp.where(jnp.isnan(latent), jnp.nan, jax.random.poisson(key, rate))
+        return poisson(key, jnp.exp(jnp.minimum(latent, _LARGEST_LOG_RATE)))
 
 
 def decode(response: Array) -> Array:

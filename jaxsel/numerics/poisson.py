@@ -1,8 +1,8 @@
 """Poisson variates by an algorithm that is fixed here, since that of JAX changes between versions.
 
-The use of keys, the single precision and the order of the arithmetic are all part of the stream.
-It is that of `jax.random.poisson` in JAX 0.10.2. From a rate of 10, the compiler's rounding of
-log-gamma can still tip an acceptance, and so change the draws.
+The use of keys and the single precision of the uniforms are those of `jax.random.poisson` in JAX
+0.10.2. The arithmetic has the precision of the rates: in single precision, the compiler's rounding
+of log-gamma would tip some acceptances, and so change the draws.
 """
 
 import jax
@@ -13,13 +13,17 @@ _LEAST_FOR_REJECTION = 10
 _IDLE_RATE = 1e5  # Given to the rows that the rejection sampler is not for: it is quickly done.
 
 
+def _uniform(key: Array, like: Array) -> Array:
+    return jax.random.uniform(key, like.shape, jnp.float32).astype(like.dtype)
+
+
 def _by_arrivals(key: Array, rate: Array) -> Array:
     """The number of exponential waits that fit into `rate`."""
 
     def wait(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, clock, count = state
         key, own = jax.random.split(key)
-        later = clock - jnp.log(jax.random.uniform(own, rate.shape, rate.dtype))
+        later = clock - jnp.log(_uniform(own, rate))
         return key, later, count + (later < rate)
 
     zeros = jnp.zeros_like(rate)
@@ -36,8 +40,8 @@ def _by_rejection(key: Array, rate: Array) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         key, first, second = jax.random.split(state[0], 3)
-        u = jax.random.uniform(first, rate.shape, rate.dtype) - 0.5
-        v = jax.random.uniform(second, rate.shape, rate.dtype)
+        u = _uniform(first, rate) - 0.5
+        v = _uniform(second, rate)
         margin = 0.5 - jnp.abs(u)
         count = jnp.floor((2 * a / margin + b) * u + rate + 0.43)
         log_height = jnp.log(v * hat_area / (a / (margin * margin) + b))
@@ -53,9 +57,8 @@ def _by_rejection(key: Array, rate: Array) -> Array:
 def poisson(key: Array, rate: Array) -> Array:
     """Counts, of the type of `rate`; NaN where that is not finite."""
     key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
-    single = rate.astype(jnp.float32)
-    known = jnp.isfinite(single)
-    large = known & (single >= _LEAST_FOR_REJECTION)
-    few = _by_arrivals(key, jnp.where(known & ~large, single, 0))
-    many = _by_rejection(key, jnp.where(large, single, _IDLE_RATE))
+    known = jnp.isfinite(rate)
+    large = known & (rate >= _LEAST_FOR_REJECTION)
+    few = _by_arrivals(key, jnp.where(known & ~large, rate, 0))
+    many = _by_rejection(key, jnp.where(large, rate, _IDLE_RATE))
     return jnp.where(known, jnp.where(large, many, few), jnp.nan).astype(rate.dtype)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,8 @@ from jax import Array
 from jaxsel.data.formulas import Term
 from jaxsel.data.structure import Structure, as_response
 from jaxsel.exceptions import ConfigError, suggestion
-from jaxsel.latent.counts import Count
-from jaxsel.latent.layout import Layout
 from jaxsel.latent.simulate import simulate
 from jaxsel.numerics import draws
-from jaxsel.numerics.poisson import poisson
 from jaxsel.studies import schema, terms
 from jaxsel.studies.cells import look_up
 from jaxsel.studies.config import blamed_on
@@ -31,20 +28,6 @@ from jaxsel.studies.smooths import truth_column
 #: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
 SimulatorFunction = Callable[[Array, Cell], Mapping[str, Array]]
 _LARGEST_LOG_RATE = 20.0
-
-
-@dataclass(frozen=True)
-class _PortableCount(Count):
-    """A count whose noise does not depend on the Poisson sampler that JAX has."""
-
-    def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
-        assert key is not None
-        return poisson(key, jnp.exp(jnp.minimum(latent, _LARGEST_LOG_RATE)))
-
-
-def _with_portable_counts(layout: Layout) -> Layout:
-    equations = (replace(e, rule=_PortableCount()) if e.rule.noisy else e for e in layout.equations)
-    return replace(layout, equations=tuple(equations))
 
 
 def _covariate(key: Array, table: schema.Covariate, name: str, cell: Cell, rows: int) -> Array:
@@ -215,7 +198,6 @@ class DescribedSimulator:
         layout = self.structure.layout(
             {name: len(self.terms[name]) for name in order}, levels, False
         )
-        layout = _with_portable_counts(layout)
 
         def index(j: int, known: dict[int, Array]) -> Array:
             available = columns | {equations[order[k]].response: known[k] for k in known}

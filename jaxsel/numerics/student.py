@@ -211,9 +211,35 @@ def log_pdf_by_tail(x: Array, tail: Array) -> Array:
 
 
 def mills_ratio_by_tail(x: Array, tail: Array) -> Array:
-    """E(e | e > -x) for a standard t variable e; infinite where nu <= 1."""
-    mean = (1 + tail * x * x) * _value_and_slopes(x, tail, None)[1] / (1 - tail)
-    return jnp.where(tail < 1, mean, jnp.inf)
+    """E(e | e > -x) for a standard t variable e; infinite, as are its slopes, where nu <= 1."""
+    # The log-CDF's own slope would do, but could be differentiated only once more.
+    hazard = jnp.exp(log_pdf_by_tail(x, tail) - log_cdf_by_tail(x, tail, None))
+    return (1 + tail * x * x) * hazard / jnp.where(tail < 1, 1 - tail, 0.0)
+
+
+def _expm1_quotient(x: Array) -> Array:
+    """(exp(x) - 1) / x, smooth through zero."""
+    small = jnp.abs(x) < 0.05
+    series = polynomial([1 / math.factorial(power + 1) for power in range(9)], x)
+    divisor = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, jnp.expm1(divisor) / divisor)
+
+
+def between_by_tail(lower: Array, upper: Array, tail: Array) -> tuple[Array, Array]:
+    """The chance that a standard t variable lies between finite limits, and its mean if it does.
+
+    Both exist for every nu > 0.
+    """
+    # Reflected into the left tail, where the CDF keeps its relative accuracy.
+    reflect = lower + upper > 0
+    ends = jnp.where(reflect, jnp.stack([-upper, -lower]), jnp.stack([lower, upper]))
+    log_far, log_near = log_cdf_by_tail(ends, tail, None)
+    far, near = scaled_log1p(ends * ends, tail) / 2
+    share = -jnp.expm1(log_far - log_near)
+    # The integral of e t(e) is -exp(log_peak - (1 - tail) scaled_log1p(e^2) / 2) / (1 - tail).
+    height = jnp.exp(log_peak(tail) - (1 - tail) * near - log_near)
+    mean = height * (near - far) * _expm1_quotient((1 - tail) * (near - far)) / share
+    return jnp.exp(log_near) * share, jnp.where(reflect, -mean, mean)
 
 
 def quantile_by_tail(probability: Array, tail: Array, guess: ArrayLike) -> Array:

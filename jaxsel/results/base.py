@@ -106,7 +106,14 @@ class Result(PostEstimation, Curves, Presentation, ABC):
             sample = named(jnp.asarray(self.params.to_numpy()))
         if not isinstance(sample, Mapping) or any(jnp.ndim(value) for value in sample.values()):
             raise OptionError("The function must return a dict of named scalars.")
-        return self.transform(lambda vector: jnp.array(list(named(vector).values())), list(sample))
+        try:
+            return self.transform(lambda at: jnp.array(list(named(at).values())), list(sample))
+        except jax.errors.JAXTypeError:
+            raise OptionError(
+                "The function must use jax.numpy, and not numpy, scipy, math or `if`, on the "
+                "parameters. Write `import jax.numpy as jnp`, then jnp.exp for np.exp, jnp.where "
+                "for `if`, and so on."
+            ) from None
 
     def treatment_effects(
         self,

@@ -1,14 +1,17 @@
 """Predictions against simulation, and marginal effects against differences of predictions."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxsel as js
 
 from references import SELECTION, heckman, mroz
+from stated import stated_fit
 from systems import critical_z
 
 OUTCOME = "lwage ~ scale(educ) + exper + I(exper**2) + C(town)"
@@ -126,3 +129,22 @@ def test_posteriors_predict_through_smooth_terms():
     assert result.margins(at={"age": 35.5}).params["age"] == pytest.approx(
         (ends[0] - ends[1]) / 0.2, rel=1e-3
     )
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.0, 1.01, 4.0, np.inf])
+def test_a_two_limit_tobit_has_a_mean_for_every_nu(nu):
+    model = js.Tobit("hours ~ exper", mroz(), upper=2000, errors="t")
+    truth = {"outcome[Intercept]": 0, "outcome[exper]": 100, "sigma": 900, "nu": nu}
+    fit, new = stated_fit(model, truth), {"exper": [-40, 3, 10, 60]}
+    found = [fit.predict(new, kind) for kind in ("mean", "conditional")]
+    for exper, mean, conditional in zip(new["exper"], *found, strict=True):
+        law = stats.t(nu, 100 * exper, 900)
+        assert mean == pytest.approx(integrate.quad(law.sf, 0, 2000)[0], rel=1e-8)
+        assert conditional == pytest.approx(law.expect(lb=0, ub=2000, conditional=True), rel=1e-8)
+
+
+@pytest.mark.parametrize("function", [np.exp, math.exp, lambda b: b if b > 0 else -b])
+def test_derive_says_what_to_write_in_place_of_numpy(function):
+    fit = stated_fit(js.Linear("hours ~ educ", mroz()))
+    with pytest.raises(js.OptionError, match=r"jnp\.exp for np\.exp"):
+        fit.derive(lambda p: {"ratio": function(p["outcome[educ]"])})

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxsel.data.frames import as_frame, select_columns
-from jaxsel.exceptions import DataWarning, OptionError, warn
+from jaxsel.exceptions import DataWarning, IdentificationWarning, OptionError, listing, warn
 from jaxsel.results.intervals import check_level
-from jaxsel.results.margins import evaluation_rows, marginal_effects
+from jaxsel.results.margins import marginal_effects
 from jaxsel.results.prediction import Predictor
+from jaxsel.results.scenario import At, scenario_at
 
 
 class PostEstimation:
@@ -46,7 +47,8 @@ class PostEstimation:
             kind: "mean" (the default), of the response were it always observed; "latent", of its
                 latent variable; "conditional" and "unselected", given selection and non-selection;
                 "unconditional", with zeros on unselected rows; "probability", of selection;
-                "mills", the expected selection error of selected rows.
+                "mills", the expected selection error of selected rows; "given", the mean given
+                the row's own treatment or other endogenous regressors, and given selection.
             equation: whose response to predict; by default the first.
             category: for an ordered response or a choice, the one whose probability is wanted;
                 by default all, side by side.
@@ -73,37 +75,67 @@ class PostEstimation:
         return table if level is not None else table["estimate"].rename(predictor.name)
 
     def residuals(self, equation: str | None = None) -> pd.Series:
-        """The response less its mean given that it is observed; NaN where it is not."""
+        """The response less its mean given that it is observed; NaN where it is not.
+
+        The mean is also given any treatment or other endogenous regressor, except in a linear
+        system such as `IV`, whose residuals estimate the structural error.
+        """
         kind, response = self.model.residual_parts(equation)
-        return (response - self.predict(kind=kind, equation=equation).to_numpy()).rename("residual")
+        try:
+            mean = self.predict(kind=kind, equation=equation)
+        except OptionError:
+            if kind != "given":
+                raise
+            plain = "mean" if response.notna().all() else "conditional"
+            mean = self.predict(kind=plain, equation=equation)
+            message = "These residuals need not average zero: this model has no formula for the "
+            message += "mean given its endogenous regressors, so they are taken as exogenous."
+            warn(IdentificationWarning(message))
+        return (response - mean.to_numpy()).rename("residual")
 
     def margins(
         self,
         kind: str | None = None,
         *,
         variables: str | Sequence[str] | None = None,
-        at: Any = None,
+        at: At = None,
         equation: str | None = None,
         category: Any = None,
     ) -> Any:
         """Average marginal effects on a prediction, as a result of this kind.
 
-        An effect passes through every equation and term in which its variable stands. For a
-        factor or a 0/1 variable it is the change from the first level.
+        An effect passes through every equation and term in which its variable stands. It is a
+        slope; for a factor or a 0/1 variable, the change from the base level; and for a step such
+        as `I(x > 0)`, the change across it. An effect that does not exist is NaN, with a warning.
 
         Args:
             kind, equation, category: as for `predict`.
             variables: by default, all that the prediction depends on.
-            at: values at which to hold variables, as a dict, or "mean" for all numeric ones.
+            at: values at which to hold variables, as a dict; or "mean", which holds numbers at
+                their means and the dummies of factors at their shares.
         """
         predictor = self._predictor(kind, equation, category)
-        frame, weights = self.model.rows_in_use(), self.model.row_weights()
         names = [variables] if isinstance(variables, str) else variables or predictor.variables
-        rows = evaluation_rows(frame, weights, predictor, at)
-        function, labels, count = marginal_effects(predictor, frame, rows, weights, names)
-        result = self.transform(function, labels)
-        note = f"Marginal effects on {predictor.name}, averaged over {count:,} rows"
-        return replace(result, notes=(note + ("." if at is None else f", at {at}."), *result.notes))
+        scenario = scenario_at(predictor, self.model.rows_in_use(), self.model.row_weights(), at)
+        margins = marginal_effects(scenario, names)
+        result = self.transform(margins, list(margins.contrasts))
+        cautions = [
+            f"No effect is defined for {label!r}: {why}." for label, why in margins.undefined
+        ]
+        effects = result.params.drop([label for label, _ in margins.undefined])
+        if not np.isfinite(effects).all():
+            cautions.append(
+                f"No effect is defined for {listing(effects.index[~np.isfinite(effects)])}: the "
+                "prediction is not finite. With t errors, a mean may need nu above 1."
+            )
+        for caution in cautions:
+            warn(IdentificationWarning(caution))
+        heading = f"Marginal effects on {predictor.name}"
+        if len(scenario.rows) > 1:
+            heading += f", averaged over {len(scenario.rows):,} rows"
+        if at is not None:
+            heading += ", at the means" if at == "mean" else f", at {at}"
+        return replace(result, notes=(f"{heading}.", *margins.notes, *cautions, *result.notes))
 
     def wald_test(self, hypothesis: Any) -> pd.Series:
         """A joint Wald test, with its statistic, df and p_value.

@@ -1,14 +1,18 @@
 """What a model must say for its results to predict, and to give marginal effects."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxsel.data.encoding import is_factor
 from jaxsel.data.formulas import Formula
 from jaxsel.exceptions import OptionError, listing
+from jaxsel.results.roles import Roles
+
+#: Nested arrays, each with a leading axis over rows.
+Inputs = np.ndarray | Sequence["Inputs"] | Mapping[str, "Inputs"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +24,7 @@ class Predictor:
     Attributes:
         name: of the quantity.
         variables: the columns that it depends on.
-        factors: those of them that enter as categories.
+        roles: how they enter it.
         inputs: table -> a pytree of arrays with a leading axis over rows; NaN where missing.
         indices: (vector, inputs) -> the indices, by JAX.
         link: (vector, indices) -> the quantity on each row, by JAX.
@@ -30,7 +34,7 @@ class Predictor:
 
     name: str
     variables: tuple[str, ...]
-    factors: tuple[str, ...]
+    roles: Roles
     inputs: Callable[[pd.DataFrame], Any]
     indices: Callable[[Any, Any], Any]
     link: Callable[[Any, Any], Any]
@@ -47,10 +51,9 @@ class Predictor:
         return table.assign(**{name: table[name].clip(*self.bounds) for name in ends})
 
 
-def factor_variables(formulas: Iterable[Formula], frame: pd.DataFrame) -> tuple[str, ...]:
-    """The columns that enter some formulas as categories."""
-    factors = [f for formula in formulas for f in formula.factors]
-    return tuple(v for f in factors if is_factor(f, frame) or "==" in f.text for v in f.variables)
+def factor_variables(formulas: Iterable[Formula], frame: pd.DataFrame) -> Roles:
+    """Which columns enter some formulas as categories, and how the others do."""
+    return Roles(tuple(formulas), frame)
 
 
 def category_number(levels: tuple, category: Any) -> int | None:

@@ -1,7 +1,6 @@
 """The quantities that a system can predict."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,78 +12,34 @@ from jax import Array
 from jaxsel.data.design import Design
 from jaxsel.data.smooths import covariate
 from jaxsel.exceptions import OptionError, check_choice
-from jaxsel.latent.links import Link
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
-from jaxsel.numerics import bivariate, normal, student
-from jaxsel.results.prediction import Predictor, category_number, factor_variables
+from jaxsel.models.system import endogenous
+from jaxsel.models.system.means import Errors, censored_moments, response_mean
+from jaxsel.numerics import bivariate, normal
+from jaxsel.results.prediction import Inputs, Predictor, category_number, factor_variables
 
 if TYPE_CHECKING:
     from jaxsel.models.system.model import SystemModel
 
 
-@dataclass(frozen=True)
-class _Errors:
-    """The standardised error law, at one vector of parameters."""
-
-    design: Design
-    named: dict[str, Array]
-
-    def scale(self, name: str) -> Any:
-        return self.named.get(self.design.structure.sigma_label(name), 1.0)
-
-    def rho(self, name: str, other: str) -> Any:
-        return self.named.get(self.design.structure.rho_label(name, other), 0.0)
-
-    def cdf(self, x: Array) -> Array:
-        nu = self.named.get("nu")
-        return jnp.exp(
-            normal.log_cdf(x) if nu is None else student.log_cdf_by_tail(x, 1 / nu, None)
-        )
-
-    def mills(self, x: Array) -> Array:
-        nu = self.named.get("nu")
-        return normal.mills_ratio(x) if nu is None else student.mills_ratio_by_tail(x, 1 / nu)
+def _censored(errors: Errors, name: str, index: Array, kind: str) -> Array:
+    rule = errors.design.equations[name].rule
+    assert isinstance(rule, Censored)
+    return censored_moments(rule, errors.law, index, errors.scale(name))[kind]
 
 
-def _censored(errors: _Errors, name: str, index: Array) -> dict[str, Array]:
-    rule: Any = errors.design.equations[name].rule
-    scale, inside, shift, clipped = errors.scale(name), 1.0, 0.0, 0.0
-    for limit, sign in ((rule.lower, 1), (rule.upper, -1)):
-        if np.isfinite(limit):
-            within = sign * (index - limit) / scale
-            beyond = errors.cdf(-within)
-            inside -= beyond  # type: ignore[assignment]
-            shift += sign * scale * errors.cdf(within) * errors.mills(within)  # type: ignore[assignment]
-            clipped += limit * beyond
-    # With one limit, the Mills ratio gives the conditional mean even where `inside` underflows.
-    one_sided = (1 if np.isfinite(rule.lower) else -1) * scale * errors.mills(within)
-    return {
-        "probability": jnp.asarray(inside),
-        "conditional": index
-        + (shift / inside if np.isfinite(rule.lower + rule.upper) else one_sided),
-        "mean": inside * index + shift + clipped,
-    }
-
-
-def _mean(errors: _Errors, name: str, index: Array, category: int | None) -> Array:
-    rule, structure = errors.design.equations[name].rule, errors.design.structure
-    if isinstance(rule, Ordered):
-        assert category is not None
-        free = [errors.named[structure.cutpoint_label(name, n)] for n in range(2, rule.levels)]
-        edges = [None, 0.0, *free, None][category : category + 2]
-        below, up_to = (None if edge is None else errors.cdf(edge - index) for edge in edges)
-        return (1.0 if up_to is None else up_to) - (0.0 if below is None else below)  # type: ignore[return-value]
-    if isinstance(rule, Link):
-        return jnp.exp(rule.log_probability(index, 1.0))
-    if rule.noisy:
-        return jnp.exp(index + errors.scale(name) ** 2 / 2)
-    if isinstance(rule, Censored):
-        return _censored(errors, name, index)["mean"]
-    return errors.cdf(index) if isinstance(rule, Binary) else index
+def _mean(errors: Errors, name: str, index: Array, category: int | None) -> Array:
+    rule = errors.design.equations[name].rule
+    if not isinstance(rule, Ordered):
+        return response_mean(rule, errors.law, index, errors.scale(name))
+    assert category is not None
+    edges = jnp.array([0.0, *errors.cutpoints(name)])
+    up_to = errors.law.cdf(edges[category] - index) if category < len(edges) else 1.0
+    return jnp.asarray(up_to - (errors.law.cdf(edges[category - 1] - index) if category else 0.0))
 
 
 def _with_selection(
-    kind: str, name: str, gate: str, errors: _Errors, indices: dict[str, Array]
+    kind: str, name: str, gate: str, errors: Errors, indices: dict[str, Array]
 ) -> Array:
     design = errors.design
     threshold = getattr(design.equations[gate].rule, "lower", 0.0)
@@ -92,7 +47,7 @@ def _with_selection(
     sign *= -1 if kind == "unselected" else 1
     chosen = sign * (indices[gate] - threshold) / errors.scale(gate)
     if kind in ("probability", "mills"):
-        return errors.cdf(chosen) if kind == "probability" else errors.mills(chosen)
+        return errors.law.cdf(chosen) if kind == "probability" else errors.law.mills(chosen)
     rho = sign * errors.rho(name, gate)
     if isinstance(design.equations[name].rule, Binary):
         both = bivariate.log_cdf(indices[name], chosen, jnp.broadcast_to(rho, chosen.shape))
@@ -101,8 +56,8 @@ def _with_selection(
         tilt = normal.log_cdf(chosen + rho * errors.scale(name)) - normal.log_cdf(chosen)
         given = _mean(errors, name, indices[name] + tilt, None)
     else:
-        given = indices[name] + rho * errors.scale(name) * errors.mills(chosen)
-    return given * errors.cdf(chosen) if kind == "unconditional" else given
+        given = indices[name] + rho * errors.scale(name) * errors.law.mills(chosen)
+    return given * errors.law.cdf(chosen) if kind == "unconditional" else given
 
 
 def _gate(design: Design, name: str) -> str | None:
@@ -137,6 +92,9 @@ def _links(
         )
     if not isinstance(model.errors, str):
         return links
+    if endogenous.has_mean_given(design, name):
+        needed = (name, *endogenous.causes(design.structure, name))
+        links["given"] = needed, partial(endogenous.mean_given, name)
     if gate is not None:
         for kind in ("probability", "mills"):
             links[kind] = (gate,), partial(_with_selection, kind, name, gate)
@@ -145,15 +103,14 @@ def _links(
             or rule.noisy
             or (isinstance(rule, Binary) and not design.student)
         )
-        for kind in ("conditional", "unselected", "unconditional") * (
-            closed and bool(design.structure.equations[name].gates)
-        ):
-            links[kind] = (name, gate), partial(_with_selection, kind, name, gate)
+        if closed and design.structure.equations[name].gates:
+            for kind in ("conditional", "unselected", "unconditional"):
+                links[kind] = (name, gate), partial(_with_selection, kind, name, gate)
     elif isinstance(rule, Censored):
         for kind in ("probability", "conditional"):
             links[kind] = (
                 (name,),
-                lambda errors, indices, kind=kind: _censored(errors, name, indices[name])[kind],
+                lambda errors, indices, kind=kind: _censored(errors, name, indices[name], kind),
             )
     elif rule.discrete:
         links["probability"] = links["mean"]
@@ -175,13 +132,20 @@ def categories(design: Design, kind: str, equation: str | None) -> tuple:
     return own.levels if own_law and isinstance(own.rule, Ordered) else ()
 
 
-def _inputs(design: Design, needed: tuple[str, ...], frame: pd.DataFrame) -> dict[str, Any]:
-    inputs = {}
+def _inputs(
+    design: Design, needed: tuple[str, ...], known: tuple[str, ...], frame: pd.DataFrame
+) -> Inputs:
+    """The regressors of the equations `needed`, and the responses of those `known`."""
+    regressors = {}
     for name in needed:
         equation = design.equations[name]
         pairs = [term.interpolation(covariate(term.term, frame)) for term in equation.smooths]
-        inputs[name] = equation.encoding.matrix(frame), [(at.T, share.T) for at, share in pairs]
-    return inputs
+        regressors[name] = equation.encoding.matrix(frame), [(at.T, share.T) for at, share in pairs]
+    responses = {
+        endogenous.response_key(name): endogenous.coded_response(design, name, frame)
+        for name in known
+    }
+    return regressors, responses
 
 
 def predictor(
@@ -192,12 +156,14 @@ def predictor(
     links = _links(model, name, category_number(categories(design, kind, name), category))
     check_choice("kind", kind, links, " for this equation and error law")
     needed, link = links[kind]
+    known = endogenous.regressor_equations(design.structure, name) if kind == "given" else ()
     ends = np.cumsum([len(labels), *(len(term.points) for term in design.smooths)])
     starts = {term.label: start for term, start in zip(design.smooths, ends, strict=False)}
 
-    def indices(vector: Array, inputs: dict[str, Any]) -> dict[str, Array]:
-        found = {}
-        for other, (matrix, pairs) in inputs.items():
+    def indices(vector: Array, inputs: tuple[dict, dict]) -> dict[str, Array]:
+        regressors, responses = inputs
+        found = dict(responses)
+        for other, (matrix, pairs) in regressors.items():
             own = design.equations[other]
             found[other] = (
                 matrix
@@ -215,13 +181,22 @@ def predictor(
         f"{name} ({kind})",
         tuple(dict.fromkeys(variable for formula in formulas for variable in formula.variables)),
         factor_variables(formulas, design.frame),
-        partial(_inputs, design, needed),
+        partial(_inputs, design, needed, known),
         indices,
         lambda vector, at: link(
-            _Errors(design, dict(zip(labels, vector[: len(labels)], strict=True))), at
+            Errors(design, dict(zip(labels, vector[: len(labels)], strict=True))), at
         ),
         (0.0, 1.0) if chance else (-np.inf, np.inf),
     )
+
+
+def _residual_kind(design: Design, name: str) -> str:
+    structure = design.structure
+    plain = "conditional" if structure.equations[name].gates else "mean"
+    involved = name, *endogenous.causes(structure, name)
+    linear = all(structure.equations[other].kind == "continuous" for other in involved)
+    # In a linear system the residual estimates the structural error, as is usual after IV.
+    return plain if linear or not endogenous.regressor_equations(structure, name) else "given"
 
 
 def residual_parts(design: Design, equation: str | None) -> tuple[str, pd.Series]:
@@ -231,4 +206,15 @@ def residual_parts(design: Design, equation: str | None) -> tuple[str, pd.Series
     if isinstance(own.rule, Ordered):
         raise OptionError("An ordered response has no residuals.")
     values = pd.Series(np.where(own.observed, own.values, np.nan), design.frame.index)
-    return "conditional" if design.structure.equations[name].gates else "mean", values
+    return _residual_kind(design, name), values
+
+
+def density_rows(design: Design) -> dict[str, np.ndarray]:
+    """By response, the rows where it is seen exactly. Roy's regimes share one."""
+    found: dict[str, np.ndarray] = {}
+    for name, own in design.equations.items():
+        response = design.structure.equations[name].parsed.response
+        if response and not (own.rule.discrete or own.rule.noisy):
+            exact = own.observed & (own.rule.encode(own.values)[1] == 0)
+            found[response.text] = exact | found.get(response.text, False)
+    return found

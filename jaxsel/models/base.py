@@ -115,6 +115,14 @@ class Model(ABC):
         """
         raise OptionError(f"{type(self).__name__} cannot be compared with other models.")
 
+    def density_rows(self) -> dict[str, np.ndarray]:
+        """By response, the rows where the likelihood is a density, and not a probability."""
+        return {}
+
+    def unit_of_row(self) -> np.ndarray:
+        """The number of the independent unit that each row belongs to."""
+        return np.arange(len(self.observed_responses()))
+
     def __repr__(self) -> str:
         shown = ", ".join(f"{k}={v!r}" for k, v in self.arguments.items() if v is not None)
         return f"{type(self).__name__}({shown})"

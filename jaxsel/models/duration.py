@@ -223,6 +223,14 @@ class Duration(FamilyModel):
         event = self.arguments["event"] or "event"
         return {self.response.text: data.response, event: data.events.sum(axis=0)}
 
+    def observed_responses(self) -> pd.DataFrame:
+        table, entry = super().observed_responses(), self._times(self.rows)[0]
+        return table.assign(**{"(entry)": entry}) if entry.any() else table
+
+    def density_rows(self) -> dict[str, np.ndarray]:
+        ended = self.setup.data.events.sum(axis=0) > 0
+        return {} if self.arguments["discrete"] else {self.response.text: ended}
+
     def template(self) -> Any:
         """Every spell is followed as long as the longest, since censoring times are not known."""
         data = self.setup.data

@@ -164,6 +164,9 @@ class MultinomialProbit(FamilyModel):
     def responses(self, data: Any) -> dict[str, Any]:
         return {self.response.text: pd.Index(self._levels)[data.response]}
 
+    def density_rows(self) -> dict[str, np.ndarray]:
+        return {}
+
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
         raise OptionError("A choice has no residuals.")
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsel.exceptions import ConvergenceWarning, DataError, OptionError, warn
+from jaxsel.exceptions import ConvergenceWarning, OptionError, warn
 from jaxsel.results.base import Result
 from jaxsel.results.diagnostics import import_arviz
 from jaxsel.results.fit import Fit
+from jaxsel.results.likelihoods import check_comparable, sharing_units
 from jaxsel.results.posterior import Posterior
 
 _RELIABLE_PARETO_K = 0.7
@@ -30,31 +31,6 @@ def _named(results: tuple, named: Mapping[str, Any]) -> dict[str, Result]:
     return table
 
 
-def _same_values(first: pd.Series, second: pd.Series) -> bool:
-    return pd.Series(first.to_numpy(object)).equals(pd.Series(second.to_numpy(object))) or bool(
-        first.dtype.kind in "biuf"
-        and second.dtype.kind in "biuf"
-        and np.array_equal(first.to_numpy(float), second.to_numpy(float), equal_nan=True)
-    )
-
-
-def _check_same_responses(results: Mapping[str, Result]) -> None:
-    (base, reference), *others = [(n, r.model.observed_responses()) for n, r in results.items()]
-    for name, frame in others:
-        if not frame.index.equals(reference.index) or results[name].nobs != results[base].nobs:
-            raise DataError(
-                f"{name!r} and {base!r} were fitted to different rows ({results[name].nobs:,} and "
-                f"{results[base].nobs:,}), or to rows in another order. Fit both to the same "
-                "table, dropping first any row with a value missing for either."
-            )
-        matched = all(any(_same_values(frame[a], reference[b]) for b in reference) for a in frame)
-        if not matched or frame.shape != reference.shape:
-            raise DataError(
-                f"{name!r} and {base!r} model different responses, so their likelihoods are not "
-                "on one scale."
-            )
-
-
 def _leave_one_out(name: str, posterior: Posterior) -> tuple[dict[str, float], np.ndarray]:
     data = posterior.to_arviz(log_likelihood=True)
     with warnings.catch_warnings():
@@ -70,16 +46,27 @@ def _leave_one_out(name: str, posterior: Posterior) -> tuple[dict[str, float], n
     return row, np.asarray(terms)
 
 
-def _bayesian_table(posteriors: Mapping[str, Any]) -> pd.DataFrame:
-    rows: dict[str, dict] = {name: {} for name in posteriors}
+def _bayesian_table(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
+    rows: dict[str, dict[str, float]] = {name: {} for name in posteriors}
     terms = {}
+    # Leaving out a group is another task than leaving out a row, so their scores are not alike.
+    alike = sharing_units(posteriors)
+    if len(alike) == 1 < len(posteriors):
+        alike = []
     for name, posterior in posteriors.items():
         with suppress(OptionError):
             value, error, _ = posterior.log_marginal_likelihood()
             rows[name] |= {"log_marginal_likelihood": value, "std_error": error}
-        with suppress(OptionError):
-            found, terms[name] = _leave_one_out(name, posterior)
-            rows[name] |= found
+        if name in alike:
+            with suppress(OptionError):
+                found, terms[name] = _leave_one_out(name, posterior)
+                rows[name] |= found
+        elif not rows[name]:
+            raise OptionError(
+                f"{name!r} has no marginal likelihood, and its leave-one-out score is not like the "
+                "others': one leaves out rows, and another groups. Compare models with the same "
+                "groups, or with normal or t errors."
+            )
         if not rows[name]:
             raise OptionError(
                 f"{name!r} has no likelihood in closed form, so it cannot be compared."
@@ -102,10 +89,14 @@ def compare(*results: Any, **named: Result) -> pd.DataFrame:
     the log marginal likelihood with its numerical error, the log Bayes factor against the best
     and the probability under equal prior odds; then leave-one-out cross-validation, with each
     model's difference from the best. A model that lacks one of the two, as mixtures lack the
-    marginal likelihood, has NaN there. For fits, they are the log-likelihood, AIC and BIC.
+    marginal likelihood, has NaN there; so has one that leaves out groups where the others leave
+    out rows. For fits, they are the log-likelihood, AIC and BIC.
+
+    Refused are sampling weights, and models of which one gives a row a density and another a
+    probability, such as `Linear` against `Tobit`.
     """
     table: dict[str, Any] = _named(results, named)
-    _check_same_responses(table)
+    check_comparable(table)
     if isinstance(next(iter(table.values())), Posterior):
         return _bayesian_table(table).rename_axis("model")
     for name in [name for name, fit in table.items() if np.isnan(fit.loglik)]:

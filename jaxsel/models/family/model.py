@@ -177,6 +177,9 @@ class FamilyModel(Model):
         columns = self.responses(self.setup.data) | {"(weights)": self.row_weights()}
         return pd.DataFrame(columns, self.rows.frame.index)
 
+    def density_rows(self) -> dict[str, np.ndarray]:
+        return {self.response.text: np.ones(len(self.rows), bool)}
+
     def separation(self) -> list[str]:
         """Each reason why some estimate is infinite."""
         return []

@@ -319,6 +319,9 @@ class SystemModel(Model):
     def observed_responses(self) -> pd.DataFrame:
         return simulation.observed_responses(self.design)
 
+    def density_rows(self) -> dict[str, np.ndarray]:
+        return prediction.density_rows(self.design)
+
     def to_numpyro(self) -> Callable[[], dict[str, Any]]:
         """A NumPyro model of no arguments, with the same posterior.
 

@@ -35,7 +35,7 @@ class JaxselWarning(UserWarning):
 
 
 class DataWarning(JaxselWarning):
-    """Rows were dropped."""
+    """Rows were dropped, or the data or a formula may not be what was meant."""
 
 
 class IdentificationWarning(JaxselWarning):

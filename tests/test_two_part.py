@@ -110,3 +110,13 @@ def test_sweep_refuses_a_law_that_would_join_the_parts(x64):
     data = template("two_part", student=True)
     with pytest.raises(ValueError, match="probits"):
         Gibbs(StudentErrors()).prepare(data, proper_prior(data.layout))
+
+
+def test_t_predictions_use_the_probit(t_fit):
+    outcome, selection = indices(t_fit.params)
+    chance = stats.norm.cdf(selection)
+    np.testing.assert_allclose(t_fit.predict(kind="probability"), chance)
+    np.testing.assert_allclose(t_fit.predict(kind="unconditional"), chance * outcome)
+    earlier = replace(t_fit, notes=())
+    shared = stats.t.cdf(selection, t_fit.params["nu"])
+    np.testing.assert_allclose(earlier.predict(kind="probability"), shared)

@@ -27,7 +27,6 @@ from jaxsel.studies.smooths import truth_column
 
 #: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
 SimulatorFunction = Callable[[Array, Cell], Mapping[str, Array]]
-_LARGEST_LOG_RATE = 20.0
 
 
 def _covariate(key: Array, table: schema.Covariate, name: str, cell: Cell, rows: int) -> Array:

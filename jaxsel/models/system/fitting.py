@@ -24,7 +24,7 @@ from jaxsel.mle.maximize import maximize
 from jaxsel.mle.status import Status
 from jaxsel.models import robust
 from jaxsel.models.base import failure_doubts
-from jaxsel.models.system import hypotheses
+from jaxsel.models.system import hypotheses, parts
 from jaxsel.models.system.first_step import first_step, two_step_test
 from jaxsel.models.system.maxima import (
     Climb,
@@ -227,7 +227,12 @@ def fit_maximum_likelihood(
         kinds=report.kinds,
         nobs=model.nobs,
         doubts=(*_status_doubts(model, best), *mode_doubts, *cautions, *model.design_doubts),
-        notes=(*hypotheses.describe_tests(tests, model.effect), *mode_notes, *fixed),
+        notes=(
+            *hypotheses.describe_tests(tests, model.effect),
+            *mode_notes,
+            *fixed,
+            *parts.notes(model),
+        ),
         estimates=report.values(best.values),
         covariance=report.covariance(best.values, covariance),
         cov_type=request.describe(),

@@ -15,6 +15,7 @@ from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
 from jaxsel.models.system import endogenous
 from jaxsel.models.system.means import Errors, censored_moments, response_mean
+from jaxsel.models.system.parts import estimated_layout
 from jaxsel.numerics import bivariate, normal
 from jaxsel.results.prediction import Inputs, Predictor, category_number, factor_variables
 
@@ -156,6 +157,10 @@ def predictor(
     links = _links(model, name, category_number(categories(design, kind, name), category))
     check_choice("kind", kind, links, " for this equation and error law")
     needed, link = links[kind]
+    places = {label: k for k, label in enumerate(labels)}
+    if estimated_layout(model, result).independent:
+        # Selection is a probit, and nothing predicted of the independent outcome depends on nu.
+        places.pop("nu", None)
     known = endogenous.regressor_equations(design.structure, name) if kind == "given" else ()
     ends = np.cumsum([len(labels), *(len(term.points) for term in design.smooths)])
     starts = {term.label: start for term, start in zip(design.smooths, ends, strict=False)}
@@ -184,7 +189,7 @@ def predictor(
         partial(_inputs, design, needed, known),
         indices,
         lambda vector, at: link(
-            Errors(design, dict(zip(labels, vector[: len(labels)], strict=True))), at
+            Errors(design, {label: vector[k] for label, k in places.items()}), at
         ),
         (0.0, 1.0) if chance else (-np.inf, np.inf),
     )

@@ -191,7 +191,7 @@ def simulated_residuals(
         data_sets = posterior_predictive(model, result, count, 0)
     else:
         values = np.tile(model.report.engine_order(result.estimates), (count, 1))
-        data_sets = _predictive(model, design.layout, "fitted", values, {}, 0)
+        data_sets = _predictive(model, estimated_layout(model, result), "fitted", values, {}, 0)
     mean = result.predict(kind=residual_parts(design, name)[0], equation=name).to_numpy()
     column, own = _response_column(design, name), design.structure.equations[name]
     residuals = []

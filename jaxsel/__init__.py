@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxsel import datasets, priors
-    from jaxsel.cache import enable_cache
     from jaxsel.data.reading.files import read_data
     from jaxsel.data.structure import binary, censored, continuous, count, ordered
     from jaxsel.exceptions import (
@@ -43,11 +42,12 @@ if TYPE_CHECKING:
     from jaxsel.results.plots import plot_coefficients
     from jaxsel.results.posterior import Posterior
     from jaxsel.results.tables import side_by_side
+    from jaxsel.runtime.cache import enable_cache
     from jaxsel.studies.run import replication_data, run
 
 _SUBMODULES = ("datasets", "priors")
 _EXPORTS = {
-    "cache": ("enable_cache",),
+    "runtime.cache": ("enable_cache",),
     "data.reading.files": ("read_data",),
     "data.structure": ("binary", "censored", "continuous", "count", "ordered"),
     "exceptions": (

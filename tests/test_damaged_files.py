@@ -27,7 +27,7 @@ USE_THE_CACHE = """
 import sys
 import jax, numpy as np
 import jaxsel as js
-from jaxsel.cache import remembered_jit
+from jaxsel.runtime.cache import remembered_jit
 
 js.enable_cache(sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsel import compilation
 from jaxsel.exceptions import (
     ConvergenceWarning,
     EstimationError,
@@ -29,7 +28,8 @@ from jaxsel.results.base import Doubt
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.packing import as_plain
 from jaxsel.results.posterior import Posterior
-from jaxsel.threads import one_blas_thread
+from jaxsel.runtime import compilation
+from jaxsel.runtime.threads import one_blas_thread
 
 #: The most numbers that one run may store: 4 GB of them.
 MOST_STORED = 500_000_000

@@ -16,10 +16,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from jaxsel.atomic import write_bytes
-from jaxsel.checksums import checksum_of, has_checksum, is_intact
 from jaxsel.exceptions import DataError
 from jaxsel.results.packing import Packer, unpack
+from jaxsel.runtime.atomic import write_bytes
+from jaxsel.runtime.checksums import checksum_of, has_checksum, is_intact
 
 FORMAT = 2
 _FORMAT_WITHOUT_CHECKSUM = 1

@@ -7,8 +7,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import cycle
 from typing import TypeVar
 
+from jaxsel.runtime.threads import one_blas_thread
 from jaxsel.studies.study import Batch, BatchResult, Study
-from jaxsel.threads import one_blas_thread
 
 Finished = Iterator[tuple[Batch, BatchResult]]
 Job = TypeVar("Job")

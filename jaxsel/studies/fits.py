@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsel.atomic import write_text
 from jaxsel.data.expressions import parse_expression
 from jaxsel.data.frames import select_columns
 from jaxsel.data.responses import evaluate
@@ -16,6 +15,7 @@ from jaxsel.exceptions import ConfigError
 from jaxsel.models.catalogue import model_class
 from jaxsel.results.base import Result
 from jaxsel.results.tables import safe_csv
+from jaxsel.runtime.atomic import write_text
 from jaxsel.studies.config import blamed_on
 from jaxsel.studies.schema import Estimation, FitConfig
 

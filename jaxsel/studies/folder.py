@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from filelock import FileLock, Timeout
 
-from jaxsel.atomic import PARTIAL_SUFFIX, atomic_path, write_text
 from jaxsel.exceptions import ConfigError, JaxselWarning, warn
+from jaxsel.runtime.atomic import PARTIAL_SUFFIX, atomic_path, write_text
 from jaxsel.studies.fingerprint import same_fingerprint
 from jaxsel.studies.sameness import same_config
 from jaxsel.studies.study import Batch, BatchResult, Study

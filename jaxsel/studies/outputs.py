@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxsel.atomic import atomic_path, write_text
 from jaxsel.exceptions import ConfigError
 from jaxsel.mle.status import Status
 from jaxsel.results.tables import safe_csv
+from jaxsel.runtime.atomic import atomic_path, write_text
 from jaxsel.studies.folder import BatchStore
 from jaxsel.studies.measures import measure
 from jaxsel.studies.quantities import COLUMNS, Quantity, quantities

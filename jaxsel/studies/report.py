@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsel.atomic import write_text
 from jaxsel.results.base import Result
 from jaxsel.results.plots import plot_coefficients
 from jaxsel.results.tables import side_by_side
+from jaxsel.runtime.atomic import write_text
 from jaxsel.studies.folder import environment
 from jaxsel.studies.plots import cell_names, default_parameters, plot_measure
 from jaxsel.studies.schema import FitConfig, StudyConfig

@@ -22,7 +22,7 @@ from jaxsel.models.system.parts import estimated_layout
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
-from jaxsel.threads import one_blas_thread
+from jaxsel.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from jaxsel.models.system.model import SystemModel

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsel.cache import remembered_jit
 from jaxsel.exceptions import BoundaryWarning, EstimationError
 from jaxsel.latent.layout import SystemData
 from jaxsel.mle.covariance import two_step_influence
@@ -17,6 +16,7 @@ from jaxsel.models.system import hypotheses
 from jaxsel.models.system.maxima import TOLERANCE
 from jaxsel.results.base import Doubt
 from jaxsel.results.fit import Fit
+from jaxsel.runtime.cache import remembered_jit
 
 if TYPE_CHECKING:
     from jaxsel.models.system.model import SystemModel

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.cache import remembered_jit
 from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.parameters import natural, position_limits
 from jaxsel.mle.covariance import natural_covariance
@@ -19,6 +18,7 @@ from jaxsel.mle.maximize import Maximum, assess, likelihood_objective
 from jaxsel.mle.optimize import Box, lbfgs
 from jaxsel.mle.search import search, search_grid
 from jaxsel.mle.status import Status
+from jaxsel.runtime.cache import remembered_jit
 
 TOLERANCE = 1e-8
 _SAME_POINT = 1e-2  # A squared distance in standard errors.

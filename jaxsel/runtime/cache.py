@@ -9,9 +9,9 @@ from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
-from jaxsel.atomic import write_bytes
-from jaxsel.checksums import checksum_of, intact_content
 from jaxsel.exceptions import OptionError
+from jaxsel.runtime.atomic import write_bytes
+from jaxsel.runtime.checksums import checksum_of, intact_content
 
 _OFF = "off"
 _PASSES_OF_A_FIT = 1000
@@ -87,7 +87,7 @@ def _code_stamp() -> str:
     import jax
     import optax
 
-    files = sorted(Path(__file__).parent.rglob("*.py"))
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps = [(str(path), path.stat().st_mtime_ns, path.stat().st_size) for path in files]
     return repr((stamps, jax.__version__, optax.__version__, jax.default_backend()))
 
@@ -124,7 +124,7 @@ def remembered_jit(function: Callable) -> Callable:
     """
     import jax
 
-    from jaxsel import compilation
+    from jaxsel.runtime import compilation
 
     programs: dict[str, tuple] = {}
 

@@ -24,7 +24,7 @@ from jaxsel.exceptions import (
 from jaxsel.mcmc.driver import Kernel, Run, run
 from jaxsel.mle.status import Status
 from jaxsel.numerics.draws import make_key
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.packing import as_plain
 from jaxsel.results.posterior import Posterior
@@ -171,21 +171,21 @@ def refuse_separation(causes: Sequence[str]) -> None:
         )
 
 
-def separation_doubts(causes: Sequence[str]) -> list[Doubt]:
+def separation_doubts(causes: Sequence[str]) -> list[Caution]:
     messages = [f"{cause}, so the prior decides its size." for cause in causes]
-    return [Doubt("separation", IdentificationWarning, message) for message in messages]
+    return [Caution("separation", IdentificationWarning, message) for message in messages]
 
 
-def failure_doubts(maximum: Any) -> list[Doubt]:
+def failure_doubts(maximum: Any) -> list[Caution]:
     """What to say of a maximisation that found a ridge, or nothing."""
     if maximum.status == Status.SINGULAR:
         message = "The likelihood is flat in some direction, so the estimates are not unique and "
         message += "have no standard errors. The model is not identified by these data."
-        return [Doubt("singular", IdentificationWarning, message)]
+        return [Caution("singular", IdentificationWarning, message)]
     if maximum.status == Status.NOT_CONVERGED:
         message = f"The optimiser stopped after {maximum.iterations} iterations, short of a "
         message += "maximum. Do not use these estimates. Try other start values or a simpler model."
-        return [Doubt("not_converged", ConvergenceWarning, message)]
+        return [Caution("not_converged", ConvergenceWarning, message)]
     return []
 
 
@@ -271,7 +271,7 @@ def make_posterior(
     settings: Mapping[str, int],
     *,
     remedy: str = "Try more draws, a longer warmup, or thin= to run longer.",
-    doubts: Sequence[Doubt] = (),
+    doubts: Sequence[Caution] = (),
     describe: Callable[[Posterior], Sequence[str]] = lambda _: (),
     **fields: Any,
 ) -> Posterior:

@@ -25,6 +25,7 @@ from jaxsel.models.family.model import (
     named_column,
 )
 from jaxsel.models.family.regression import conjugate_prior, regression
+from jaxsel.models.predictors.changepoint import changepoint_predictors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.posterior import Posterior
@@ -127,14 +128,5 @@ class Changepoint(FamilyModel):
         ]
 
     def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
-        count, kink = len(self.setup.data.regressors.matrix), self.setup.family.kink
-
-        def indices(vector: Any, inputs: tuple) -> tuple:
-            (matrix, time), changed = inputs, vector[count:-2]
-            first, since = matrix @ vector[:count], time - vector[-1]
-            return first, first + changed[0] * since if kink else matrix @ changed, since
-
-        def mean(_: Any, at: tuple) -> Any:
-            return jnp.where(at[2] > 0, at[1], at[0]) + 0 * at[2]
-
-        return {"mean": self.reading("mean", ["outcome"], self._time)(indices, mean)}
+        kink = self.arguments["kind"] == "kink"
+        return changepoint_predictors(self.rows.encodings, self.rows.frame, self._time, kink)

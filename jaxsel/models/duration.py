@@ -1,7 +1,6 @@
 """Durations, in continuous or discrete time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxsel import priors
 from jaxsel.data.expressions import Expression, parse_expression
 from jaxsel.data.identification import separating_columns
 from jaxsel.exceptions import FormulaError, OptionError, listing
-from jaxsel.families import duration, survival
+from jaxsel.families import duration
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior, RegressionPrior
 from jaxsel.models.base import separation_cause
 from jaxsel.models.family.model import (
@@ -24,6 +23,7 @@ from jaxsel.models.family.model import (
     named_column,
 )
 from jaxsel.models.family.regression import stated_normal, stated_variance
+from jaxsel.models.predictors.duration import duration_predictors
 from jaxsel.results.prediction import Predictor
 
 MOST_PIECES = 200
@@ -254,23 +254,12 @@ class Duration(FamilyModel):
         return times
 
     def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
-        family, data, *_ = self.setup
-        count, end = len(data.design), len(data.to_user)
-
-        def indices(vector: Any, inputs: tuple) -> tuple:
-            return inputs[0][:, 1:] @ vector[:count], *inputs[1:]
-
-        def at_time(kind: str, function: Any, most: float) -> Predictor:
-            def link(vector: Any, at: tuple) -> Any:
-                variance = vector[end] if family.frailty else None
-                index = vector[count:end, None] + at[0]
-                return function(index, data.edges, at[1], variance, family.discrete)
-
-            made = self.reading(kind, ["outcome"], self.response)(indices, link, (0, most))
-            return replace(made, variables=self.formula.variables, given=self.response.variables)
-
-        return {
-            "survival": at_time("survival", survival.survival, 1),
-            "hazard": at_time("hazard", survival.hazard, 1 if family.discrete else np.inf),
-            "latent": self.reading("latent", ["outcome"])(indices, lambda _, at: at[0]),
-        }
+        edges, discrete = self.setup.data.edges, self.arguments["discrete"]
+        return duration_predictors(
+            self.rows.encodings,
+            self.rows.frame,
+            self.response,
+            edges,
+            discrete,
+            self.arguments["frailty"],
+        )

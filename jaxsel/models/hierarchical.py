@@ -1,16 +1,14 @@
 """Linear models with random intercepts and slopes."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
-from jaxsel.exceptions import DataError, OptionError, listing
+from jaxsel.exceptions import OptionError, listing
 from jaxsel.families import hierarchical
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.models.family.model import (
@@ -28,6 +26,7 @@ from jaxsel.models.family.regression import (
     stated_normal,
     stated_variance,
 )
+from jaxsel.models.predictors.hierarchical import hierarchical_predictors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
@@ -157,32 +156,7 @@ class Hierarchical(FamilyModel):
         )
         return pd.DataFrame(values.reshape(len(common), -1), common.index, columns)
 
-    def _group_numbers(self, frame: pd.DataFrame) -> np.ndarray:
-        series = frame[self._group.text]
-        numbers = pd.Index(self.setup.levels).get_indexer(series.astype(object))
-        if (numbers < 0).any():
-            raise DataError(
-                f"The group {listing(series[numbers < 0].unique().tolist())} was not fitted. "
-                "Use kind='mean' for new groups."
-            )
-        return numbers
-
     def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
-        count, first = len(self.setup.data.fixed.matrix), len(self.setup.kinds)
-
-        def common(vector: Any, inputs: tuple) -> Any:
-            return inputs[0] @ vector[:count]
-
-        def own(vector: Any, inputs: tuple) -> Any:
-            effects = vector[first:].reshape(-1, len(self.setup.levels)).T[inputs[2]]
-            return common(vector, inputs) + jnp.sum(effects * inputs[1], axis=1)
-
-        found = {"mean": self.reading("mean", ["outcome"])(common, lambda _, index: index)}
-        if isinstance(result, Posterior):
-            plain = self.reading("group", ["outcome", "random"])(own, lambda _, index: index)
-            found["group"] = replace(
-                plain,
-                inputs=lambda frame: (*plain.inputs(frame), self._group_numbers(frame)),
-                given=self._group.variables,
-            )
-        return found
+        return hierarchical_predictors(
+            self.rows.encodings, self.rows.frame, self._group, self.setup.levels, result
+        )

@@ -3,22 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
-from jaxsel.data.frames import as_frame, select_columns
 from jaxsel.exceptions import OptionError
 from jaxsel.families import linear
 from jaxsel.families.base import Regressors
 from jaxsel.families.conjugate import Exact
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.prior import NuPrior
-from jaxsel.models.base import check_count, check_pointwise_size
-from jaxsel.models.family.draws import own_values
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -32,6 +28,7 @@ from jaxsel.models.family.regression import (
     stated_normal,
     stated_variance,
 )
+from jaxsel.models.predictors.linear import linear_predictors, new_responses
 from jaxsel.models.system.errors import as_errors, describe_errors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, NU_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
@@ -164,29 +161,7 @@ class Linear(FamilyModel):
         )
 
     def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
-        count = len(self.setup.data.mean.matrix)
-
-        def log_variance(vector: Any, inputs: tuple) -> Any:
-            if self._variance:
-                return inputs[0] @ vector[count : count + inputs[0].shape[1]]
-            return 2 * jnp.log(vector[count]) + 0 * inputs[0][:, 0]
-
-        mean = self.reading("mean", ["outcome"])
-        sigma = self.reading("sigma", ["variance" if self._variance else "outcome"])
-        return {
-            "mean": mean(lambda vector, inputs: inputs[0] @ vector[:count], lambda _, index: index),
-            "sigma": sigma(log_variance, lambda _, index: jnp.exp(index / 2), (0, np.inf)),
-        }
+        return linear_predictors(self.rows.encodings, self.rows.frame)
 
     def predictive_draws(self, posterior: Posterior, new: Any, seed: int) -> pd.DataFrame:
-        values = own_values(self, posterior)
-        draws, rng = posterior.draws, np.random.default_rng(check_count("seed", seed, 0))
-        frame, moments = as_frame(new), []
-        check_pointwise_size(values, len(frame))
-        for predictor in self.predictors(posterior, None).values():
-            inputs = predictor.inputs(select_columns(frame, predictor.variables))
-            with jax.enable_x64(True):
-                moments.append(np.asarray(jax.vmap(predictor, (0, None))(draws.to_numpy(), inputs)))
-        shape = moments[0].shape
-        noise = rng.standard_t(draws[["nu"]], shape) if "nu" in draws else rng.normal(size=shape)
-        return pd.DataFrame(moments[0] + moments[1] * noise, draws.index, frame.index)
+        return new_responses(self.rows.encodings, self.rows.frame, posterior, new, seed)

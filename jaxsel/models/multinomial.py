@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
@@ -14,7 +13,7 @@ from jaxsel.data.frames import as_frame
 from jaxsel.data.identification import separating_columns
 from jaxsel.data.rows import Rows
 from jaxsel.exceptions import IdentificationWarning, OptionError, listing
-from jaxsel.families import covariances, multinomial
+from jaxsel.families import multinomial
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD
 from jaxsel.models.base import separation_cause
@@ -27,7 +26,8 @@ from jaxsel.models.family.model import (
     spread_kinds,
 )
 from jaxsel.models.family.regression import stated_covariance, stated_normal
-from jaxsel.results.base import Doubt
+from jaxsel.models.predictors.multinomial import choice_predictors
+from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
 
@@ -147,11 +147,11 @@ class MultinomialProbit(FamilyModel):
         }
         return [separation_cause(str(x), columns) for x, columns in found.items() if columns]
 
-    def design_doubts(self) -> list[Doubt]:
+    def design_doubts(self) -> list[Caution]:
         message = "With no covariate of the alternatives, the errors' covariance is identified by "
         message += "functional form alone, and follows its prior closely."
         fragile = len(self._levels) > 2 and not self._varying
-        return [Doubt("no_exclusion_restriction", IdentificationWarning, message)] * fragile
+        return [Caution("no_exclusion_restriction", IdentificationWarning, message)] * fragile
 
     def facts(self) -> dict[str, str]:
         counts = zip(self._levels, np.bincount(self.setup.data.response), strict=True)
@@ -174,23 +174,6 @@ class MultinomialProbit(FamilyModel):
         return self._levels
 
     def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
-        count, size = len(self.setup.data.to_user), len(self._levels) - 1
-
-        def utilities(vector: Any, inputs: tuple) -> Any:
-            varying = self._differences(inputs[1:], len(inputs[0]), jnp)
-            return multinomial.mean_utilities(vector[:count], inputs[0].T, varying)
-
-        def chance(vector: Any, means: Any) -> Any:
-            spread = covariances.reported_matrix(jnp.insert(vector[count:], 0, 1), size)
-            return multinomial.choice_probability(means, spread, category)
-
-        def utility(_: Any, means: Any) -> Any:
-            return means[category - 1] * (category > 0)
-
-        more = [e for own in self._varying.values() for e in own]
-        return {
-            "probability": self.reading("probability", ["outcome"], *more)(
-                utilities, chance, (0, 1)
-            ),
-            "latent": self.reading("latent", ["outcome"], *more)(utilities, utility),
-        }
+        return choice_predictors(
+            self.rows.encodings, self.rows.frame, self._varying, len(self._levels), category
+        )

@@ -18,7 +18,7 @@ from jaxsel.exceptions import (
 )
 from jaxsel.mle.status import Status
 from jaxsel.models.base import check_count
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 
 KINDS = ("robust", "cluster", "bootstrap")
 _FEW_CLUSTERS, _CELLS_PER_BATCH, _LARGEST_BATCH = 20, 5_000_000, 50
@@ -108,7 +108,7 @@ def _refit_all(refit: Callable, weights: Array, data: Any, *more: Any) -> Any:
 
 def _bootstrap(
     refit: Callable, arguments: tuple, units: Units, request: Request
-) -> tuple[np.ndarray, list[Doubt]]:
+) -> tuple[np.ndarray, list[Caution]]:
     """A resample is a reweighting of the rows, so every refit has the same shape."""
     rng, batches = np.random.default_rng(request.seed), []
     size = max(1, min(_LARGEST_BATCH, _CELLS_PER_BATCH // units.count))
@@ -127,17 +127,17 @@ def _bootstrap(
     if failed > _TOLERATED_FAILURES * request.resamples:
         message = f"{failed} of {request.resamples} bootstrap resamples had no estimate and were "
         message += "left out, so errors may be too small."
-        doubts.append(Doubt("bootstrap_failures", ConvergenceWarning, message))
+        doubts.append(Caution("bootstrap_failures", ConvergenceWarning, message))
     if not np.isfinite(values).all():
         message = "nu is infinite in some bootstrap resamples, so it has no standard error."
-        doubts.append(Doubt("bootstrap_boundary", ConvergenceWarning, message))
+        doubts.append(Caution("bootstrap_boundary", ConvergenceWarning, message))
     values = np.where(np.isfinite(values).all(axis=0), values - values[0], 0)
     return np.atleast_2d(np.cov(values.T)), doubts
 
 
 def covariance(
     units: Units, request: Request, influence: Callable, refit: Callable, arguments: tuple
-) -> tuple[np.ndarray, list[Doubt]]:
+) -> tuple[np.ndarray, list[Caution]]:
     """The covariance that `request` asks for.
 
     Args:
@@ -153,5 +153,5 @@ def covariance(
         message = (
             f"With {request.clusters.max() + 1} clusters, standard errors tend to be too small."
         )
-        doubts.append(Doubt("few_clusters", IdentificationWarning, message))
+        doubts.append(Caution("few_clusters", IdentificationWarning, message))
     return covariance, doubts

@@ -4,23 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from jaxsel.exceptions import JaxselWarning, OptionError, suggestion, warn
+from jaxsel.exceptions import OptionError, suggestion, warn
+from jaxsel.results.cautions import Caution
+from jaxsel.results.cautions import Doubt as Doubt
 from jaxsel.results.curves import Curves
 from jaxsel.results.postestimation import PostEstimation
 from jaxsel.results.presentation import Presentation
 from jaxsel.results.text import Summary
-
-
-class Doubt(NamedTuple):
-    """A reason for caution: a flag for `status`, and the warning that explains it."""
-
-    flag: str
-    category: type[JaxselWarning]
-    message: str
 
 
 class Labelled(dict):
@@ -47,7 +41,7 @@ class Result(PostEstimation, Curves, Presentation, ABC):
     method: str
     kinds: Mapping[str, str]
     nobs: int
-    doubts: tuple[Doubt, ...] = ()
+    doubts: tuple[Caution, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property

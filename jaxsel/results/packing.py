@@ -12,7 +12,7 @@ import pandas as pd
 from jaxsel import exceptions
 from jaxsel.data.frames import SAVED_UNCHECKED
 from jaxsel.data.levels import VALUE_LABELS, Labelled, ValueLabels
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 
 
 def _zone(zone: datetime.tzinfo | None) -> str | None:
@@ -93,7 +93,7 @@ class Packer:
             return {"$decimal": str(value)}
         if isinstance(value, np.ndarray):
             return self.array(value)
-        if isinstance(value, Doubt):
+        if isinstance(value, Caution):
             return {"$doubt": [value.flag, value.category.__name__, value.message]}
         if hasattr(value, "to_dict"):
             return self.pack(value.to_dict())
@@ -184,7 +184,7 @@ def unpack(value: Any, arrays: Any) -> Any:
         case {"$decimal": text}:
             return Decimal(text)
         case {"$doubt": [flag, category, message]}:
-            return Doubt(flag, getattr(exceptions, category), message)
+            return Caution(flag, getattr(exceptions, category), message)
         case {"$dict": items}:
             return {unpack(key, arrays): unpack(item, arrays) for key, item in items}
         case {"$float": text}:

@@ -11,7 +11,8 @@ import pandas as pd
 
 from jaxsel.exceptions import ConvergenceWarning, OptionError, listing
 from jaxsel.results import diagnostics, intervals, smooths
-from jaxsel.results.base import Doubt, Result
+from jaxsel.results.base import Result
+from jaxsel.results.cautions import Caution
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.text import Summary, render
 
@@ -99,7 +100,7 @@ class Posterior(Result):
         warnings = [doubt.message for doubt in self.doubts]
         return render(title, facts, self.table(level), columns, self.kinds, self.notes, warnings)
 
-    def mixing_doubts(self, remedy: str) -> tuple[Doubt, ...]:
+    def mixing_doubts(self, remedy: str) -> tuple[Caution, ...]:
         """What R-hat, ESS and divergences say against these draws."""
         table, problems = self._mixing, []
         # With few effective draws, R-hat passes 1.01 by chance; ESS speaks for those.
@@ -122,7 +123,7 @@ class Posterior(Result):
         if self.method == "nuts" and diverged > 0.01:
             problems.append(f"{diverged:.0%} of the trajectories diverged.")
         message = " ".join([*problems, remedy])
-        return (Doubt("not_mixed", ConvergenceWarning, message),) if problems else ()
+        return (Caution("not_mixed", ConvergenceWarning, message),) if problems else ()
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The draws in the container of the installed ArviZ, one variable per label.

@@ -1,13 +1,12 @@
 """What a model must say for its results to predict, and to give marginal effects."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsel.data.formulas import Formula
 from jaxsel.exceptions import OptionError, listing
 from jaxsel.results.roles import Roles
 
@@ -49,11 +48,6 @@ class Predictor:
         table = pd.DataFrame(columns, index)
         ends = table.columns.drop("std_error", errors="ignore")
         return table.assign(**{name: table[name].clip(*self.bounds) for name in ends})
-
-
-def factor_variables(formulas: Iterable[Formula], frame: pd.DataFrame) -> Roles:
-    """Which columns enter some formulas as categories, and how the others do."""
-    return Roles(tuple(formulas), frame)
 
 
 def category_number(levels: tuple, category: Any) -> int | None:

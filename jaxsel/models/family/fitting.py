@@ -10,7 +10,7 @@ from jaxsel.families.base import Estimate, estimate
 from jaxsel.mle.status import Status
 from jaxsel.models import robust
 from jaxsel.models.base import failure_doubts, refuse_separation
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 from jaxsel.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def fit_family(model: "FamilyModel", request: robust.Request, max_iterations: in
             dict(zip(kinds, found.values, strict=True)), found.maximum.free
         )
         message = f"{words}. The standard errors hold that fixed."
-        doubts.insert(0, Doubt("boundary", BoundaryWarning, message))
+        doubts.insert(0, Caution("boundary", BoundaryWarning, message))
     unit = model.row_weights().mean() if model.units.weight_type == "sampling" else 1.0
     return Fit(
         model=model,

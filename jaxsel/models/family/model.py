@@ -3,7 +3,6 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -14,7 +13,6 @@ from jaxsel import priors
 from jaxsel.data.expressions import Expression, column
 from jaxsel.data.formulas import Formula, parse_formula
 from jaxsel.data.frames import as_frame
-from jaxsel.data.responses import known_numbers
 from jaxsel.data.rows import Rows
 from jaxsel.data.weights import cluster_codes, with_weights
 from jaxsel.exceptions import DataError, DataWarning, FormulaError, OptionError, check_choice, warn
@@ -32,11 +30,12 @@ from jaxsel.models.base import (
 )
 from jaxsel.models.family.draws import log_marginal_likelihood, pointwise_log_likelihood, predictive
 from jaxsel.models.family.fitting import fit_family
-from jaxsel.results.base import Doubt
+from jaxsel.models.predictors.reading import reading
+from jaxsel.results.cautions import Caution
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Predictor, category_number, factor_variables
+from jaxsel.results.prediction import Predictor, category_number
 from jaxsel.results.predictive import Predictive
 
 
@@ -188,7 +187,7 @@ class FamilyModel(Model):
         """What it means that the entries of the point that are not `free` ended on a limit."""
         return "A parameter is at its boundary"
 
-    def design_doubts(self) -> list[Doubt]:
+    def design_doubts(self) -> list[Caution]:
         return []
 
     def _unit_clusters(self, cluster: Any) -> np.ndarray:
@@ -313,14 +312,4 @@ class FamilyModel(Model):
 
     def reading(self, kind: str, names: list[str], *more: Expression) -> Callable[..., Predictor]:
         """A maker of predictors whose inputs are some formulas' regressors, then other numbers."""
-        encodings = [self.rows.encodings[name] for name in names]
-        formulas = [encoding.formula for encoding in encodings]
-        read: list[Any] = [*formulas, *more]
-        variables = tuple(dict.fromkeys(name for own in read for name in own.variables))
-
-        def inputs(frame: pd.DataFrame) -> tuple:
-            others = [known_numbers(expression, frame) for expression in more]
-            return *(encoding.matrix(frame) for encoding in encodings), *others
-
-        factors = factor_variables(formulas, self.rows.frame)
-        return partial(Predictor, f"outcome ({kind})", variables, factors, inputs)
+        return reading(self.rows.encodings, self.rows.frame, kind, names, *more)

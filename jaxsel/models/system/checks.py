@@ -6,13 +6,13 @@ from jaxsel.data.design import Design
 from jaxsel.data.identification import added_f_statistic
 from jaxsel.exceptions import IdentificationWarning, listing
 from jaxsel.models.base import separation_cause
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 
 #: The rule of thumb of Staiger and Stock (1997).
 WEAK_F = 10.0
 
 
-def _exclusion_doubt(design: Design, name: str, source: str, endogenous: bool) -> Doubt | None:
+def _exclusion_doubt(design: Design, name: str, source: str, endogenous: bool) -> Caution | None:
     """Whether `source` has a variable of its own, which equation `name` leaves out."""
     formulas = {other: e.parsed for other, e in design.structure.equations.items()}
     first = design.equations[source]
@@ -21,7 +21,7 @@ def _exclusion_doubt(design: Design, name: str, source: str, endogenous: bool) -
         return _instrument_doubt(design, name, source)
     if excluded:
         return None
-    return Doubt(
+    return Caution(
         "no_exclusion_restriction",
         IdentificationWarning,
         f"Every variable of equation {source!r} is also in {name!r}. With no exclusion "
@@ -43,7 +43,7 @@ def _exogenous_columns(design: Design, name: str) -> list[int]:
     ]
 
 
-def _incomplete_stage_doubt(design: Design, name: str, source: str) -> Doubt | None:
+def _incomplete_stage_doubt(design: Design, name: str, source: str) -> Caution | None:
     """Whether the first stage `source` lacks an exogenous regressor of equation `name`."""
     own, first = design.equations[name], design.equations[source]
     rows, places = np.flatnonzero(own.observed), _exogenous_columns(design, name)
@@ -61,10 +61,10 @@ def _incomplete_stage_doubt(design: Design, name: str, source: str) -> Doubt | N
         f"assume that this has no part in {source!r}, and are biased if it has. Add it to the "
         "first stage, as two-stage least squares does."
     )
-    return Doubt("incomplete_first_stage", IdentificationWarning, message)
+    return Caution("incomplete_first_stage", IdentificationWarning, message)
 
 
-def _instrument_doubt(design: Design, name: str, source: str) -> Doubt | None:
+def _instrument_doubt(design: Design, name: str, source: str) -> Caution | None:
     own, first = design.equations[name], design.equations[source]
     rows, exogenous = np.flatnonzero(own.observed), _exogenous_columns(design, name)
     kept = own.regressors[:, rows].T @ np.linalg.inv(own.whitening)[:, exogenous]
@@ -78,10 +78,10 @@ def _instrument_doubt(design: Design, name: str, source: str) -> Doubt | None:
     else:
         message = f"The instruments for {source!r} are weak (first-stage F = {statistic:.2f}, "
         message += f"below {WEAK_F:g}). Its effect depends on the prior, and chains mix slowly."
-    return Doubt("weak_instruments", IdentificationWarning, message)
+    return Caution("weak_instruments", IdentificationWarning, message)
 
 
-def exclusion_doubts(design: Design) -> list[Doubt]:
+def exclusion_doubts(design: Design) -> list[Caution]:
     """A doubt for each selection equation or endogenous regressor without a good instrument."""
     structure, doubts = design.structure, []
     for name, response in {} if structure.independent else structure.equations.items():

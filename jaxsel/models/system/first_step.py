@@ -14,7 +14,7 @@ from jaxsel.mle.twostep import TwoStep, has_probit_step, probit_step, start_posi
 from jaxsel.models import robust
 from jaxsel.models.system import hypotheses
 from jaxsel.models.system.maxima import TOLERANCE
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 from jaxsel.results.fit import Fit
 from jaxsel.runtime.cache import remembered_jit
 
@@ -92,7 +92,7 @@ def fit_two_step(model: "SystemModel", request: robust.Request) -> Fit:
             f"The two-step estimate of rho, {estimates.rho:.3f}, lies outside [-1, 1]. It is "
             "reported as it is; the standard errors take |rho| = 1 and sigma = |lambda|."
         )
-        doubts.append(Doubt("boundary", BoundaryWarning, message))
+        doubts.append(Caution("boundary", BoundaryWarning, message))
     tests = hypotheses.table_of_tests(
         two_step_test(estimates._replace(covariance=covariance[:-2, :-2]))  # type: ignore[arg-type]
     )

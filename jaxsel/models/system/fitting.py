@@ -36,7 +36,7 @@ from jaxsel.models.system.maxima import (
     reached_maximum,
     same_point,
 )
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 from jaxsel.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def _tests(
 
 def _covariance(
     model: "SystemModel", data: Any, best: Climb, request: robust.Request
-) -> tuple[np.ndarray, list[Doubt]]:
+) -> tuple[np.ndarray, list[Caution]]:
     if request.kind == "hessian" or best.maximum.status > Status.BOUNDARY:
         return best.covariance * (1 if request.kind == "hessian" else np.nan), []
     if request.kind == "opg":
@@ -137,7 +137,7 @@ def _covariance(
     return covariance * np.outer(maximum.free, maximum.free), doubts
 
 
-def _status_doubts(model: "SystemModel", best: Climb) -> list[Doubt]:
+def _status_doubts(model: "SystemModel", best: Climb) -> list[Caution]:
     doubts = []
     for slot, label in enumerate(model.design.labels):
         if best.maximum.free[slot] or slot in model.held:
@@ -155,7 +155,7 @@ def _status_doubts(model: "SystemModel", best: Climb) -> list[Doubt]:
         else:
             cause = f"is at its lower boundary, {best.values[slot]:g}: look for many tied values"
         message = f"{label.name} {cause}. It has no standard error; the others hold it fixed."
-        doubts.append(Doubt("boundary", BoundaryWarning, message))
+        doubts.append(Caution("boundary", BoundaryWarning, message))
     return doubts + failure_doubts(best.maximum)
 
 
@@ -169,7 +169,7 @@ def _mode_table(model: "SystemModel", maxima: list[Climb], first: Climb) -> pd.D
     return table
 
 
-def _mode_findings(modes: pd.DataFrame, rhos: list[str]) -> tuple[list[Doubt], list[str]]:
+def _mode_findings(modes: pd.DataFrame, rhos: list[str]) -> tuple[list[Caution], list[str]]:
     if len(modes) < 2:
         return [], []
 
@@ -186,7 +186,7 @@ def _mode_findings(modes: pd.DataFrame, rhos: list[str]) -> tuple[list[Doubt], l
             return [], [message]
     for _, row in modes[1:][modes.from_start[1:]].iterrows():
         message += f"The two-step start (start='twostep', as in Stata and R) leads to {place(row)}."
-    return [Doubt("multiple_modes", MultipleModesWarning, message.strip())], []
+    return [Caution("multiple_modes", MultipleModesWarning, message.strip())], []
 
 
 def fit_maximum_likelihood(

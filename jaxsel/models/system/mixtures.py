@@ -8,7 +8,7 @@ import numpy as np
 from jaxsel.data.design import Design
 from jaxsel.exceptions import ConvergenceWarning, DataError, OptionError
 from jaxsel.mcmc.prior import SystemPrior
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 from jaxsel.results.error_distribution import ErrorDistribution
 from jaxsel.results.posterior import Posterior
 
@@ -38,13 +38,13 @@ def components_in_user_units(design: Design, record: Mapping[str, Any]) -> dict[
     }
 
 
-def truncation_doubts(record: Mapping[str, Any], slots: int) -> list[Doubt]:
+def truncation_doubts(record: Mapping[str, Any], slots: int) -> list[Caution]:
     count = int(np.sum(record.get("truncated", 0)))
     message = (
         f"The truncation at {slots} components bound in {count:,} of the draws, so the posterior "
         f"is approximate. Use js.DirichletProcess(max_components={2 * slots})."
     )
-    return [Doubt("truncated", ConvergenceWarning, message)] if count else []
+    return [Caution("truncated", ConvergenceWarning, message)] if count else []
 
 
 def _prior_chance_of_one(rows: int, shape: float, rate: float) -> float:

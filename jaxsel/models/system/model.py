@@ -33,10 +33,11 @@ from jaxsel.models.system.errors import as_errors, describe_errors
 from jaxsel.models.system.first_step import fit_two_step
 from jaxsel.models.system.fitting import fit_maximum_likelihood
 from jaxsel.models.system.numpyro_model import numpyro_model
+from jaxsel.models.system.parts import estimated_layout
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.models.system.profile import profile_likelihood
 from jaxsel.models.system.report import Report
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
@@ -124,7 +125,8 @@ class SystemModel(Model):
         return self.design.weights
 
     def predictor(self, result: Any, kind: str, equation: str | None, category: Any) -> Predictor:
-        return prediction.predictor(self, result, kind, equation, category)
+        layout, mixed = estimated_layout(self, result), not isinstance(self.errors, str)
+        return prediction.predictor(self.design, layout, mixed, result, kind, equation, category)
 
     def simulated_residuals(self, result: Any, equation: str | None, count: int) -> list[pd.Series]:
         return simulation.simulated_residuals(self, result, equation, count)
@@ -142,7 +144,7 @@ class SystemModel(Model):
         return has_two_step(self.design.structure, self.design.layout)
 
     @cached_property
-    def design_doubts(self) -> tuple[Doubt, ...]:
+    def design_doubts(self) -> tuple[Caution, ...]:
         return tuple(checks.exclusion_doubts(self.design))
 
     def user_loglik(self, loglik: Any) -> float:

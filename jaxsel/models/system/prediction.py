@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,15 +12,13 @@ from jax import Array
 from jaxsel.data.design import Design
 from jaxsel.data.smooths import covariate
 from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.latent.layout import Layout
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
 from jaxsel.models.system import endogenous
 from jaxsel.models.system.means import Errors, censored_moments, response_mean
-from jaxsel.models.system.parts import estimated_layout
 from jaxsel.numerics import bivariate, normal
-from jaxsel.results.prediction import Inputs, Predictor, category_number, factor_variables
-
-if TYPE_CHECKING:
-    from jaxsel.models.system.model import SystemModel
+from jaxsel.results.prediction import Inputs, Predictor, category_number
+from jaxsel.results.roles import Roles
 
 
 def _censored(errors: Errors, name: str, index: Array, kind: str) -> Array:
@@ -80,18 +78,17 @@ def _gate(design: Design, name: str) -> str | None:
 
 
 def _links(
-    model: "SystemModel", name: str, category: int | None
+    design: Design, mixed: bool, name: str, category: int | None
 ) -> dict[str, tuple[tuple[str, ...], Callable]]:
     """Kind -> the equations it needs, and its function of (errors, indices)."""
-    design = model.design
     rule, gate = design.equations[name].rule, _gate(design, name)
     links: dict[str, Any] = {"latent": ((name,), lambda _, indices: indices[name])}
-    if isinstance(model.errors, str) or isinstance(rule, Continuous):
+    if not mixed or isinstance(rule, Continuous):
         links["mean"] = (
             (name,),
             lambda errors, indices: _mean(errors, name, indices[name], category),
         )
-    if not isinstance(model.errors, str):
+    if mixed:
         return links
     if endogenous.has_mean_given(design, name):
         needed = (name, *endogenous.causes(design.structure, name))
@@ -150,15 +147,22 @@ def _inputs(
 
 
 def predictor(
-    model: "SystemModel", result: Any, kind: str, equation: str | None, category: Any
+    design: Design,
+    layout: Layout,
+    mixed: bool,
+    result: Any,
+    kind: str,
+    equation: str | None,
+    category: Any,
 ) -> Predictor:
-    design, labels = model.design, list(result.kinds)
+    """`layout` is the one that `result` was estimated under; `mixed` errors are a mixture."""
+    labels = list(result.kinds)
     name = chosen_equation(design, equation)
-    links = _links(model, name, category_number(categories(design, kind, name), category))
+    links = _links(design, mixed, name, category_number(categories(design, kind, name), category))
     check_choice("kind", kind, links, " for this equation and error law")
     needed, link = links[kind]
     places = {label: k for k, label in enumerate(labels)}
-    if estimated_layout(model, result).independent:
+    if layout.independent:
         # Selection is a probit, and nothing predicted of the independent outcome depends on nu.
         places.pop("nu", None)
     known = endogenous.regressor_equations(design.structure, name) if kind == "given" else ()
@@ -185,7 +189,7 @@ def predictor(
     return Predictor(
         f"{name} ({kind})",
         tuple(dict.fromkeys(variable for formula in formulas for variable in formula.variables)),
-        factor_variables(formulas, design.frame),
+        Roles(tuple(formulas), design.frame),
         partial(_inputs, design, needed, known),
         indices,
         lambda vector, at: link(

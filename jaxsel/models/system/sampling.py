@@ -18,7 +18,7 @@ from jaxsel.models.system import mixtures, parts
 from jaxsel.models.system.checks import separation
 from jaxsel.models.system.errors import error_law
 from jaxsel.models.system.prior import describe_prior
-from jaxsel.results.base import Doubt
+from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -74,13 +74,13 @@ def _correlation_findings(posterior: Posterior) -> list[str]:
     return findings
 
 
-def _quadrature_doubts(kernel: Kernel, layout: Layout, values: Any) -> list[Doubt]:
+def _quadrature_doubts(kernel: Kernel, layout: Layout, values: Any) -> list[Caution]:
     slots = layout.count_correlation_slots
     beyond = np.mean(np.any(np.abs(values[..., slots]) > COUNT_RHO_LIMIT, axis=-1))
     message = f"In {beyond:.0%} of the draws a correlation is beyond {COUNT_RHO_LIMIT}, where a "
     message += "count's likelihood is computed poorly. Use method='gibbs', which does not need it."
     doubtful = beyond > 0.01 and not isinstance(kernel, Gibbs)
-    return [Doubt("quadrature", ConvergenceWarning, message)] * bool(doubtful)
+    return [Caution("quadrature", ConvergenceWarning, message)] * bool(doubtful)
 
 
 def _mixed_rows(model: "SystemModel", method: str) -> int:

@@ -1,6 +1,7 @@
 """The kernel protocol, and the one loop that runs every kernel."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,6 +60,50 @@ class Run(NamedTuple):
     states: Any
 
 
+class Chains(NamedTuple):
+    """Chains after `clock` steps, with the diagnostics of the last step and the prepared data."""
+
+    clock: Array
+    states: Any
+    info: Record
+    prepared: Any
+
+
+def run_keys(key: Array) -> tuple[Array, Array, Array]:
+    """The keys of a run's starting states, of its steps, and of its tuning."""
+    first, second, third = jax.random.split(key, 3)
+    return first, second, third
+
+
+def fresh_states(kernel: Kernel, key: Array, prepared: Any, prior: Any, chains: int) -> Any:
+    return jax.vmap(kernel.init, (0, None, None))(jax.random.split(key, chains), prepared, prior)
+
+
+def stepper(
+    kernel: Kernel, key: Array, start: Chains, prior: Any, warmup: int | Array
+) -> tuple[Callable[[Chains, Array], Chains], Chains]:
+    """A function that takes chains to a given clock, and `start` with blank diagnostics.
+
+    A step's random numbers depend on its clock alone, so a run may stop and go on anywhere.
+    """
+    count = len(jax.tree.leaves(start.states)[0])
+    step = jax.jit(jax.vmap(kernel.step, (0, 0, None, None)))
+
+    def one_step(_: Array, chains: Chains) -> Chains:
+        keys = jax.random.split(jax.random.fold_in(key, chains.clock), count)
+        states, info = step(keys, chains.states, chains.prepared, prior)
+        prepared = kernel.adapt(chains.prepared, states, info, warmup - chains.clock, warmup)
+        return Chains(chains.clock + 1, states, info, prepared)
+
+    def advance(chains: Chains, stop: Array) -> Chains:
+        return lax.fori_loop(chains.clock, stop.astype(chains.clock.dtype), one_step, chains)
+
+    _, info = jax.eval_shape(
+        step, jax.random.split(key, count), start.states, start.prepared, prior
+    )
+    return advance, start._replace(info=jax.tree.map(jnp.zeros_like, info))
+
+
 @partial(jax.jit, static_argnames=("kernel", "draws", "warmup", "chains"))
 def run(
     kernel: Kernel,
@@ -76,32 +121,22 @@ def run(
 
     `states`, as an earlier run left them or as their leaves, replaces the kernel's own start.
     """
+    init_key, step_key, _ = run_keys(key)
     prepared = kernel.prepare(data, prior)
-    init_key, key = jax.random.split(key)
-    fresh = jax.vmap(kernel.init, (0, None, None))(
-        jax.random.split(init_key, chains), prepared, prior
-    )
-    leaves, structure = jax.tree.flatten(fresh)
+    leaves, structure = jax.tree.flatten(fresh_states(kernel, init_key, prepared, prior, chains))
     pairs = zip(leaves, leaves if states is None else jax.tree.leaves(states), strict=True)
     states = jax.tree.unflatten(
         structure, [jnp.asarray(b, a.dtype).reshape(a.shape) for a, b in pairs]
     )
-    step = jax.jit(jax.vmap(kernel.step, (0, 0, None, None)))
+    start = Chains(jnp.int32(0), states, {}, prepared)
+    advance, start = stepper(kernel, step_key, start, prior, warmup)
 
-    def advance(_: Array, carry: tuple) -> tuple:
-        clock, states, prepared, _ = carry
-        keys = jax.random.split(jax.random.fold_in(key, clock), chains)
-        states, info = step(keys, states, prepared, prior)
-        return clock + 1, states, kernel.adapt(prepared, states, info, warmup - clock, warmup), info
-
-    def draw(carry: tuple, _: None) -> tuple[tuple, tuple]:
+    def draw(before: Chains, number: Array) -> tuple[Chains, tuple[Any, Record]]:
         # Warm-up and thinning share this loop, so the kernel is compiled once.
-        carry = lax.fori_loop(0, jnp.where(carry[0] == 0, warmup + thin, thin), advance, carry)
-        return carry, (jax.vmap(kernel.keep)(carry[1]), carry[3])
+        after = advance(before, warmup + thin * number)
+        return after, (jax.vmap(kernel.keep)(after.states), after.info)
 
-    shapes = jax.eval_shape(step, jax.random.split(key, chains), states, prepared, prior)[1]
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    last, history = lax.scan(draw, (jnp.int32(0), states, prepared, blank), length=draws)
+    last, history = lax.scan(draw, start, jnp.arange(1, draws + 1))
     reports = lax.map(jax.vmap(lambda one: kernel.report(one, prepared, prior)), history[0])
     reports, kept, info = jax.tree.map(lambda stack: jnp.swapaxes(stack, 0, 1), (reports, *history))
-    return Run(reports, info, kept, last[1])
+    return Run(reports, info, kept, last.states)

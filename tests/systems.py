@@ -8,9 +8,12 @@ import numpy as np
 from scipy import stats
 
 from jaxsel.latent.counts import Count
-from jaxsel.latent.layout import Equation, Layout, system_data
+from jaxsel.latent.laws.normal import Normal
+from jaxsel.latent.laws.student import Student
+from jaxsel.latent.layout import system_data
 from jaxsel.latent.links import Gumbel, Logistic
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
+from jaxsel.latent.system import Equation, Layout
 from jaxsel.mcmc.marginal import Auto, Nuts
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
 
@@ -52,7 +55,9 @@ EQUATIONS = {
 
 
 def template(name, student=False, rows=12):
-    layout = Layout(EQUATIONS[name], student, independent=name == "two_part")
+    layout = Layout(
+        EQUATIONS[name], Student() if student else Normal(), independent=name == "two_part"
+    )
     covariates = np.random.default_rng(0).normal(size=(len(layout), rows))
     designs = [jnp.array([np.ones(rows), x]) for x in covariates]
     return system_data(layout, designs, [jnp.ones(rows)] * len(layout))
@@ -75,7 +80,9 @@ def proper_prior(layout, link_df=6.0):
         NormalPrior(jnp.linspace(0.3, -0.2, size), 2 * jnp.eye(size) + 0.2),
         regressions,
         NormalPrior(jnp.full(gaps, -0.3), 4 * jnp.eye(gaps)),
-        NuPrior(jnp.array(2.0), jnp.array(2.0), jnp.array(0.5)) if layout.student else None,
+        NuPrior(jnp.array(2.0), jnp.array(2.0), jnp.array(0.5))
+        if layout.law == Student()
+        else None,
     )
 
 

@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 
 import jaxsel as js
-from jaxsel.latent.layout import Equation, Layout
+from jaxsel.latent.laws.normal import Normal
+from jaxsel.latent.laws.student import Student
 from jaxsel.latent.parameters import COUNT_RHO_LIMIT, natural, position_of
 from jaxsel.latent.responses import Binary, Continuous, Ordered
+from jaxsel.latent.system import Equation, Layout
 
 
 def random_layout(rng):
@@ -19,13 +21,15 @@ def random_layout(rng):
     for j in range(rng.integers(3, 7)):
         rule = [Binary(), Continuous(), Ordered(4)][rng.integers(3)]
         equations.append(Equation(rule, 1, links=tuple(k for k in range(j) if rng.random() < 0.7)))
-    return Layout(tuple(equations), bool(rng.integers(2)))
+    return Layout(tuple(equations), [Normal(), Student()][rng.integers(2)])
 
 
 def test_position_of_inverts_natural_on_any_layout(x64):
     rng = np.random.default_rng(0)
     roy = [(), (0,), (0,), (0, 1, 2), (0, 1, 2, 3)]
-    linked_to_both = Layout(tuple(Equation(Continuous(), 1, links=links) for links in roy))
+    linked_to_both = Layout(
+        tuple(Equation(Continuous(), 1, links=links) for links in roy), Normal()
+    )
     with jax.disable_jit():
         for layout in [linked_to_both, *(random_layout(rng) for _ in range(12))]:
             position = jnp.asarray(rng.uniform(0.2, 0.9, layout.size))

@@ -11,9 +11,11 @@ from scipy import integrate, special, stats
 
 import jaxsel as js
 from jaxsel.latent.counts import Count
-from jaxsel.latent.layout import Equation, Layout, system_data
+from jaxsel.latent.laws.normal import Normal as NormalLaw
+from jaxsel.latent.layout import system_data
 from jaxsel.latent.likelihood import pointwise_log_likelihood
 from jaxsel.latent.responses import Binary
+from jaxsel.latent.system import Equation, Layout
 from jaxsel.priors import InverseWishart, Normal
 
 import peers
@@ -136,7 +138,9 @@ def test_quadrature_holds_up_to_the_limit_on_rho(rho, sigma, x64):
     y, gate = np.tile([0.0, 1, 5, 400], 3), np.repeat([-1.5, 0, 1.5], 4)
     designs = [gate[None], np.log(y + 0.5)[None]]
     data = system_data(
-        Layout((Equation(Binary(), 1), Equation(Count(), 1, (0,), (), (0,)))), designs, [y**0, y]
+        Layout((Equation(Binary(), 1), Equation(Count(), 1, (0,), (), (0,))), NormalLaw()),
+        designs,
+        [y**0, y],
     )
     found = pointwise_log_likelihood(np.array([1, 1, np.log(sigma), np.arctanh(rho)]), data)
     e = np.linspace(-9, 9, 40_001)[:, None]

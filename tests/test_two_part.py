@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxsel as js
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.laws.student import Student
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.laws.student import StudentErrors
 from jaxsel.models.system.simulation import _errors
@@ -69,7 +70,7 @@ def test_t_pointwise_likelihood_matches_scipy(t_posterior):
 
 
 def test_simulated_t_errors_are_independent():
-    layout = Layout(EQUATIONS["two_part"], student=True, independent=True)
+    layout = Layout(EQUATIONS["two_part"], Student(), independent=True)
     with jax.enable_x64(True):
         values = jnp.array([0.0, 0.0, 0.0, 0.0, 2.0, 3.0])
         selection, outcome = np.asarray(_errors(make_key(0), layout, values, 20_000))

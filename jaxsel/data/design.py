@@ -16,9 +16,9 @@ from jaxsel.data.responses import Coded, code_response, evaluate
 from jaxsel.data.smooths import SmoothDesign, smooth_designs
 from jaxsel.data.structure import Label, Response, Structure
 from jaxsel.exceptions import DataError, DataWarning, warn
-from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.responses import Rule
 from jaxsel.latent.smooths import Smooth
+from jaxsel.latent.system import JointLaw, Layout, SystemData
 
 
 def padded_length(rows: int) -> int:
@@ -89,7 +89,7 @@ class Design:
         dropped: rows dropped in all, for missing values.
         kept: which rows of `source` are in use.
         weights, weight_type: those of the rows in use; ones and None if unweighted.
-        student: whether errors are Student t.
+        law: that of the errors.
     """
 
     structure: Structure
@@ -98,7 +98,7 @@ class Design:
     equations: dict[str, EquationDesign]
     missing: dict[str, int]
     dropped: int
-    student: bool
+    law: JointLaw
     kept: np.ndarray
     weights: np.ndarray
     weight_type: str | None
@@ -112,7 +112,7 @@ class Design:
     def layout(self) -> Layout:
         sizes = {name: len(e.regressors) for name, e in self.equations.items()}
         levels = {name: len(e.levels) for name, e in self.equations.items()}
-        layout, names = self.structure.layout(sizes, levels, self.student), list(self.equations)
+        layout, names = self.structure.layout(sizes, levels, self.law), list(self.equations)
         terms = tuple(Smooth(names.index(t.equation), len(t.points)) for t in self.smooths)
         return replace(layout, smooths=terms)
 
@@ -293,7 +293,7 @@ def _equation_design(
 def build_design(
     structure: Structure,
     data: Any,
-    student: bool = False,
+    law: JointLaw,
     weight_column: str | None = None,
     weight_type: str | None = None,
 ) -> Design:
@@ -318,4 +318,4 @@ def build_design(
         for name in structure.order
     }
     rows = keep, weight[keep], weight_type
-    return Design(structure, source, frame, equations, dict(missing), dropped, student, *rows)
+    return Design(structure, source, frame, equations, dict(missing), dropped, law, *rows)

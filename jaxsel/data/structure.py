@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 from jaxsel.data.formulas import Formula, parse_formula
 from jaxsel.exceptions import FormulaError, OptionError, suggestion
 from jaxsel.latent.counts import Count
-from jaxsel.latent.layout import Equation, Layout
 from jaxsel.latent.links import LINKS
 from jaxsel.latent.responses import Censored, Continuous, Ordered, Rule
+from jaxsel.latent.system import Equation, JointLaw, Layout
 
 Names = str | Sequence[str] | None
 
@@ -245,7 +245,7 @@ class Structure:
         opposite = {(gate, not passed) for gate, passed in self.conditions(other)}
         return not (self.independent or opposite & self.conditions(name))
 
-    def layout(self, sizes: Mapping[str, int], levels: Mapping[str, int], student: bool) -> Layout:
+    def layout(self, sizes: Mapping[str, int], levels: Mapping[str, int], law: JointLaw) -> Layout:
         """The engine's layout, given each equation's count of regressors and of categories."""
         equations = []
         for j, name in enumerate(self.order):
@@ -259,7 +259,7 @@ class Structure:
                     tuple(k for k in range(j) if self._linked(name, self.order[k])),
                 )
             )
-        return Layout(tuple(equations), student, independent=self.independent)
+        return Layout(tuple(equations), law, independent=self.independent)
 
     def _qualified(self, stem: str, *parts: str) -> str:
         kept = [part for part in parts if not (self.short_labels and part == "outcome")]
@@ -287,7 +287,7 @@ class Structure:
         for name, equation in zip(names, layout.equations, strict=True):
             numbers = range(2, 2 + equation.rule.free_cutpoints)
             labels += [Label(self.cutpoint_label(name, n), "cutpoint") for n in numbers]
-        return labels + [Label("nu", "nu")] * layout.student
+        return labels + [Label(block.name, block.kind) for block in layout.law.blocks]
 
     def report_order(self, layout: Layout) -> list[int]:
         """The engine's entries as reported: coefficients in the order of `equations`."""

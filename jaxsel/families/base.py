@@ -110,7 +110,7 @@ def estimate(
     """Maximise a family's likelihood by Newton's method."""
     start, box = family.start(data) if start is None else start, family.limits(data)
     objective = _objective(partial(family.log_likelihood, data=data))
-    maximum = assess(newton(objective, start, box, 1e-8, max_iterations), None, box)
+    maximum = assess(newton(objective, start, box, 1e-8, max_iterations), box, lambda _: False)
     jacobian = jax.jacfwd(family.natural)(maximum.position, data)
     return Estimate(maximum, family.at_maximum(maximum.position, data), jacobian)
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.latent.layout import Equation, Layout
+from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.responses import Continuous
+from jaxsel.latent.system import Equation, Layout
 from jaxsel.mcmc.blocks.coefficients import link_matrix
 from jaxsel.mcmc.blocks.covariance import Covariance, draw_regressions, scatter, update_regression
 from jaxsel.mcmc.prior import RegressionPrior
@@ -22,7 +23,8 @@ Prior = Sequence[RegressionPrior]
 
 @cache
 def chain_layout(size: int) -> Layout:
-    return Layout(tuple(Equation(Continuous(), 0, links=tuple(range(j))) for j in range(size)))
+    equations = tuple(Equation(Continuous(), 0, links=tuple(range(j))) for j in range(size))
+    return Layout(equations, Normal())
 
 
 def entry_count(size: int) -> int:

@@ -5,6 +5,7 @@ response; +1 and -1 mean it lies above or below. An ordered response is its cate
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -29,6 +30,11 @@ class Rule:
     noisy: ClassVar[bool] = False
 
     @property
+    def kind(self) -> "Rule":
+        """The rule less any numbers that encoded responses already hold."""
+        return self
+
+    @property
     def free_cutpoints(self) -> int:
         return 0
 
@@ -44,7 +50,9 @@ class Rule:
         """Whether each row passes, when this equation decides if another is observed."""
         return side == 0
 
-    def bounds(self, response: Array, side: Array, cutpoints: Array) -> tuple[Array, Array]:
+    def bounds(
+        self, response: Array, side: Array, cutpoints: Sequence[Array] | Array
+    ) -> tuple[Array, Array]:
         return jnp.where(side < 0, -jnp.inf, response), jnp.where(side > 0, jnp.inf, response)
 
     def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
@@ -85,6 +93,11 @@ class Censored(Rule):
     upper: float = math.inf
 
     @property
+    def kind(self) -> Rule:
+        lower = 0.0 if math.isfinite(self.lower) else self.lower
+        return Censored(lower, 1.0 if math.isfinite(self.upper) else self.upper)
+
+    @property
     def states(self) -> tuple[tuple[str, bool], ...]:
         both = math.isfinite(self.lower) and math.isfinite(self.upper)
         return ((EXACT, True), (INTERVAL, False)) + (((INTERVAL, True),) if both else ())
@@ -119,7 +132,9 @@ class Ordered(Rule):
     def encode(self, values: Any) -> tuple[Any, Any]:
         return values, 2.0 * (values > 0) - 1
 
-    def bounds(self, response: Array, side: Array, cutpoints: Array) -> tuple[Array, Array]:
+    def bounds(
+        self, response: Array, side: Array, cutpoints: Sequence[Array] | Array
+    ) -> tuple[Array, Array]:
         lower, upper = jnp.full_like(response, -jnp.inf), jnp.full_like(response, jnp.inf)
         for below, edge in enumerate([0.0, *cutpoints]):
             upper = jnp.where(response == below, edge, upper)

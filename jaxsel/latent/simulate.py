@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout, observed_rows
+from jaxsel.latent.layout import observed_rows
+from jaxsel.latent.system import Layout
 
 
 class Simulated(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.latent.layout import SystemData
+from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.driver import Kernel, Record
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors

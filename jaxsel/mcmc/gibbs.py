@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import SystemData, add_smooths
+from jaxsel.latent.system import SystemData, add_smooths
 from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.coefficients import coefficient_conditional, cross_products
 from jaxsel.mcmc.blocks.covariance import Covariance

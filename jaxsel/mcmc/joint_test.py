@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsel.latent.layout import SystemData
+from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.blocks.latent import active_rows
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import SystemData
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
+from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.covariance import Covariance, covariance_conditional
 from jaxsel.mcmc.blocks.metropolis import choose

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData, add_smooths, linear_indices, system_data
+from jaxsel.latent.layout import system_data
 from jaxsel.latent.parameters import dot
 from jaxsel.latent.simulate import simulate
+from jaxsel.latent.system import Layout, SystemData, add_smooths, linear_indices
 from jaxsel.mcmc.blocks.cutpoints import cutpoints_of
 from jaxsel.mcmc.blocks.smooths import SmoothState
 from jaxsel.mcmc.laws.base import ErrorLaw

@@ -13,9 +13,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.likelihood import log_likelihood
 from jaxsel.latent.parameters import correlation_factor, dot, error_parameters, natural, position_of
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.cutpoints import gap_slice
 from jaxsel.mcmc.blocks.latent import simulates_missing
@@ -26,10 +26,11 @@ from jaxsel.mcmc.laws.student import StudentErrors, StudentState
 from jaxsel.mcmc.parameters import Parameters, identified
 from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
 from jaxsel.mcmc.target import Target
-from jaxsel.mle.derivatives import Derivatives, derivatives, plain_derivatives
+from jaxsel.mle.derivatives import Derivatives, plain_derivatives
 from jaxsel.mle.maximize import full_box
 from jaxsel.mle.optimize import Box, Objective, Optimum
 from jaxsel.mle.search import search, search_grid
+from jaxsel.mle.system import system_likelihood
 from jaxsel.mle.twostep import rough_position
 
 _MOST_EQUATIONS = 4  # Beyond this the likelihood's graph compiles too slowly to pay.
@@ -110,7 +111,9 @@ def log_prior(law: ErrorLaw, layout: Layout, point: Array, prior: SystemPrior) -
     total += prior.coefficients.log_kernel(parameters.coefficients)
     total += prior.gaps.log_kernel(parameters.log_gaps) if len(parameters.log_gaps) else 0.0
     total += prior.law.log_kernel(point[-1]) if samples_nu(law) else 0.0
-    links, variances = parameters.errors.covariance if layout.student else parameters.errors
+    links, variances = (
+        parameters.errors.covariance if isinstance(law, StudentErrors) else parameters.errors
+    )
     for j, regression in enumerate(prior.regressions):
         total += regression.log_kernel(links[j], variances[j] if j in layout.scale_slots else None)
     return total
@@ -136,7 +139,7 @@ def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> 
 
     def expansion(point: Array) -> Derivatives:
         centre = position_at(law, point, prior)
-        value, gradient, hessian = derivatives(centre, data)
+        value, gradient, hessian = system_likelihood(data).derivatives(centre)
 
         def local(at: Array) -> Array:
             step = position_at(law, at, prior) - centre
@@ -162,8 +165,9 @@ class SystemPosterior(Target):
         box = Box(*(limit[: len(start)] for limit in full_box(data.layout, start)))
         if samples_nu(self.law):
             box = Box(box.lower.at[-1].set(-20.0), box.upper.at[-1].set(20.0))
-        objective, grid = posterior_objective(self.law, data, prior), search_grid(data.layout, True)
-        return search(objective, start, box, data.layout, grid, None, 1e-3, 50)
+        objective = posterior_objective(self.law, data, prior)
+        slots = list(data.layout.correlation_slots.values())
+        return search(objective, start, box, slots, search_grid(len(slots), True), True, 1e-3, 50)
 
     def values(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
         return natural(data.layout, position_at(self.law, point, prior))
@@ -172,10 +176,10 @@ class SystemPosterior(Target):
         """A sweep may follow a marginal move only if one pass draws the latent data exactly."""
         layout = data.layout
         filled = any(simulates_missing(layout, j, False) for j in range(len(layout)))
-        exact = layout.elliptical and layout.intervals_per_row <= 1
+        exact = layout.directly_observed and layout.intervals_per_row <= 1
         return (
             Gibbs(self.law).prepare(data, prior)
-            if exact and not (layout.student or filled)
+            if exact and isinstance(self.law, NormalErrors) and not filled
             else None
         )
 

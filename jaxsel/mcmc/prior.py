@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.latent.laws.student import Student
 from jaxsel.latent.smooths import SmoothData
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal
 
@@ -201,4 +202,5 @@ def default_prior(data: SystemData) -> SystemPrior:
     nu = NuPrior(*(jnp.asarray(value, dtype) for value in (NU_MINIMUM, NU_SHAPE, NU_RATE)))
     terms = zip(layout.smooths, data.smooths, strict=True)
     smooths = tuple(_default_smooth(own, variances[term.equation]) for term, own in terms)
-    return SystemPrior(coefficients, regressions, gaps, nu if layout.student else None, smooths)
+    own = nu if layout.law == Student() else None
+    return SystemPrior(coefficients, regressions, gaps, own, smooths)

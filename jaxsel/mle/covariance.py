@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData, single_equation
+from jaxsel.latent.layout import single_equation
 from jaxsel.latent.parameters import natural
-from jaxsel.mle.derivatives import scores
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mle.maximize import Maximum
+from jaxsel.mle.system import system_likelihood
 from jaxsel.mle.twostep import two_step
 from jaxsel.numerics import linalg
 
@@ -15,7 +16,7 @@ from jaxsel.numerics import linalg
 def outer_product_covariance(maximum: Maximum, data: SystemData) -> Array:
     """The inverse of the summed outer products of the scores, over the free parameters."""
     both = jnp.outer(maximum.free, maximum.free)
-    products = linalg.gram(scores(maximum.position, data), data.weight)
+    products = linalg.gram(system_likelihood(data).scores(maximum.position), data.weight)
     identity = jnp.eye(len(both), dtype=products.dtype)
     return jnp.where(both, linalg.inverse(jnp.where(both, products, identity)), 0)
 
@@ -35,7 +36,7 @@ def natural_covariance(layout: Layout, position: Array, covariance: Array) -> Ar
 def likelihood_influence(maximum: Maximum, data: SystemData) -> Array:
     """How far a unit of each row's weight moves the natural parameters, as (parameters, rows)."""
     moves = _natural_jacobian(data.layout, maximum.position) @ maximum.covariance
-    return moves @ scores(maximum.position, data)
+    return moves @ system_likelihood(data).scores(maximum.position)
 
 
 def two_step_influence(data: SystemData, probit: Maximum) -> Array:

@@ -1,25 +1,31 @@
 """Scores and Hessians by autodiff, one row at a time.
 
-A row depends on the coefficients only through its indices x'b. So the row function is
-differentiated in those few scalars, and matrix products do the rest; `jax.hessian` would
-repeat the special functions once for every parameter. The costly outer function is expanded
-in its own, still fewer, arguments, and that quadratic stands in for it in the chain rule.
+A row depends on a block's coefficients only through its index x'b. So the row function is
+differentiated in those few scalars, and matrix products do the rest; `jax.hessian` would repeat
+the special functions once for every parameter. On the host the row function is all that is
+compiled, so one program serves any number of rows and regressors.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.latent.layout import SystemData, linear_indices
-from jaxsel.latent.likelihood import RowTerms, log_probability, row_log_likelihood, row_terms
+from jaxsel.latent.blocks import Block
 from jaxsel.numerics import linalg
+from jaxsel.numerics.arrays import namespace
+from jaxsel.numerics.blocks import sum_over_blocks
 from jaxsel.numerics.elementary import stored
+from jaxsel.numerics.rowwise import rowwise
 
-_SPARSE_LIMIT = 5  # Past this many row arguments, entry-by-entry code compiles too slowly.
+#: A pytree of vectors over rows.
+Rows = TypeVar("Rows")
+#: A row's value, its first derivatives, and the lower triangle of its second derivatives.
+Expansion = tuple[Array, Sequence[Array], Sequence[Array] | Array]
 
 
 class Derivatives(NamedTuple):
@@ -41,35 +47,33 @@ def plain_derivatives(function: Callable[[Array], Array], point: Array) -> Deriv
     return Derivatives(value, gradient, hessian)
 
 
-def _pair(i: int, j: int) -> int:
+def pair(i: int, j: int) -> int:
     """The place of entry (i, j) in a lower triangle stored by rows."""
     return max(i, j) * (max(i, j) + 1) // 2 + min(i, j)
 
 
-def _expand(function: Callable[[list], Array], point: Sequence[Array]) -> tuple[Array, list, Array]:
-    """Row by row: the value, first derivatives, and lower triangle of second derivatives."""
+def expand(function: Callable[[list[Array]], Array], point: Sequence[Array]) -> Expansion:
+    """The expansion of a function of a few scalars, on every row."""
 
     def shifted(step: Array) -> Array:
         return function([entry + step[i] for i, entry in enumerate(point)])
 
-    def along(first: Array, second: Array) -> Any:
+    def along(first: Array, second: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         origin = jnp.zeros_like(first)
         return jax.jvp(lambda at: jax.jvp(shifted, (at,), (first,)), (origin,), (second,))
 
-    basis: Any = np.eye(len(point), dtype=point[0].dtype)
+    basis = np.eye(len(point), dtype=point[0].dtype)
     rows, columns = np.tril_indices(len(point))
-    expand = jax.vmap(along, out_axes=((None, 0), (0, 0)))
-    (value, slopes), (_, curvature) = expand(basis[rows], basis[columns])
-    return value, [slopes[_pair(i, i)] for i in range(len(point))], curvature
+    both = jax.vmap(along, out_axes=((None, 0), (0, 0)))
+    (value, slopes), (_, curvature) = both(basis[rows], basis[columns])  # type: ignore[arg-type]
+    return value, [slopes[pair(i, i)] for i in range(len(point))], curvature
 
 
-def _expand_sparsely(
-    function: Callable[[list], Array], point: Sequence[Array]
-) -> tuple[Array, list, list]:
-    """As `_expand`, but entry by entry: known zeros cost nothing, at the price of more code."""
+def expand_sparsely(function: Callable[[list[Array]], Array], point: Sequence[Array]) -> Expansion:
+    """As `expand`, but entry by entry: known zeros cost nothing, at the price of more code."""
 
-    def slope(of: Callable[[list], Array], i: int) -> Callable[[list], Array]:
-        def in_entry(at: list) -> Array:
+    def slope(of: Callable[[list[Array]], Array], i: int) -> Callable[[list[Array]], Array]:
+        def in_entry(at: list[Array]) -> Array:
             moved = lambda entry: of([*at[:i], entry, *at[i + 1 :]])  # noqa: E731
             return jax.jvp(moved, (at[i],), (jnp.ones_like(at[i]),))[1]
 
@@ -81,89 +85,121 @@ def _expand_sparsely(
     return function(at), [first(at) for first in slopes], curvature
 
 
-def _varying(row: RowTerms) -> tuple[list[Array], Callable[[list], RowTerms]]:
-    """The arguments of the outer function that depend on parameters, and how to put them back."""
-    leaves, structure = jax.tree.flatten(row._replace(constant=0.0))
-    places = [
-        place
-        for place, leaf in enumerate(leaves)
-        if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+def expand_plainly(
+    log_rows: Callable[[list[Array], Rows], Array], values: list[Array], weight: Array, rows: Rows
+) -> list[Array]:
+    """The expansion of each row's weighted log-likelihood, as one flat list."""
+    value, slopes, curvature = expand(lambda at: log_rows(at, rows) * weight, values)
+    return [stored(value), *map(stored, slopes), *jax.tree.map(stored, curvature)]
+
+
+class Argument(NamedTuple):
+    """One scalar that a row function takes: an index x'b, or a single entry of the position."""
+
+    regressors: Array | None
+    offset: Array | None
+
+
+def arguments_of(blocks: Sequence[Block]) -> list[Argument]:
+    found = []
+    for block in blocks:
+        count = block.size if block.regressors is None else 1
+        found += [Argument(block.regressors, block.offset)] * count
+    return found
+
+
+def argument_values(arguments: Sequence[Argument], position: Array) -> list[Array]:
+    values, start = [], 0
+    for regressors, offset in arguments:
+        stop = start + (1 if regressors is None else len(regressors))
+        value = position[start] if regressors is None else position[start:stop] @ regressors
+        values.append(value if offset is None else value + offset)
+        start = stop
+    return values
+
+
+def by_parameter(arguments: Sequence[Argument], slopes: Sequence[Array]) -> Array:
+    """From a term for each argument and row, one for each parameter and row."""
+    parts = [
+        slope[None] if regressors is None else regressors * slope
+        for (regressors, _), slope in zip(arguments, slopes, strict=True)
     ]
-
-    def rebuild(values: list) -> RowTerms:
-        replaced = dict(zip(places, values, strict=True))
-        return jax.tree.unflatten(structure, [replaced.get(*pair) for pair in enumerate(leaves)])
-
-    return [leaves[place] for place in places], rebuild
+    return namespace(parts).concatenate(parts)
 
 
-def _row_derivatives(position: Array, data: SystemData) -> tuple[Array, list, Any]:
-    count, equations = data.layout.coefficient_count, len(data.layout)
-    point = [*linear_indices(position[:count], data), *position[count:]]
-
-    def whole(at: list) -> Array:
-        return row_log_likelihood(at[:equations], at[equations:], data) * data.weight
-
-    if not data.layout.elliptical:
-        return jax.tree.map(stored, _expand(whole, point))
-
-    def inner(at: list) -> RowTerms:
-        return row_terms(at[:equations], at[equations:], data)
-
-    centre, rebuild = _varying(inner(point))
-    centre = [stored(entry) for entry in centre]
-    value, slopes, curvature = _expand(lambda at: log_probability(rebuild(at), data.layout), centre)
-    value, slopes, curvature = jax.tree.map(stored, (value, slopes, curvature))
-
-    def quadratic(at: list) -> Array:
-        row = inner(at)
-        steps = [_change(entry) for entry in _varying(row)[0]]
-        total = row.constant + value
-        for i, step in enumerate(steps):
-            bend = sum(curvature[_pair(i, j)] * steps[j] for j in range(i))
-            total += step * (slopes[i] + bend + 0.5 * curvature[_pair(i, i)] * step)
-        return total * data.weight
-
-    expand = _expand_sparsely if len(point) <= _SPARSE_LIMIT else _expand
-    return jax.tree.map(stored, expand(quadratic, point))
+def _total(argument: Argument, terms: Array) -> Array:
+    if argument.regressors is None:
+        return (terms @ namespace(terms).ones_like(terms))[None]
+    return argument.regressors @ terms
 
 
-def _change(x: Array) -> Array:
-    """Zero, with the derivatives of x."""
-    return x - jax.lax.stop_gradient(x)
+def cross_total(first: Argument, terms: Array, second: Argument) -> Array:
+    """The sum over rows of a term times the regressors of two arguments."""
+    if second.regressors is None:
+        return _total(first, terms)[:, None]
+    if first.regressors is None:
+        return _total(second, terms)[None]
+    return linalg.gram(first.regressors, terms, second.regressors)
 
 
-def derivatives(position: Array, data: SystemData) -> Derivatives:
-    """The weighted log-likelihood, with its gradient and Hessian in the position."""
-    value, slopes, curvature = _row_derivatives(position, data)
-    equations, arguments = len(data.layout), range(len(slopes))
-    ones = jnp.ones_like(value)
-
-    def total(i: int, rows: Array) -> Array:
-        return data.designs[i] @ rows if i < equations else (rows @ ones)[None]
-
-    def block(i: int, j: int) -> Array:
-        rows = curvature[_pair(i, j)]
-        if j < equations:
-            return linalg.gram(data.designs[i], rows, data.designs[j])
-        return total(i, rows)[:, None]
-
-    upper = {(i, j): block(i, j) for j in arguments for i in range(j + 1)}
-    hessian = [[upper[i, j] if i <= j else upper[j, i].T for j in arguments] for i in arguments]
-    gradient = [total(i, rows) for i, rows in enumerate(slopes)]
-    return Derivatives(value @ ones, jnp.concatenate(gradient), jnp.block(hessian))
+def _one_result(
+    log_rows: Callable[[list[Array], Rows], Array], values: list[Array], rows: Rows
+) -> list[Array]:
+    return [log_rows(values, rows)]
 
 
-def scores(position: Array, data: SystemData) -> Array:
-    """Each row's unweighted gradient, of shape (parameters, rows)."""
-    count, equations = data.layout.coefficient_count, len(data.layout)
-    indices, rest = linear_indices(position[:count], data), position[count:]
+@dataclass(frozen=True, eq=False)
+class RowLikelihood(Generic[Rows]):
+    """A log-likelihood that is a weighted sum over rows.
 
-    def shifted(step: Array) -> Array:
-        moved = [index + step[j] for j, index in enumerate(indices)]
-        return row_log_likelihood(moved, rest + step[equations:], data)
+    Attributes:
+        log_rows: (the arguments' values, `rows`) -> each row's term.
+        arguments, rows, weight: the data.
+        expand: as `expand_plainly`. Both functions stand at the top of a module.
+    """
 
-    origin = jnp.zeros(equations + len(rest), position.dtype)
-    slopes = jax.jacfwd(shifted)(origin).T
-    blocks = [design * slopes[j] for j, design in enumerate(data.designs)]
-    return jnp.concatenate([*blocks, slopes[equations:]])
+    log_rows: Callable[[list[Array], Rows], Array]
+    arguments: list[Argument]
+    rows: Rows
+    weight: Array
+    expand: Callable[..., list[Array]] = expand_plainly
+
+    def terms(self, position: Array) -> Array:
+        """Each row's unweighted log-likelihood."""
+        values = argument_values(self.arguments, position)
+        return rowwise(_one_result, self.log_rows, values, self.rows)[0]
+
+    def value(self, position: Array) -> Array:
+        def total(part: tuple[list[Argument], Rows, Array]) -> Array:
+            return RowLikelihood(self.log_rows, *part).terms(position) @ part[2]
+
+        return sum_over_blocks(total, (self.arguments, self.rows, self.weight))
+
+    def derivatives(self, position: Array) -> Derivatives:
+        def total(part: tuple[list[Argument], Rows, Array]) -> Derivatives:
+            arguments, rows, weight = part
+            values = argument_values(arguments, position)
+            return _assemble(arguments, rowwise(self.expand, self.log_rows, values, weight, rows))
+
+        return sum_over_blocks(total, (self.arguments, self.rows, self.weight))
+
+    def scores(self, position: Array) -> Array:
+        """Each row's unweighted gradient, of shape (parameters, rows)."""
+        values = argument_values(self.arguments, position)
+        ones = namespace(self.weight).ones_like(self.weight)
+        results = rowwise(self.expand, self.log_rows, values, ones, self.rows)
+        return by_parameter(self.arguments, list(results[1 : 1 + len(values)]))
+
+
+def _assemble(arguments: list[Argument], results: Array) -> Derivatives:
+    xp, order = namespace(results), range(len(arguments))
+    curvature = results[1 + len(arguments) :]
+    upper = {
+        (i, j): cross_total(arguments[i], curvature[pair(i, j)], arguments[j])
+        for j in order
+        for i in range(j + 1)
+    }
+    strips = [[upper[i, j] if i <= j else upper[j, i].T for j in order] for i in order]
+    hessian = xp.concatenate([xp.concatenate(strip, axis=1) for strip in strips])
+    gradient = xp.concatenate([_total(arguments[i], results[1 + i]) for i in order])
+    return Derivatives(results[0] @ xp.ones_like(results[0]), gradient, hessian)

@@ -1,20 +1,18 @@
 """The maximum-likelihood estimator of a system."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData
-from jaxsel.latent.likelihood import log_likelihood
 from jaxsel.latent.parameters import position_limits
-from jaxsel.mle.derivatives import derivatives
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mle.optimize import Box, Objective, Optimum, newton
 from jaxsel.mle.status import Status
+from jaxsel.mle.system import system_likelihood
 from jaxsel.numerics import linalg
-from jaxsel.numerics.blocks import sum_over_blocks
+from jaxsel.numerics.arrays import namespace
 
 # A latent index this uncertain, in squared standard deviations summed over rows per
 # coefficient, means that the data separate and the likelihood has no maximum.
@@ -42,43 +40,35 @@ class Maximum(NamedTuple):
 
 def full_box(layout: Layout, like: Array) -> Box:
     """The whole range of every parameter, in the precision of `like`."""
-    return Box(*(jnp.asarray(limit, like.dtype) for limit in position_limits(layout)))
-
-
-def hold(box: Box, slots: Sequence[int], values: Array | float) -> Box:
-    """Fix some entries of the position."""
-    places = jnp.asarray(slots, int)
-    return Box(box.lower.at[places].set(values), box.upper.at[places].set(values))
+    return Box(*(namespace(like).asarray(limit, like.dtype) for limit in position_limits(layout)))
 
 
 def likelihood_objective(data: SystemData) -> Objective:
-    def in_blocks(function: Callable) -> Callable:
-        return lambda position: sum_over_blocks(partial(function, position), data)
-
-    return Objective(in_blocks(log_likelihood), in_blocks(derivatives))
+    likelihood = system_likelihood(data)
+    return Objective(likelihood.value, likelihood.derivatives)
 
 
-def _is_flat(covariance: Array, data: SystemData | None) -> Array:
-    flat = ~jnp.isfinite(jnp.sum(covariance))
-    if data is None:
-        return flat
+def is_flat(covariance: Array, data: SystemData) -> Array:
+    """Whether some discrete equation's index is too uncertain for a maximum to exist."""
+    xp = namespace(covariance)
+    flat = xp.array(False)
     for j, part in enumerate(data.layout.coefficient_slices):
         if data.layout.equations[j].rule.discrete:
             products = linalg.gram(data.designs[j], data.weight * data.observed[j])
-            flat |= jnp.sum(covariance[part, part] * products) > _FLAT * len(products)
+            flat |= xp.sum(covariance[part, part] * products) > _FLAT * len(products)
     return flat
 
 
-def assess(optimum: Optimum, data: SystemData | None, box: Box) -> Maximum:
-    """Add the covariance and a status to the end of a maximisation, of a system or not."""
-    free = optimum.free
-    covariance = jnp.where(jnp.outer(free, free), linalg.inverse(optimum.information), 0)
-    flat = _is_flat(covariance, data)
-    status = jnp.where(jnp.any(~free & (box.lower < box.upper)), Status.BOUNDARY, Status.CONVERGED)
-    status = jnp.where(flat, Status.SINGULAR, status)
-    status = jnp.where(optimum.converged, status, Status.NOT_CONVERGED)
-    status = jnp.where(jnp.isfinite(optimum.value + optimum.position.sum()), status, Status.FAILED)
-    covariance = jnp.where(flat, jnp.nan, covariance)
+def assess(optimum: Optimum, box: Box, flat: Callable[[Array], Array | bool]) -> Maximum:
+    """Add the covariance and a status to the end of a climb. `flat` judges the covariance."""
+    xp, free = namespace(optimum), optimum.free
+    covariance = xp.where(xp.outer(free, free), linalg.inverse(optimum.information), 0)
+    singular = ~xp.isfinite(xp.sum(covariance)) | flat(covariance)
+    status = xp.where(xp.any(~free & (box.lower < box.upper)), Status.BOUNDARY, Status.CONVERGED)
+    status = xp.where(singular, Status.SINGULAR, status)
+    status = xp.where(optimum.converged, status, Status.NOT_CONVERGED)
+    status = xp.where(xp.isfinite(optimum.value + optimum.position.sum()), status, Status.FAILED)
+    covariance = xp.where(singular, xp.nan, covariance)
     return Maximum(optimum.position, optimum.value, covariance, free, status, optimum.iterations)
 
 
@@ -98,6 +88,7 @@ def maximize(
         tolerance: the squared distance to the maximum, in standard errors, at which to stop.
         max_iterations: the most Newton iterations.
     """
+    start = namespace(data, start).asarray(start)
     box = full_box(data.layout, start) if box is None else box
     optimum = newton(likelihood_objective(data), start, box, tolerance, max_iterations)
-    return assess(optimum, data, box)
+    return assess(optimum, box, partial(is_flat, data=data))

@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import SystemData, single_equation
+from jaxsel.latent.layout import single_equation
 from jaxsel.latent.responses import Binary, Ordered
+from jaxsel.latent.system import SystemData
 from jaxsel.mle.maximize import Maximum, maximize
 from jaxsel.mle.status import Status
 from jaxsel.numerics import linalg, normal
+from jaxsel.numerics.arrays import namespace, replaced
 from jaxsel.numerics.draws import normal_from_uniform
+from jaxsel.numerics.rowwise import rowwise
 
-_START_TAIL = 0.15
 _START_RHO_LIMIT = 0.9
 
 
@@ -35,7 +36,8 @@ class TwoStep(NamedTuple):
     @property
     def values(self) -> Array:
         """The coefficients, lambda last, then sigma and rho."""
-        return jnp.concatenate([self.coefficients, jnp.stack([self.sigma, self.rho])])
+        xp = namespace(self)
+        return xp.concatenate([self.coefficients, xp.stack([self.sigma, self.rho])])
 
 
 class _SecondStep(NamedTuple):
@@ -46,31 +48,41 @@ class _SecondStep(NamedTuple):
     sigma: Array
 
 
+def _quantile(share: Array) -> list[Array]:
+    return [normal_from_uniform(share)]
+
+
+def _expected_error(index: Array, side: Array) -> list[Array]:
+    """The mean of a probit's error, given the side on which its latent variable fell."""
+    return [side * normal.mills_ratio(side * index)]
+
+
 def least_squares(design: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
     """Coefficients, the mean squared residual, and the Cholesky factor of X'WX."""
     factor = linalg.cholesky(linalg.gram(design, weight))
     coefficients = linalg.solve_factored(factor, design @ (weight * response))
     residual = response - coefficients @ design
-    return coefficients, (residual * residual) @ weight / jnp.sum(weight), factor
+    return coefficients, (residual * residual) @ weight / weight.sum(), factor
 
 
 def rough_fit(data: SystemData, j: int) -> tuple[Array, Array, Array]:
     """Coefficients, sigma and log cutpoint gaps of one equation, by least squares."""
+    xp = namespace(data)
     rule, weight = data.layout.equations[j].rule, data.weight * data.observed[j]
-    response, gaps = data.responses[j], jnp.zeros(0, weight.dtype)
+    response, gaps = data.responses[j], xp.zeros(0, weight.dtype)
     if isinstance(rule, Ordered):
-        below = response <= jnp.arange(rule.levels - 1)[:, None]
+        below = response <= xp.arange(rule.levels - 1)[:, None]
         # Half a row in every category keeps the cutpoints apart.
-        counts = below @ weight + 0.5 * jnp.arange(1, rule.levels)
-        edges = normal_from_uniform(counts / (jnp.sum(weight) + 0.5 * rule.levels))
-        response, gaps = jnp.full_like(response, -edges[0]), jnp.log(jnp.diff(edges))
+        counts = below @ weight + 0.5 * xp.arange(1, rule.levels)
+        edges = rowwise(_quantile, counts / (xp.sum(weight) + 0.5 * rule.levels))[0]
+        response, gaps = xp.full_like(response, -edges[0]), xp.log(xp.diff(edges))
     elif isinstance(rule, Binary):
         response = data.sides[j]
     coefficients, variance, _ = least_squares(data.designs[j], response, weight)
     if isinstance(rule, Binary):
         # Discriminant analysis: the better the fit, the larger the probit coefficients.
-        return 1.2 * coefficients / jnp.maximum(variance, 0.25), variance, gaps
-    return coefficients, jnp.sqrt(variance), gaps
+        return 1.2 * coefficients / xp.maximum(variance, 0.25), variance, gaps
+    return coefficients, xp.sqrt(variance), gaps
 
 
 def probit_step(data: SystemData, tolerance: float | Array = 1e-6) -> Maximum:
@@ -80,13 +92,13 @@ def probit_step(data: SystemData, tolerance: float | Array = 1e-6) -> Maximum:
 
 def _second_step(data: SystemData, j: int, index: Array) -> _SecondStep:
     """Regress equation j on its covariates and the expected selection error."""
-    side, weight = data.sides[0], data.weight * data.observed[j]
-    expected = side * normal.mills_ratio(side * index)
-    design = jnp.concatenate([data.designs[j], expected[None]])
+    xp, weight = namespace(data), data.weight * data.observed[j]
+    expected = rowwise(_expected_error, index, data.sides[0])[0]
+    design = xp.concatenate([data.designs[j], expected[None]])
     coefficients, variance, factor = least_squares(design, data.responses[j], weight)
     shrinkage = expected * (expected + index)
-    variance += coefficients[-1] ** 2 * (shrinkage @ weight) / jnp.sum(weight)
-    return _SecondStep(design, coefficients, factor, shrinkage, jnp.sqrt(variance))
+    variance += coefficients[-1] ** 2 * (shrinkage @ weight) / xp.sum(weight)
+    return _SecondStep(design, coefficients, factor, shrinkage, xp.sqrt(variance))
 
 
 def two_step(data: SystemData, probit: Maximum | None = None) -> TwoStep:
@@ -95,21 +107,22 @@ def two_step(data: SystemData, probit: Maximum | None = None) -> TwoStep:
     If rho falls outside [-1, 1] it is returned as it is, while the covariance is computed with
     |rho| = 1 and sigma = |lambda|, which keeps every variance positive.
     """
+    xp = namespace(data)
     probit = probit_step(data) if probit is None else probit
     second = _second_step(data, 1, probit.position @ data.designs[0])
     weight, slope = data.weight * data.observed[1], second.coefficients[-1]
-    variance = jnp.maximum(second.sigma, jnp.abs(slope)) ** 2
+    variance = xp.maximum(second.sigma, xp.abs(slope)) ** 2
     # How the second step's coefficients move with the probit's.
     pull = linalg.gram(second.design, weight * second.shrinkage, data.designs[0])
     sensitivity = slope * linalg.solve_factored(second.factor, pull)
     noise = linalg.gram(second.design, weight * (variance - slope**2 * second.shrinkage))
     own = linalg.solve_factored(second.factor, linalg.solve_factored(second.factor, noise).T)
     cross = sensitivity @ probit.covariance
-    covariance = jnp.block([[probit.covariance, cross.T], [cross, own + cross @ sensitivity.T]])
+    covariance = xp.block([[probit.covariance, cross.T], [cross, own + cross @ sensitivity.T]])
     rho = slope / second.sigma
-    status = jnp.maximum(probit.status, jnp.where(jnp.abs(rho) > 1, Status.BOUNDARY, 0))
-    status = jnp.where(jnp.isfinite(rho), status, Status.FAILED)
-    coefficients = jnp.concatenate([probit.position, second.coefficients])
+    status = xp.maximum(probit.status, xp.where(xp.abs(rho) > 1, Status.BOUNDARY, 0))
+    status = xp.where(xp.isfinite(rho), status, Status.FAILED)
+    coefficients = xp.concatenate([probit.position, second.coefficients])
     return TwoStep(coefficients, covariance, second.sigma, rho, status)
 
 
@@ -120,28 +133,28 @@ def has_probit_step(data: SystemData) -> bool:
 
 
 def _assemble(data: SystemData, probit: Maximum | None) -> Array:
-    layout = data.layout
+    xp, layout = namespace(data), data.layout
     coefficients, scales, rhos, gaps = [], [], [], []
-    # A t variable is more spread than its scale.
-    narrowing = 1 - _START_TAIL if layout.student else 1.0
+    narrowing = layout.law.start_scale
     for j, equation in enumerate(layout.equations):
         fitted, sigma, log_gaps = rough_fit(data, j)
-        rho = jnp.zeros(len(equation.links), fitted.dtype)
+        rho = xp.zeros(len(equation.links), fitted.dtype)
         if probit is not None and j == 0:
             fitted = probit.position
         elif probit is not None and 0 in equation.links and layout.always_exact(j):
             second = _second_step(data, j, probit.position @ data.designs[0])
             # A wild or undefined lambda would drag the intercept with it.
-            sound = jnp.abs(second.coefficients[-1]) < _START_RHO_LIMIT * second.sigma
-            fitted = jnp.where(sound, second.coefficients[:-1], fitted)
-            sigma = jnp.where(sound, second.sigma, sigma)
-            rho = rho.at[0].set(jnp.where(sound, second.coefficients[-1] / sigma, 0))
+            sound = xp.abs(second.coefficients[-1]) < _START_RHO_LIMIT * second.sigma
+            fitted = xp.where(sound, second.coefficients[:-1], fitted)
+            sigma = xp.where(sound, second.sigma, sigma)
+            rho = replaced(rho, 0, xp.where(sound, second.coefficients[-1] / sigma, 0))
         coefficients.append(fitted / narrowing if equation.rule.discrete else fitted)
-        scales += [] if equation.rule.discrete else [jnp.log(sigma * narrowing)[None]]
-        rhos.append(jnp.arctanh(rho))
+        if not equation.rule.discrete:
+            scales.append(xp.log(sigma * narrowing)[None])
+        rhos.append(xp.arctanh(rho))
         gaps.append(log_gaps)
-    tail = [jnp.full(1, _START_TAIL, data.weight.dtype)] if layout.student else []
-    return jnp.concatenate([*coefficients, *scales, *rhos, *gaps, *tail])
+    own = xp.array([block.start for block in layout.law.blocks], data.weight.dtype)
+    return xp.concatenate([*coefficients, *scales, *rhos, *gaps, own])
 
 
 def rough_position(data: SystemData) -> Array:

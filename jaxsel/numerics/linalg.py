@@ -1,14 +1,15 @@
 """Small dense linear algebra. Tiny matrices are worked entry by entry, which `vmap` vectorises."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag as block_diagonal  # noqa: F401
 
 from jaxsel.numerics import lapack
+from jaxsel.numerics.arrays import namespace, on_host
 from jaxsel.numerics.blocks import sum_over_blocks
 from jaxsel.numerics.elementary import stored
 
@@ -17,8 +18,7 @@ _FEW_PRODUCTS = 25  # Up to here a matrix-vector product beats the set-up of a m
 
 
 @jax.jit
-def cholesky(matrix: Array) -> Array:
-    """The lower factor, from the lower triangle; NaN if the matrix is not positive definite."""
+def _cholesky(matrix: Array) -> Array:
     if len(matrix) <= 1:
         return jnp.sqrt(matrix)
     if len(matrix) <= _TINY:
@@ -27,9 +27,8 @@ def cholesky(matrix: Array) -> Array:
     return lapack.cholesky(matrix)
 
 
-@partial(jax.jit, static_argnums=2, static_argnames="transpose")
-def solve_lower(factor: Array, right: Array, transpose: bool = False) -> Array:
-    """Solve with a lower triangular matrix, or with its transpose."""
+@partial(jax.jit, static_argnums=2)
+def _solve_lower(factor: Array, right: Array, transpose: bool) -> Array:
     if len(factor) <= 1:
         return right / (factor[0, 0] if len(factor) else 1)
     if len(factor) <= _TINY:
@@ -37,12 +36,47 @@ def solve_lower(factor: Array, right: Array, transpose: bool = False) -> Array:
     return lapack.solve_lower(factor, right.reshape(len(right), -1), transpose).reshape(right.shape)
 
 
-@jax.jit
+def _or_nan(function: Callable[..., np.ndarray], *arguments: Array) -> Array:
+    """Failure is NaN on the host too, in the shape of the last argument."""
+    try:
+        return function(*arguments)  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return np.nan * arguments[-1]
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, from the lower triangle; NaN if the matrix is not positive definite."""
+    return _or_nan(np.linalg.cholesky, matrix) if on_host(matrix) else _cholesky(matrix)
+
+
+def solve_lower(factor: Array, right: Array, transpose: bool = False) -> Array:
+    """Solve with a lower triangular matrix, or with its transpose."""
+    if on_host(factor, right):
+        # Reversed, a lower triangle is an upper one, which LAPACK solves without pivoting.
+        lower = np.tril(factor)
+        if transpose:
+            return _or_nan(np.linalg.solve, lower.T, right)  # type: ignore[arg-type]
+        return _or_nan(np.linalg.solve, lower[::-1, ::-1], right[::-1])[::-1]  # type: ignore[arg-type]
+    return _solve_lower(factor, right, transpose)
+
+
 def solve(matrix: Array, right: Array) -> Array:
     """Solve with any square matrix."""
+    if on_host(matrix, right):
+        return _or_nan(np.linalg.solve, matrix, right)
     if len(matrix) == 0:
         return right
     return lapack.solve(matrix, right.reshape(len(right), -1)).reshape(right.shape)
+
+
+def block_diagonal(*blocks: Array) -> Array:
+    xp, width = namespace(blocks), sum(block.shape[1] for block in blocks)
+    strips, before = [], 0
+    for block in blocks:
+        after = width - before - block.shape[1]
+        strips.append(xp.pad(block, ((0, 0), (before, after))))
+        before += block.shape[1]
+    return xp.concatenate(strips)
 
 
 def solve_factored(factor: Array, right: Array) -> Array:
@@ -52,18 +86,19 @@ def solve_factored(factor: Array, right: Array) -> Array:
 
 def inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix; NaN if it is not one."""
-    return solve_factored(cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+    return solve_factored(cholesky(matrix), namespace(matrix).eye(len(matrix), dtype=matrix.dtype))
 
 
 def half_log_determinant(factor: Array) -> Array:
     """Half the log determinant of the matrix whose Cholesky factor is given."""
-    return jnp.sum(jnp.log(jnp.diagonal(factor)))
+    xp = namespace(factor)
+    return xp.sum(xp.log(xp.diagonal(factor)))
 
 
 def gram(design: Array, weight: Array, other: Array | None = None) -> Array:
     """X' diag(weight) Y, for designs stored with one row per regressor. Y is X by default."""
     other = design if other is None else other
-    if len(design) * len(other) > _FEW_PRODUCTS:
+    if len(design) * len(other) > _FEW_PRODUCTS or on_host(design, weight, other):
         return sum_over_blocks(lambda own: (own[0] * own[1]) @ own[2].T, (design, weight, other))
     products = stored(design[:, None] * other[None]).reshape(-1, design.shape[-1])
     return (products @ weight).reshape(len(design), len(other))
@@ -87,7 +122,9 @@ def many_choleskys(matrices: Array) -> list[list[Array]]:
     return factor
 
 
-def many_solves(factor: Any, right: Array, transpose: bool = False) -> list[Array]:
+def many_solves(
+    factor: Sequence[Sequence[Array]] | Array, right: Array, transpose: bool = False
+) -> list[Array]:
     """Solve with each of those factors, or with its transpose. Returns the solution's rows."""
     solved: dict[int, Array] = {}
     for j in range(len(factor))[:: -1 if transpose else 1]:

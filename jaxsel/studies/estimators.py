@@ -14,13 +14,16 @@ from jaxsel import priors
 from jaxsel.data.formulas import SmoothTerm
 from jaxsel.data.structure import Structure
 from jaxsel.exceptions import OptionError, check_choice
-from jaxsel.latent.layout import Layout, SystemData, system_data
+from jaxsel.latent.laws.normal import Normal
+from jaxsel.latent.laws.student import Student
+from jaxsel.latent.layout import system_data
 from jaxsel.latent.parameters import natural
 from jaxsel.latent.smooths import Smooth
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.driver import run
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.mle.covariance import outer_product_covariance
-from jaxsel.mle.maximize import assess, likelihood_objective
+from jaxsel.mle.maximize import assess, is_flat, likelihood_objective
 from jaxsel.mle.optimize import Box, newton
 from jaxsel.mle.search import highest, search, search_grid
 from jaxsel.mle.status import Status
@@ -109,7 +112,10 @@ class Estimator:
             )
             for name, term in self.smooths
         )
-        return replace(self.structure.layout(sizes, levels, self.errors == "t"), smooths=smooths)
+        return replace(
+            self.structure.layout(sizes, levels, Student() if self.errors == "t" else Normal()),
+            smooths=smooths,
+        )
 
     @cached_property
     def smooths(self) -> list[tuple[str, SmoothTerm]]:
@@ -137,7 +143,11 @@ class Estimator:
     @cached_property
     def kinds(self) -> dict[str, str]:
         """Label -> kind, for each entry of a row's estimates."""
-        spread = self.table.method == "ml" and self.layout.student and "sigma" in self.report.kinds
+        spread = (
+            self.table.method == "ml"
+            and self.layout.law == Student()
+            and "sigma" in self.report.kinds
+        )
         counted = ["components"] * isinstance(self.errors, DirichletProcess)
         counted += [term.variance_label(name) for name, term in self.smooths]
         counted += [f"rmse[{self.smooths[k][1].label(self.smooths[k][0])}]" for k in self._scored]
@@ -170,7 +180,7 @@ class Estimator:
         check_choice("start", options.get("start", "twostep"), ("twostep", "search"))
         check_choice("cov", options.get("cov", "hessian"), ("hessian", "opg"))
         possible = ["lr"] * bool(layout.correlation_slots) + ["normality"] * (
-            layout.student and not self.nu
+            layout.law == Student() and not self.nu
         )
         for test in self.tests if isinstance(self.tests, list) else [[self.tests]]:
             check_choice("tests", test, possible, " for this model, or is not in a list")
@@ -243,7 +253,7 @@ class Estimator:
         values = jnp.append(fit.coefficients[:-1], jnp.stack([fit.sigma, fit.rho]))
         covariance = fit.covariance
         if to_user is not None:
-            jacobian = linalg.block_diagonal(to_user, 1.0)
+            jacobian = linalg.block_diagonal(to_user, jnp.eye(1, dtype=to_user.dtype))
             covariance = jacobian @ covariance @ jacobian.T
         errors = jnp.sqrt(jnp.diagonal(covariance))
         ordered = jnp.append(errors[:-1], jnp.full(2, jnp.nan))[np.array(self.report.order)]
@@ -267,14 +277,16 @@ class Estimator:
             *(jnp.asarray(np.stack(limits), start.dtype) for limits in zip(*boxes, strict=True))
         )
 
+        slots = list(layout.correlation_slots.values())
+
         def climb(box: Box) -> Any:
             if options.get("start") == "search":
-                return highest(search(objective, start, box, layout, search_grid(layout)))
+                return highest(search(objective, start, box, slots, search_grid(len(slots))))
             return newton(objective, start, box)
 
         ends = lax.map(climb, stacked)
         first = jax.tree.map(lambda field: field[0], (ends, stacked))
-        maximum = assess(first[0], data, first[1])
+        maximum = assess(first[0], first[1], lambda covariance: is_flat(covariance, data))
         covariance = maximum.covariance
         if options.get("cov") == "opg":
             covariance = outer_product_covariance(maximum, data) + 0 * covariance

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsel.families.duration import DurationData
-from jaxsel.latent.layout import SystemData
 from jaxsel.latent.responses import Continuous, Ordered
+from jaxsel.latent.system import SystemData
 from jaxsel.numerics import linalg
 from jaxsel.studies.whitening import whitening
 

@@ -14,6 +14,7 @@ from jax import Array
 from jaxsel.data.formulas import Term
 from jaxsel.data.structure import Structure, as_response
 from jaxsel.exceptions import ConfigError, suggestion
+from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.simulate import simulate
 from jaxsel.numerics import draws
 from jaxsel.studies import schema, terms
@@ -195,7 +196,7 @@ class DescribedSimulator:
         errors = {name: options[name].error(more[name], error, columns) for name, error in plain}
         levels = {name: len(e.cutpoints) + 2 for name, e in equations.items()}
         layout = self.structure.layout(
-            {name: len(self.terms[name]) for name in order}, levels, False
+            {name: len(self.terms[name]) for name in order}, levels, Normal()
         )
 
         def index(j: int, known: dict[int, Array]) -> Array:

@@ -16,7 +16,7 @@ from jaxsel.families.duration import DurationData, DurationPrior
 from jaxsel.families.hierarchical import HierarchicalData, HierarchicalPrior
 from jaxsel.families.linear import LinearData, LinearPrior
 from jaxsel.families.multinomial import ChoiceData, ChoicePrior
-from jaxsel.latent.layout import SystemData
+from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.numerics import linalg
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.blocks.rows import RowErrors, precision_entry, pull
 from jaxsel.mcmc.prior import NormalPrior
 from jaxsel.numerics import linalg

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.blocks.coefficients import link_matrix
 from jaxsel.mcmc.prior import RegressionPrior
 from jaxsel.numerics import draws, linalg

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData
-from jaxsel.latent.likelihood import normal_interval
+from jaxsel.latent.laws.elliptical import normal_interval
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.blocks.metropolis import tailored_step
 from jaxsel.mcmc.prior import NormalPrior
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.latent import counts
-from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.responses import MISSING
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.blocks.rows import RowErrors, precision_entry, pull
 from jaxsel.numerics import draws
 from jaxsel.numerics.elementary import inverse_sqrt, log, stored

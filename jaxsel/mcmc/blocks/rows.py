@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxsel.latent.layout import Layout
 from jaxsel.latent.parameters import dot
+from jaxsel.latent.system import Layout
 
 
 class RowErrors(NamedTuple):

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.smooths import SmoothData
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior, SmoothPrior, SystemPrior
 from jaxsel.numerics import draws, linalg
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.rows import RowErrors
 from jaxsel.mcmc.prior import SystemPrior

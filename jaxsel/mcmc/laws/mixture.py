@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.blocks.coefficients import link_matrix
 from jaxsel.mcmc.blocks.covariance import Covariance, draw_regressions, update_regression
 from jaxsel.mcmc.blocks.metropolis import slice_step

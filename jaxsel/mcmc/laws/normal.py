@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 from jax import Array
 
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.blocks.covariance import (
     Covariance,
     as_normal_priors,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.metropolis import slice_step
 from jaxsel.mcmc.blocks.rows import RowErrors, innovation

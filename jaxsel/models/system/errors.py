@@ -6,8 +6,8 @@ from numbers import Real
 from typing import Any
 
 from jaxsel.exceptions import OptionError, suggestion
-from jaxsel.latent.layout import Layout
-from jaxsel.latent.parameters import TAIL_LIMIT
+from jaxsel.latent.laws.student import TAIL_LIMIT
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors
 from jaxsel.mcmc.laws.normal import NormalErrors

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsel.exceptions import OptionError, check_choice
-from jaxsel.latent.layout import SystemData, add_smooths, linear_indices
+from jaxsel.latent.laws.student import Student
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.latent.smooths import DENSE_POINTS
+from jaxsel.latent.system import SystemData, add_smooths, linear_indices
 from jaxsel.mcmc import evidence, ordinates, posterior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import check_count, check_enough_draws, check_pointwise_size
@@ -85,8 +86,10 @@ def log_marginal_likelihood(
     _check_identified_prior(model, result)
     _check_likelihood(model, "The marginal likelihood")
     layout = model.design.layout
-    conjugate = not (layout.student or any(e.rule.free_cutpoints for e in layout.equations))
-    conjugate &= layout.elliptical and all(term.dense for term in layout.smooths)
+    conjugate = not (
+        layout.law == Student() or any(e.rule.free_cutpoints for e in layout.equations)
+    )
+    conjugate &= layout.directly_observed and all(term.dense for term in layout.smooths)
     methods = [*evidence.FROM_DRAWS] * (not layout.smooths) + ["chib"] * conjugate
     if not methods:
         raise OptionError(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsel.exceptions import BoundaryWarning, EstimationError
-from jaxsel.latent.layout import SystemData
+from jaxsel.latent.system import SystemData
 from jaxsel.mle.covariance import two_step_influence
 from jaxsel.mle.status import Status
 from jaxsel.mle.twostep import TwoStep, has_probit_step, probit_step, start_position, two_step

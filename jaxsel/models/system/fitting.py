@@ -18,6 +18,7 @@ from jaxsel.exceptions import (
     listing,
     suggestion,
 )
+from jaxsel.latent.laws.student import Student
 from jaxsel.latent.parameters import natural, position_of
 from jaxsel.mle.covariance import likelihood_influence, natural_covariance, outer_product_covariance
 from jaxsel.mle.maximize import maximize
@@ -115,7 +116,7 @@ def _tests(
         ratio = _likelihood_ratio(data, best, start, model.held | dict.fromkeys(slots, 0.0), False)
         if ratio is not None:
             rows["lr"] = hypotheses.chi_squared_row(null, ratio, len(slots))
-    if layout.student and model.nu is None:
+    if layout.law == Student() and model.nu is None:
         ratio = _likelihood_ratio(data, best, start, {layout.size - 1: 0.0}, scan)
         if ratio is not None:
             rows["normality"] = hypotheses.chi_squared_row(

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.parameters import natural, position_limits
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mle.covariance import natural_covariance
-from jaxsel.mle.maximize import Maximum, assess, likelihood_objective
+from jaxsel.mle.maximize import Maximum, assess, is_flat, likelihood_objective
 from jaxsel.mle.optimize import Box, lbfgs
 from jaxsel.mle.search import search, search_grid
 from jaxsel.mle.status import Status
@@ -44,9 +44,10 @@ def box_with(layout: Layout, held: dict[int, float]) -> Box:
 @remembered_jit
 def _climbs(data: SystemData, start: Array, box: Box, count: int, max_iterations: int) -> Climb:
     layout, objective = data.layout, likelihood_objective(data)
-    grid = search_grid(layout)
-    ends = search(objective, start, box, layout, grid, count, TOLERANCE, max_iterations)
-    maxima = jax.vmap(partial(assess, data=data, box=box))(ends)
+    slots = list(layout.correlation_slots.values())
+    grid = search_grid(len(slots))
+    ends = search(objective, start, box, slots, grid, count > 1, TOLERANCE, max_iterations)
+    maxima = jax.vmap(partial(assess, box=box, flat=partial(is_flat, data=data)))(ends)
     values = jax.vmap(partial(natural, layout))(maxima.position)
     covariance = jax.vmap(partial(natural_covariance, layout))(maxima.position, maxima.covariance)
     return Climb(maxima, ends.information, values, covariance)
@@ -61,7 +62,7 @@ def climb(
     data: SystemData, start: Any, box: Box, scan: bool = False, max_iterations: int = 100
 ) -> list[Climb]:
     """The climb from `start`, followed if `scan` by those from a grid of correlations."""
-    count = 1 + len(search_grid(data.layout)) * scan
+    count = 1 + len(search_grid(len(data.layout.correlation_slots))) * scan
     ends = jax.device_get(_climbs(data, np.asarray(start), box, count, max_iterations))
     return [jax.tree.map(lambda field, i=i: field[i], ends) for i in range(count)]
 

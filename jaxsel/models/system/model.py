@@ -17,6 +17,8 @@ from jaxsel.data.frames import as_frame
 from jaxsel.data.structure import Structure
 from jaxsel.data.weights import cluster_codes, with_weights
 from jaxsel.exceptions import DataWarning, OptionError, check_choice, warn
+from jaxsel.latent.laws.normal import Normal
+from jaxsel.latent.laws.student import Student
 from jaxsel.latent.responses import Binary, Censored, Continuous
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models import robust
@@ -52,7 +54,7 @@ def has_two_step(structure: Structure, layout: Any) -> bool:
     rules = [type(equation.rule) for equation in layout.equations]
     outcome = layout.equations[-1]
     plain = rules == [Binary, Continuous] and outcome.observed_if == outcome.links == (0,)
-    return plain and structure.short_labels and not layout.student
+    return plain and structure.short_labels and layout.law == Normal()
 
 
 class SystemModel(Model):
@@ -91,7 +93,7 @@ class SystemModel(Model):
         self._table, column = with_weights(table, given["weights"], kind)
         self.arguments["weights"] = column
         self.design = design = build_design(
-            structure, self._table, self.errors == "t", column, kind
+            structure, self._table, Student() if self.errors == "t" else Normal(), column, kind
         )
         self.report = Report(structure, design.layout, design.labels, design.to_user)
         if design.dropped:

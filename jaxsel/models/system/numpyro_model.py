@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsel.exceptions import OptionError
+from jaxsel.latent.laws.student import Student
 from jaxsel.latent.likelihood import log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.mcmc.blocks.covariance import Covariance
@@ -68,7 +69,7 @@ def numpyro_model(model: "SystemModel") -> Callable[[], dict[str, Any]]:
 
         data = jax.tree.map(jnp.asarray, design.arrays)
         errors: Any = _covariance_sites(design.layout, list(design.equations), prior.regressions)
-        if design.student:
+        if design.law == Student():
             nu = jnp.asarray(prior.law.minimum)
             if model.nu is None:
                 nu += numpyro.sample("_nu_excess", dist.Gamma(prior.law.shape, prior.law.rate))

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from jaxsel.exceptions import OptionError
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.system import Layout
 from jaxsel.results.base import Result
 
 if TYPE_CHECKING:

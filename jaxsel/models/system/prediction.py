@@ -12,8 +12,9 @@ from jax import Array
 from jaxsel.data.design import Design
 from jaxsel.data.smooths import covariate
 from jaxsel.exceptions import OptionError, check_choice
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
+from jaxsel.latent.system import Layout
 from jaxsel.models.system import endogenous
 from jaxsel.models.system.means import Errors, censored_moments, response_mean
 from jaxsel.numerics import bivariate, normal
@@ -99,7 +100,7 @@ def _links(
         closed = (
             isinstance(rule, Continuous)
             or rule.noisy
-            or (isinstance(rule, Binary) and not design.student)
+            or (isinstance(rule, Binary) and design.law == Normal())
         )
         if closed and design.structure.equations[name].gates:
             for kind in ("conditional", "unselected", "unconditional"):

@@ -10,7 +10,8 @@ import numpy as np
 from jaxsel import priors
 from jaxsel.data.structure import Label, Structure
 from jaxsel.exceptions import OptionError
-from jaxsel.latent.layout import Layout, SystemData
+from jaxsel.latent.laws.student import Student
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc import prior as engine
 from jaxsel.mcmc.laws.mixture import MixturePrior
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SmoothPrior, SystemPrior
@@ -43,7 +44,7 @@ def used_blocks(layout: Layout, errors: Any, fixed_nu: bool) -> list[str]:
         "coefficients": True,
         "covariance": plain and bool(layout.scale_slots or layout.correlation_slots),
         "cutpoints": any(equation.rule.free_cutpoints for equation in layout.equations),
-        "nu": layout.student and not fixed_nu,
+        "nu": layout.law == Student() and not fixed_nu,
         "smoothness": bool(layout.smooths),
         "components": not plain,
         "concentration": isinstance(errors, DirichletProcess),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsel.data.structure import Label, Structure
-from jaxsel.latent.layout import Layout
+from jaxsel.latent.system import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Report:
 
     def _linear(self, matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A product with `matrix` that an infinite nu, always last, does not spoil."""
-        count = len(matrix) - self.layout.student
+        count = len(matrix) - len(self.layout.law.blocks)
         head = values[..., :count] @ matrix[:count, :count].T
         return np.concatenate([head, values[..., count : len(matrix)]], axis=-1)
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice
-from jaxsel.latent.layout import Layout
 from jaxsel.latent.links import Logistic
 from jaxsel.latent.parameters import COUNT_RHO_LIMIT
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc import marginal
 from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.driver import Kernel

@@ -12,9 +12,9 @@ from jax import Array
 from jaxsel.data.design import Design
 from jaxsel.data.smooths import covariate
 from jaxsel.exceptions import OptionError
-from jaxsel.latent.layout import Layout, SystemData
 from jaxsel.latent.parameters import error_parameters, position_of
 from jaxsel.latent.simulate import simulate
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
 from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.models.base import check_count
@@ -56,15 +56,8 @@ def _errors(key: Array, layout: Layout, values: Array, rows: int) -> Array:
     """Errors of every equation, from natural parameters."""
     if layout.link is not None:
         return layout.link.error(draws.uniform(key, (1, rows)))
-    first, second = jax.random.split(key)
-    law = error_parameters(layout, position_of(layout, values)[layout.coefficient_count :])
-    factor = linalg.cholesky(jnp.array(law.correlation)) * jnp.array(law.scales)[:, None]
-    errors = factor @ draws.normal(first, (len(layout), rows))
-    if layout.student:
-        half = 0.5 / jnp.maximum(law.tail, 1e-12)
-        covered = np.array([[j not in layout.probits] for j in range(len(layout))])
-        errors /= jnp.where(covered, jnp.sqrt(draws.gamma(second, half, (rows,)) / half), 1.0)
-    return errors
+    errors = error_parameters(layout, position_of(layout, values)[layout.coefficient_count :])
+    return layout.law.draw(key, layout, errors, rows)
 
 
 def _response_column(design: Design, name: str) -> str:

@@ -1,0 +1,1 @@
+"""Joint laws of a row's errors, one to a file."""

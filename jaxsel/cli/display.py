@@ -3,7 +3,14 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+from jaxsel.runtime.progress import Bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxsel.studies.run import Outcome
 
 _MOST_LINES = 90
 
@@ -11,29 +18,14 @@ _MOST_LINES = 90
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on standard error. It appears with the first report of progress."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-
-    columns = *Progress.get_default_columns()[1:], MofNCompleteColumn(), TimeElapsedColumn()
-    bar = Progress(
-        title.replace("[", r"\[").replace("{", "(").replace("}", ")"),
-        *columns,
-        console=Console(stderr=True),
-    )
-    task = bar.add_task("")
-
-    def update(done: int, total: int) -> None:
-        bar.update(task, completed=done, total=total)
-        bar.start()
-
+    bar = Bar(title)
     try:
-        yield update
+        yield bar.show
     finally:
-        if bar.live.is_started:
-            bar.stop()
+        bar.close()
 
 
-def _show_study(summary: Any) -> None:
+def _show_study(summary: "pd.DataFrame") -> None:
     from jaxsel.studies.report import readable_summary
 
     cells = readable_summary(summary)
@@ -51,7 +43,7 @@ def _show_study(summary: Any) -> None:
         lines += len(table)
 
 
-def show_outcome(outcome: Any) -> None:
+def show_outcome(outcome: "Outcome") -> None:
     for name, result in outcome.results.items():
         print(f"[{name}]\n{result.summary()}\n")
     if not outcome.results:

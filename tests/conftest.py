@@ -9,12 +9,16 @@ from importlib.metadata import version
 # Test processes run side by side, so each keeps to one BLAS thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ["JAXSEL_CACHE"] = "off"  # Tests of the command line must not fill the user's cache.
-# Most of the time goes on compiling, so the processes of one run share what they compile.
-OWN_CACHE = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.mkdtemp()
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", OWN_CACHE or "")
-# And they compile as small fits do (jaxsel/compilation.py). An unknown flag would abort.
-OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+# Most of the time goes on compiling, so the processes of one run share what they compile, in a
+# folder that its workers inherit. Set JAXSEL_TEST_CACHE to keep it from one run to the next.
+OWN_CACHE = None if os.environ.get("JAXSEL_TEST_CACHE") else tempfile.mkdtemp()
+if OWN_CACHE:
+    os.environ["JAXSEL_TEST_CACHE"] = OWN_CACHE
+os.environ["JAXSEL_CACHE"] = os.environ["JAXSEL_TEST_CACHE"]
+os.makedirs(os.environ["JAXSEL_CACHE"], mode=0o700, exist_ok=True)
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.environ["JAXSEL_CACHE"])
+# And they compile as small fits do (jaxsel/runtime/compilation.py). An unknown flag would abort.
+OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib") < "0.11" else ""
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLD_EMITTERS)
 gc.set_threshold(200_000, 20, 100)
 
@@ -36,3 +40,15 @@ def x64():
     """Double precision, for tests that call the functional interface."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def fresh_programs(monkeypatch):
+    """For tests that patch compiled code: they neither meet kept programs nor leave theirs."""
+    from jaxsel.runtime import background, executables, store
+
+    background.wait()
+    monkeypatch.setattr(executables, "path_for", lambda description: None)
+    monkeypatch.setattr(store, "_held", type(store._held)())
+    yield
+    background.wait()

@@ -11,11 +11,13 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxsel.numerics.arrays import on_host
-from jaxsel.runtime.programs import is_static, run_compiled
+from jaxsel.runtime.programs import is_static, program_for
 
 RowFunction = Callable[..., Sequence[Array] | Array]
 
 _BY_ROW, _COMMON = "by row", "common"
+#: So many are packed together: few enough to stay in cache, however long the data.
+_BLOCKS_AT_ONCE = 32
 
 
 @cache
@@ -43,6 +45,18 @@ def _on_block(call: _Call, columns: Array, scalars: Array) -> Array:
     return jnp.stack([jnp.broadcast_to(result, columns.shape[1:]) for result in results])
 
 
+def _blocks(vectors: list[np.ndarray], first: int, last: int, size: int) -> np.ndarray:
+    """Rows `first` to `last`, indexed by block, vector and row. There is at least one block."""
+    whole, rest = divmod(last - first, size)
+    blocks = np.empty((whole + (rest > 0 or whole == 0), len(vectors), size))
+    for number, vector in enumerate(vectors):
+        blocks[:whole, number] = vector[first : last - rest].reshape(whole, size)
+        # The spare rows repeat a real one, so that they are as valid as it is.
+        blocks[whole:, number] = vector[0] if len(vector) else 0
+        blocks[whole:, number, :rest] = vector[last - rest : last]
+    return blocks
+
+
 def rowwise(function: RowFunction, *arguments: object) -> Array:
     """Several results for each row, indexed by result and then by row.
 
@@ -64,17 +78,23 @@ def rowwise(function: RowFunction, *arguments: object) -> Array:
             continue
         array = np.asarray(leaf)
         place = _BY_ROW if array.ndim else _COMMON
-        roles.append((place, array.dtype.name))
+        roles.append((place, array.dtype.char))
         packed[place].append(array)
 
-    rows, size = len(packed[_BY_ROW][0]), _block_rows()
-    count = max(-(-rows // size), 1)
-    columns = np.zeros((len(packed[_BY_ROW]), count * size))
-    for column, vector in zip(columns, packed[_BY_ROW], strict=True):
-        column[:rows] = vector
-    # The spare rows repeat a real one, so that they are as valid as it is.
-    columns[:, rows:] = columns[:, :1]
-    call = _Call(function, structure, tuple(roles))
+    vectors = packed[_BY_ROW]
+    rows, size = len(vectors[0]), _block_rows()
     scalars = np.array(packed[_COMMON], float)
-    blocks = [run_compiled(_on_block, call, block, scalars) for block in np.hsplit(columns, count)]
-    return np.hstack([np.asarray(block) for block in blocks])[:, :rows]  # type: ignore[return-value]
+    if any(vector.shape != (rows,) for vector in vectors):
+        raise ValueError(f"The vectors differ in shape: {[vector.shape for vector in vectors]}.")
+    call = _Call(function, structure, tuple(roles))
+    program = program_for(_on_block, call, np.empty((len(vectors), size)), scalars)
+    results = np.empty((0, rows))
+    for first in range(0, max(rows, 1), _BLOCKS_AT_ONCE * size):
+        last = min(first + _BLOCKS_AT_ONCE * size, rows)
+        # All are started before any is awaited, so that XLA works while Python does.
+        started = [program.of_arrays(x, scalars) for x in _blocks(vectors, first, last, size)]
+        if first == 0:
+            results = np.empty((len(started[0]), rows), started[0].dtype)
+        for start, block in zip(range(first, last, size), started, strict=False):
+            results[:, start : start + size] = np.asarray(block)[:, : last - start]
+    return results  # type: ignore[return-value]

@@ -1,7 +1,6 @@
-"""Keeping compiled code between runs."""
+"""Choosing the cache folder, and keeping there what JAX compiles for studies."""
 
 import hashlib
-import os
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,20 +11,10 @@ from typing import Any
 from jaxsel.exceptions import OptionError
 from jaxsel.runtime.atomic import write_bytes
 from jaxsel.runtime.checksums import checksum_of, intact_content
+from jaxsel.runtime.folder import choose_folder, default_folder, is_trusted, trim
 
-_OFF = "off"
 _PASSES_OF_A_FIT = 1000
 _enabled: dict[str, Path] = {}
-
-
-def default_folder() -> Path | None:
-    """JAXSEL_CACHE, or else the user's cache folder; None if JAXSEL_CACHE is "off"."""
-    stated = os.environ.get("JAXSEL_CACHE")
-    if stated:
-        return None if stated == _OFF else Path(stated)
-    from platformdirs import user_cache_path
-
-    return user_cache_path("jaxsel")
 
 
 @cache
@@ -58,23 +47,28 @@ def _check_compiled_entries() -> None:
 
 
 def enable_cache(folder: str | Path | None = None) -> None:
-    """Store compiled code on disk, so that later processes skip compilation.
+    """Choose where compiled code is kept, and keep that of studies and your own functions too.
 
-    This sets JAX's persistent cache for the whole process. The folder holds code that will be
-    run, so it must not be writable by others. It can be deleted at any time.
+    Fits and samplers keep theirs without this call, which also sets JAX's persistent cache for the
+    whole process. The folder holds code that will be run, so one that others can write to is
+    refused with a warning. It can be deleted at any time.
 
     Args:
         folder: by default JAXSEL_CACHE if that is set, and else the user's cache folder.
     """
     import jax
 
-    path = default_folder() if folder is None else Path(folder)
+    path = default_folder() if folder is None else Path(folder).expanduser().absolute()
     if path is None:
         return
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise OptionError(f"Cannot use {str(path)!r} as a cache: {error.strerror}.") from None
+    choose_folder(path)
+    if not is_trusted(path):
+        return
+    trim(path, "jit_*-cache")
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     _check_compiled_entries()

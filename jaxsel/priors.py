@@ -4,7 +4,7 @@ Whatever is left out gets its default: proper, weak, and scaled to the data.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar
@@ -12,11 +12,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxsel.exceptions import OptionError, listing, suggestion
+from jaxsel.tagged import from_table
 
 
-def _check_number(owner: object, name: str, value: Any, positive: bool = True) -> None:
-    sound = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not sound or (positive and value <= 0):
+def _check_number(owner: object, name: str, value: object, positive: bool = True) -> None:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not math.isfinite(number) or (positive and number <= 0):
         wanted = "a positive number" if positive else "a finite number"
         raise OptionError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")
 
@@ -41,15 +42,16 @@ class Part:
         """A field for each label. It is one number, or a dict in which "*" stands for the rest."""
         value = getattr(self, name)
         table = value if isinstance(value, Mapping) else {"*": value}
-        for label in set(table) - {"*", *labels}:
-            raise OptionError(f"The prior names {label!r}. {suggestion(label, labels)}")
+        unknown = [label for label in table if label != "*" and label not in labels]
+        if unknown:
+            raise OptionError(f"The prior names {unknown[0]!r}. {suggestion(unknown[0], labels)}")
         entries = [table.get(label, table.get("*", fallback)) for label in labels]
         if None in entries:
             absent = labels[entries.index(None)]
             raise OptionError(f"The prior has no {name} for {absent!r}. Add it, or a '*' entry.")
         return np.array(entries, float)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {
             "kind": type(self).__name__,
             **{f.name: getattr(self, f.name) for f in fields(self)},
@@ -102,11 +104,12 @@ class InverseWishart(Part):
     """
 
     df: float
-    scale: Any = 1.0
+    scale: float | Sequence[Sequence[float]] | np.ndarray = 1.0
 
     def matrix(self, count: int) -> np.ndarray:
         """The scale for so many variables."""
-        matrix = self.scale * np.eye(count) if np.ndim(self.scale) == 0 else np.array(self.scale)
+        scale = np.array(self.scale)
+        matrix = scale * np.eye(count) if scale.ndim == 0 else scale
         if matrix.shape != (count, count) or self.df <= count - 1:
             raise OptionError(
                 f"For {count} variables, InverseWishart needs df > {count - 1} "
@@ -116,7 +119,7 @@ class InverseWishart(Part):
 
     def __post_init__(self) -> None:
         _check_number(self, "df", self.df)
-        if np.ndim(self.scale) == 0:
+        if not isinstance(self.scale, list | tuple) and np.ndim(self.scale) == 0:
             return _check_number(self, "scale", self.scale)
         try:
             matrix = np.array(self.scale, float)
@@ -274,9 +277,10 @@ class Prior:
 
     def check_blocks(self, used: list[str]) -> None:
         """Refuse a stated block that the model does not have."""
-        for block in self.stated().keys() - set(used):
+        unused = [block for block in self.stated() if block not in used]
+        if unused:
             raise OptionError(
-                f"This model has no {block} to put a prior on. Its blocks are {listing(used)}."
+                f"This model has no {unused[0]} to put a prior on. Its blocks are {listing(used)}."
             )
 
     def check_kinds(self, **accepted: tuple[type[Part], ...]) -> None:
@@ -292,33 +296,23 @@ class Prior:
         parts = [f"{block}: {self.stated().get(block, words)}" for block, words in defaults.items()]
         return "Prior. " + "; ".join(parts) + "."
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {block: part.to_dict() for block, part in self.stated().items()}
 
 
-def _part(block: str, table: Any) -> Any:
-    if not isinstance(table, Mapping):
-        return table
-    kinds = {kind.__name__: kind for kind in _ACCEPTED[block]}
-    options = dict(table)
-    kind = options.pop("kind", None)
-    if kind not in kinds:
-        raise OptionError(f"prior.{block}.kind is {kind!r}. {suggestion(kind, kinds)}")
-    names = [item.name for item in fields(kinds[kind])]
-    for key in options.keys() - set(names):
-        raise OptionError(f"prior.{block} has no key {key!r}. {suggestion(key, names)}")
-    try:
-        return kinds[kind](**options)
-    except TypeError:
-        raise OptionError(f"prior.{block} of kind {kind!r} needs {listing(names)}.") from None
+def _part(block: str, stated: object) -> Any:
+    if not isinstance(stated, Mapping):
+        return stated  # `Prior` checks it.
+    return from_table(stated, {kind.__name__: kind for kind in _ACCEPTED[block]}, f"prior.{block}")
 
 
-def as_prior(prior: Any) -> Prior:
+def as_prior(prior: object) -> Prior:
     """A `Prior`, from one, from None, or from the dict that a config holds."""
     if prior is None or isinstance(prior, Prior):
         return prior or Prior()
     if not isinstance(prior, Mapping):
         raise OptionError(f"prior must be a js.Prior, not {prior!r}.")
-    for block in prior.keys() - _ACCEPTED.keys():
-        raise OptionError(f"A prior has no block {block!r}. {suggestion(block, _ACCEPTED)}")
+    for block in prior:
+        if block not in _ACCEPTED:
+            raise OptionError(f"A prior has no block {block!r}. {suggestion(block, _ACCEPTED)}")
     return Prior(**{block: _part(block, table) for block, table in prior.items()})

@@ -165,8 +165,9 @@ def encode(
         )
         types = {name: ColumnType.of(source[name]) for name in formula.variables}
     encoding, matrix = Encoding(formula, built.model_spec, types, learned), np.asarray(built, float)
-    for name, column in zip(encoding.columns, matrix.T, strict=True):
-        check_finite(column, name, frame.index)
+    if not np.isfinite(matrix).all():  # One pass, where a pass for each column is slow.
+        for name, column in zip(encoding.columns, matrix.T, strict=True):
+            check_finite(column, name, frame.index)
     for doubt in formula.doubts:
         warn(DataWarning(doubt))
     return encoding, matrix

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeVar
 
 from jaxsel.data.expressions import QUOTED, Expression, column, parse_expression
 from jaxsel.exceptions import FormulaError
@@ -13,11 +14,14 @@ from jaxsel.exceptions import FormulaError
 if TYPE_CHECKING:
     from formulaic import SimpleFormula
     from formulaic.parser import types as syntax
+    from jax import Array
+    from numpy import ndarray
 
 LONGEST_FORMULA, DEEPEST_NESTING = 20_000, 20
 
 #: The factors of one term; none for the intercept.
 Term = tuple[Expression, ...]
+Numbers = TypeVar("Numbers", "ndarray", "Array")
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,13 @@ class SmoothTerm:
     def variance_label(self, equation: str) -> str:
         return f"smoothness[{equation},{self.covariate.text}]"
 
-    def binned(self, x: Any, least: Any, most: Any, array_module: Any) -> Any:
+    def binned(
+        self,
+        x: Numbers,
+        least: "float | Numbers",
+        most: "float | Numbers",
+        array_module: ModuleType,
+    ) -> Numbers:
         if self.bins is None:
             return x
         width = array_module.where(most > least, most - least, 1.0) / (self.bins - 1)

@@ -116,7 +116,8 @@ def check_not_numbers_as_text(series: pd.Series) -> None:
     if is_numeric(series) or isinstance(series.dtype, pd.CategoricalDtype):
         return
     present = series.dropna()
-    words = pd.to_numeric(present, errors="coerce").isna().to_numpy()
+    places, distinct = pd.factorize(present)
+    words = pd.to_numeric(pd.Series(distinct), errors="coerce").isna().to_numpy()[places]
     if len(present) and words.mean() < 0.5:
         cause = "numbers stored as text"
         if words.any():

@@ -1,14 +1,37 @@
 """Checks that an equation's rows can tell its coefficients apart."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrt
 
 from jaxsel.exceptions import DataError, listing
 
-_CHUNK = 50_000
 _COLLINEAR = 1e-10
+#: A block of so many numbers stays in the processor's cache.
+_BLOCK_CELLS = 100_000
+#: The size of the sample that is tried first for separation.
+_SAMPLE_ROWS, _SAMPLE_ROWS_A_COLUMN = 4_000, 40
+
+
+def _block_rows(columns: int) -> int:
+    return max(_BLOCK_CELLS // columns, 8 * columns)
+
+
+def _triangular_factor(matrix: np.ndarray) -> np.ndarray:
+    """The square R of X = Q R, taking in a block of rows at a time."""
+    rows, count = matrix.shape
+    factor = np.zeros((count, count))
+    if count == 0:
+        return factor
+    for start in range(0, rows, _block_rows(count)):
+        block = matrix[start : start + _block_rows(count)]
+        stack = np.empty((count + len(block), count), order="F")
+        stack[:count] = factor
+        stack[count:] = block
+        # On tall matrices this routine is several times as quick as the one that NumPy calls.
+        factor = np.triu(dgeqrt(min(count, 16), stack, overwrite_a=True)[0][:count])
+    return factor
 
 
 def whitening(matrix: np.ndarray, columns: Sequence[str], equation: str) -> np.ndarray:
@@ -22,12 +45,12 @@ def whitening(matrix: np.ndarray, columns: Sequence[str], equation: str) -> np.n
             f"Equation {equation!r} is observed on {rows} rows, too few for its {count} "
             "coefficients. Use fewer regressors."
         )
-    factor: Any = np.zeros((0, count))
-    for start in range(0, rows, _CHUNK):
-        factor = np.linalg.qr(np.vstack([factor, matrix[start : start + _CHUNK]]), mode="r")
+    factor = _triangular_factor(matrix)
     largest = np.max(np.abs(factor), axis=0)
     unit = factor / np.where(largest > 0, largest, 1)
-    for j in np.flatnonzero(np.abs(np.diagonal(unit)) < _COLLINEAR)[:1].tolist():
+    collinear = np.abs(np.diagonal(unit)) < _COLLINEAR
+    if collinear.any():
+        j = int(np.argmax(collinear))
         weights = np.abs(np.linalg.solve(unit[:j, :j], unit[:j, j]))
         others = [columns[k] for k in np.flatnonzero(weights > 1e-6).tolist()]
         cause = f"is collinear with {listing(others)}" if others else "is always zero"
@@ -47,30 +70,44 @@ def _separating_direction(design: np.ndarray, sides: np.ndarray) -> np.ndarray |
     It shows as a vanishing curvature while Newton's method minimises a logistic loss.
     """
     count, rows = design.shape
-    coefficients, one_sided = np.zeros(count), sides != 0
+    index = np.zeros(rows)
+    one_sided = sides != 0
     for _ in range(60):
-        index = coefficients @ design
         wrong = 0.5 - 0.5 * np.tanh(sides * index / 2)
-        weight = np.where(one_sided, wrong * (1 - wrong), 1.0)
+        root_weight = np.sqrt(np.where(one_sided, wrong * (1 - wrong), 1.0) / rows)
         gradient = design @ np.where(one_sided, sides * wrong, -index) / rows
         curvature = np.zeros((count, count))
-        for start in range(0, rows, _CHUNK):
-            part = design[:, start : start + _CHUNK]
-            curvature += (part * weight[start : start + _CHUNK]) @ part.T / rows
+        for start in range(0, rows, _block_rows(count)):
+            block = slice(start, start + _block_rows(count))
+            part = design[:, block] * root_weight[block]
+            curvature += part @ part.T
         step = np.linalg.solve(curvature + 1e-14 * np.eye(count), gradient)
         if np.linalg.eigvalsh(curvature)[0] < 1e-10:
             return step
-        if np.max(np.abs(step @ design)) < 0.05:
+        change = step @ design
+        if np.max(np.abs(change)) < 0.05:
             break
-        coefficients += step
+        index += change
     return None
+
+
+def _sample_overlaps(design: np.ndarray, sides: np.ndarray) -> bool:
+    """Whether a sample of the rows rules separation out: what separates all rows separates it."""
+    count, rows = design.shape
+    size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_A_COLUMN * count)
+    if rows < 4 * size:
+        return False
+    chosen = np.sort(np.random.default_rng(0).choice(rows, size, replace=False))
+    return _separating_direction(design.take(chosen, axis=1), sides[chosen]) is None
 
 
 def separating_columns(
     design: np.ndarray, sides: np.ndarray, transform: np.ndarray, columns: Sequence[str]
 ) -> list[str]:
     """The regressors that together predict some rows perfectly. `transform` whitened `design`."""
-    direction = _separating_direction(design, sides) if sides.any() else None
+    if not sides.any() or _sample_overlaps(design, sides):
+        return []
+    direction = _separating_direction(design, sides)
     if direction is None:
         return []
     shares = np.abs(transform @ direction) * np.linalg.norm(np.linalg.inv(transform), axis=0)
@@ -80,10 +117,16 @@ def separating_columns(
 
 def added_f_statistic(response: np.ndarray, kept: np.ndarray, full: np.ndarray) -> float:
     """The F statistic of the columns that `full` adds to the span of `kept`; NaN if none."""
-    fits = [np.linalg.lstsq(x, response, rcond=1e-9) for x in (kept, np.hstack([kept, full]))]
-    squares = [
-        np.sum((response - x @ fit[0]) ** 2)
-        for x, fit in zip((kept, np.hstack([kept, full])), fits, strict=True)
-    ]
-    added, spare = fits[1][2] - fits[0][2], len(response) - fits[1][2]
-    return float((squares[0] - squares[1]) / added / (squares[1] / spare)) if added else np.nan
+    # The factor has the same sums of squares and products as the columns, on far fewer rows.
+    factor = _triangular_factor(np.column_stack([kept, full, response]))
+
+    def regression(columns: int) -> tuple[float, int]:
+        coefficients, _, rank, _ = np.linalg.lstsq(factor[:, :columns], factor[:, -1], rcond=1e-9)
+        return np.sum((factor[:, -1] - factor[:, :columns] @ coefficients) ** 2), int(rank)
+
+    short_squares, short_rank = regression(kept.shape[1])
+    long_squares, long_rank = regression(len(factor) - 1)
+    if long_rank == short_rank:
+        return np.nan
+    gain = (short_squares - long_squares) / (long_rank - short_rank)
+    return float(gain / (long_squares / (len(response) - long_rank)))

@@ -90,8 +90,10 @@ def smooth_designs(
     regressors: np.ndarray,
 ) -> tuple[SmoothDesign, ...]:
     """An equation's smooth terms. `regressors` are its whitened, padded linear ones."""
-    linear = regressors[:, np.flatnonzero(rows)] if terms else regressors
-    if terms and np.sum(np.mean(linear, axis=1) ** 2) < 1 - 1e-8:
+    if not terms:
+        return ()
+    linear = regressors[:, np.flatnonzero(rows)]
+    if np.sum(np.mean(linear, axis=1) ** 2) < 1 - 1e-8:
         raise DataError(
             f"Equation {equation!r} needs an intercept, as its smooth terms start from zero."
         )

@@ -96,9 +96,9 @@ MOST_MEMORY = 0.9
 
 
 def joint_sizes(kernel):
-    """`Auto` needs 120 steps of warm-up to set its period. Other kernels keep the defaults."""
+    """A few steps of warm-up set a step size. Other kernels keep the defaults."""
     if isinstance(kernel, Auto | Nuts):
-        return {"chains": 500, "steps": 4, "warmup": 120 if isinstance(kernel, Auto) else 30}
+        return {"chains": 500, "steps": 4, "warmup": 6}
     return {}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from jaxsel.mcmc import independence
 from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.joint_test import system_joint_check
@@ -16,9 +17,11 @@ from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors, MixturePrio
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
 from jaxsel.mcmc.marginal import Auto, Nuts
+from jaxsel.mcmc.parameters import draw_data, draw_prior
 from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.mcmc.proposal import Proposal, normal_mixture
+from jaxsel.numerics.arrays import item
 from jaxsel.numerics.draws import make_key
 
 from systems import assert_passes, critical_z, joint_sizes, proper_prior, template
@@ -42,7 +45,6 @@ CASES = {
     "dirichlet_process": ("heckman", Gibbs(DirichletErrors(size=14), augment=True)),
     "two_part_student": ("two_part", Gibbs(StudentErrors(probits=(0,)))),
     "two_part_dirichlet": ("two_part", Gibbs(DirichletErrors(size=14, probits=(0,)))),
-    "auto": ("heckman", Auto()),
     "auto_three_equations": ("tobit_selection", Auto()),
     "auto_two_intervals": ("ordered_outcome", Auto()),
     "auto_student": ("heckman", Auto(SystemPosterior(StudentErrors()))),
@@ -68,14 +70,53 @@ def mixture_prior():
     return MixturePrior(*jnp.array([1.5, 4.0, 3.0, 1.5, 1.0, 1.0]))
 
 
-def check(name, kernel):
+def check(name, kernel, **sizes):
     data, prior = prepared_case(name, kernel)
-    return system_joint_check(make_key(1), kernel, data, prior, **joint_sizes(kernel))
+    return system_joint_check(make_key(1), kernel, data, prior, **joint_sizes(kernel) | sizes)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_kernel_keeps_the_joint_law(case):
     assert_passes(check(*CASES[case]))
+
+
+def test_auto_keeps_the_joint_law_after_all_its_tuning():
+    """The tuning is the same for every model. It takes 120 steps to set the period."""
+    assert_passes(check("heckman", Auto(), warmup=120, refit=True))
+
+
+def independence_z(size=1000):
+    """Of the change in the parameters and their squares, from a draw of them and of the data."""
+    data, prior = prepared_case("heckman", Auto())
+    target = SystemPosterior()
+
+    def draw(key):
+        first, second = jax.random.split(key)
+        parameters = draw_prior(first, target.law, data.layout, prior)
+        simulated = draw_data(second, target.law, parameters, data)[2]
+        return target.point_of(parameters, simulated, prior), simulated
+
+    points, sets = jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(make_key(1), size)))
+    prior, generator = jax.device_get(prior), np.random.default_rng(0)
+    # Off the prior's centre, so that a slip in the proposal's density shows.
+    precision = np.linalg.inv(np.cov(points.T))
+    proposal = normal_mixture(np.ones(1), points.mean(axis=0)[None] + 0.2, precision[None])
+    ends = []
+    for number, point in enumerate(points):
+        density = independence.BatchDensity(target, item(sets, number), prior, "float64")
+        arguments = generator, proposal, density, point[None], range(63, 64), lambda _: None
+        ends.append(independence.run_independent(*arguments).states.point[0])
+    before, after = np.arctan(points), np.arctan(ends)
+    assert np.mean(before != after) > 0.5
+    changes = np.hstack([after - before, after**2 - before**2])
+    return changes.mean(axis=0) / stats.sem(changes)
+
+
+def test_batches_of_proposals_keep_the_joint_law(monkeypatch):
+    z = independence_z()
+    assert np.max(np.abs(z)) < critical_z(len(z))
+    monkeypatch.setattr(Proposal, "log_densities", lambda self, points: np.zeros(len(points)))
+    assert np.max(np.abs(independence_z(400))) > critical_z(len(z))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ normals. A Metropolis step then removes what error that approximation leaves.
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxsel.latent.system import SystemData
-from jaxsel.mcmc.driver import Kernel, Record
+from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
+from jaxsel.mcmc.padding import PaddedPosterior, padded_rough_fit, padded_system
 from jaxsel.mcmc.parameters import Parameters
 from jaxsel.mcmc.posterior import sweep_parameters
 from jaxsel.mcmc.prior import SystemPrior
-from jaxsel.mle.twostep import rough_fit
 from jaxsel.numerics import draws, linalg
 from jaxsel.numerics.elementary import log, stored
 
@@ -52,15 +52,23 @@ def _running_density(error: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class AuxiliaryMixture(Kernel):
+class AuxiliaryMixture(Kernel[SystemData, SystemPrior, SystemData, Array]):
     """The state is the vector of coefficients."""
 
     law: ClassVar[ErrorLaw] = NormalErrors()
 
-    def init(self, key: Array, data: SystemData, prior: SystemPrior) -> Array:
-        return rough_fit(data, 0)[0] * (1 + draws.uniform(key, (), data.weight.dtype))
+    def padded_posterior(
+        self, data: SystemData, prior: SystemPrior
+    ) -> PaddedPosterior[SystemData, SystemPrior]:
+        return padded_system(data, prior)
 
-    def restart(self, parameters: Parameters, *_: Any) -> Array:
+    def resized(self, states: Array, resize: Resize) -> Array:
+        return resize(states)
+
+    def init(self, key: Array, data: SystemData, prior: SystemPrior) -> Array:
+        return padded_rough_fit(data, prior, 0)[0] * (1 + draws.uniform(key, (), data.weight.dtype))
+
+    def restart(self, parameters: Parameters, *_: object) -> Array:
         return parameters.coefficients
 
     def parameters(self, state: Array, data: SystemData, prior: SystemPrior) -> Parameters:

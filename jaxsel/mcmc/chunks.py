@@ -4,25 +4,43 @@ The numbers of draws, of warm-up steps and of steps between draws are arguments 
 none of them compiles anything. The draws do not depend on where the chunks end.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxsel.mcmc.driver import Chains, Kernel, Record, Run, fresh_states, run_keys, stepper
-from jaxsel.mcmc.pacing import pieces
+from jaxsel.mcmc import independence
+from jaxsel.mcmc.driver import (
+    Chains,
+    Kernel,
+    Ready,
+    Record,
+    Run,
+    State,
+    fresh_states,
+    run_keys,
+    stepper,
+)
+from jaxsel.mcmc.marginal import Auto, Marginal
+from jaxsel.mcmc.pacing import Pace
+from jaxsel.mcmc.padding import Data, Prior
+from jaxsel.mcmc.proposal import Proposal, laplace_mixture, with_spare
 from jaxsel.numerics.draws import make_key
-from jaxsel.runtime.programs import run_compiled
+from jaxsel.runtime.programs import program_for, run_compiled
 from jaxsel.runtime.progress import progress_bar
 from jaxsel.runtime.threads import one_blas_thread
+
+Tree = TypeVar("Tree")
 
 #: A chunk has room for at most so many draws, and about so many numbers.
 _MOST_DRAWS, _MOST_NUMBERS = 512, 2**19
 
 
-class StatesDoNotFit(ValueError):  # noqa: N818
+class StatesDoNotFit(ValueError):
     """The given states are not those of this kernel on these data."""
 
 
@@ -40,13 +58,35 @@ class Schedule(NamedTuple):
         return self.warmup + self.thin * draws
 
 
-def _begin(kernel: Kernel, seed: Array, data: Any, prior: Any, chains: range) -> tuple[Any, Any]:
-    prepared = kernel.prepare(data, prior)
-    return prepared, fresh_states(kernel, run_keys(make_key(seed))[0], prepared, prior, len(chains))
+class _Settings(NamedTuple):
+    seed: int
+    draws: int
+    chains: int
+    schedule: Schedule
+    states: object
+    precision: str
+    progress: bool
+
+
+def _begin(
+    kernel: Kernel,
+    seed: Array,
+    data: object,
+    prior: object,
+    proposal: Proposal | None,
+    chains: range,
+) -> Chains:
+    prepared: object
+    if isinstance(kernel, Marginal) and proposal is not None:
+        prepared = kernel.prepare_with(proposal, data, prior)
+    else:
+        prepared = kernel.prepare(data, prior)
+    states = fresh_states(kernel, run_keys(make_key(seed))[0], prepared, prior, len(chains))
+    return Chains(jnp.zeros((), int), states, {}, prepared)
 
 
 def _chunk(
-    kernel: Kernel, seed: Array, start: Chains, prior: Any, schedule: Schedule, stop: Array
+    kernel: Kernel, seed: Array, start: Chains, prior: object, schedule: Schedule, stop: Array
 ) -> tuple[Chains, tuple[Record, Record]]:
     """The chains at `stop` or when the chunk is full, and reports and diagnostics of its draws."""
     advance, start = stepper(kernel, run_keys(make_key(seed))[1], start, prior, schedule.warmup)
@@ -54,8 +94,7 @@ def _chunk(
     shapes = jax.eval_shape(report, start.states), start.info
     width = sum(leaf.size for leaf in jax.tree.leaves(shapes))
     room = min(max(_MOST_NUMBERS // width, 1), _MOST_DRAWS)
-    done = schedule.draws_by(start.clock)
-    stop = jnp.minimum(stop, schedule.clock_of(done + room))
+    done = schedule.draws_by(start.clock)  # type: ignore[arg-type]
 
     def draw(carry: tuple) -> tuple:
         place, chains, stacks = carry
@@ -64,58 +103,128 @@ def _chunk(
         stacks = jax.tree.map(lambda all_, one: all_.at[place].set(one), stacks, records)
         return place + 1, chains, stacks
 
+    def unfinished(carry: tuple) -> Array:
+        return (carry[0] < room) & (carry[1].clock < stop)
+
     blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), shapes)
-    _, end, stacks = lax.while_loop(lambda carry: carry[1].clock < stop, draw, (0, start, blank))
-    return end._replace(info={}), stacks
+    _, end, stacks = lax.while_loop(unfinished, draw, (0, start, blank))
+    # Whatever a program returns is copied, so the data come back only if they may have changed.
+    adapts = type(kernel).adapt is not Kernel.adapt
+    return Chains(end.clock, end.states, {}, end.prepared if adapts else None), stacks
 
 
-def _in_precision(tree: Any, precision: str) -> Any:
-    def convert(leaf: Any) -> np.ndarray:
+def _in_precision(tree: Tree, precision: str) -> Tree:
+    def convert(leaf: ArrayLike) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(precision, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(convert, tree)
 
 
-def _like(fresh: Any, states: Any) -> Any:
+def _like(fresh: Tree, states: object) -> Tree:
+    """The given states or their leaves, in the structure, shapes and types of `fresh`."""
     leaves, structure = jax.tree.flatten(fresh)
     given = jax.tree.leaves(states)
     if [np.size(leaf) for leaf in given] != [leaf.size for leaf in leaves]:
         raise StatesDoNotFit("These states come from another sampler, model or data set.")
     pairs = zip(leaves, given, strict=True)
-    return structure.unflatten([np.asarray(b, a.dtype).reshape(a.shape) for a, b in pairs])
+    return jax.tree.unflatten(
+        structure, [np.asarray(b, a.dtype).reshape(a.shape) for a, b in pairs]
+    )
+
+
+def _run_compiled_steps(
+    kernel: Kernel[Data, Prior, Ready, State],
+    data: Data,
+    prior: Prior,
+    proposal: Proposal | None,
+    settings: _Settings,
+) -> Run:
+    seed, schedule = settings.seed, settings.schedule
+    x64 = settings.precision == "float64"
+    padded = kernel.padded_posterior(data, prior)
+    if proposal is not None:
+        proposal = with_spare(proposal, padded.spare)
+    data, prior, proposal = _in_precision((padded.data, padded.prior, proposal), settings.precision)
+    now = run_compiled(_begin, kernel, seed, data, prior, proposal, range(settings.chains), x64=x64)
+    if settings.states is not None:
+        fresh = kernel.resized(jax.device_get(now.states), padded.spare.remove)
+        now = now._replace(
+            states=kernel.resized(_like(fresh, settings.states), padded.spare.insert)
+        )
+
+    # Always the fast code: with a quick version too, a longer run would compile again.
+    chunk = program_for(_chunk, kernel, seed, now, prior, schedule, 0, quick=False, x64=x64)
+    total = schedule.clock_of(settings.draws)
+    pace = Pace()
+    parts = []
+    with progress_bar("Sampling", total, settings.progress) as advance:
+        while (start := int(now.clock)) < total:
+            with pace.piece(total - start) as steps:
+                end, stacks = jax.block_until_ready(
+                    chunk(seed, now, prior, schedule, start + steps)
+                )
+            now = end._replace(prepared=now.prepared) if end.prepared is None else end
+            count = schedule.draws_by(int(now.clock)) - schedule.draws_by(start)
+            parts.append(jax.tree.map(lambda x, n=count: np.asarray(x)[:n].copy(), stacks))
+            advance(int(now.clock) - start)
+    reports, info = jax.tree.map(lambda *own: np.concatenate(own).swapaxes(0, 1), *parts)
+    if padded.spare.places:
+        reports["values"] = padded.spare.remove(reports["values"])
+    return Run(reports, info, None, kernel.resized(jax.device_get(now.states), padded.spare.remove))
+
+
+def _run_marginal(
+    kernel: Marginal[Data, Prior], data: Data, prior: Prior, settings: _Settings
+) -> Run:
+    """Tune the proposal on the host, and compile the chains' steps only if it falls short."""
+    proposal = laplace_mixture(kernel.target.modes_on_host(data, prior))
+    if not isinstance(kernel, Auto):
+        return _run_compiled_steps(kernel, data, prior, proposal, settings)
+    warmup, thin = settings.schedule
+    generator = np.random.default_rng(settings.seed)
+    given = _in_precision((data, prior), settings.precision)
+    density = independence.BatchDensity(kernel.target, *given, settings.precision)
+    effort = settings.chains * warmup
+    proposal, efficiency = independence.tuned_proposal(generator, proposal, density, effort)
+    ridges = kernel.target.ridges(proposal.means[0], data, prior)
+    if type(kernel).step is not Auto.step or not independence.suffices(
+        proposal, efficiency, ridges
+    ):
+        return _run_compiled_steps(kernel, data, prior, proposal, settings)
+
+    start = independence.starting_points(generator, proposal, settings.chains)
+    if settings.states is not None:
+        start, _ = _like((start, start[:, 0]), settings.states)
+    discarded = min(warmup, independence.SETTLING_STEPS)
+    kept = range(discarded + thin - 1, discarded + thin * settings.draws, thin)
+    with progress_bar("Sampling", kept.stop, settings.progress) as advance:
+        found = independence.run_independent(generator, proposal, density, start, kept, advance)
+    return _in_precision(found, settings.precision)
 
 
 def run_in_chunks(
-    kernel: Kernel,
+    kernel: Kernel[Data, Prior, Ready, State],
     seed: int,
-    data: Any,
-    prior: Any,
+    data: Data,
+    prior: Prior,
     *,
     draws: int,
     warmup: int,
     chains: int,
     thin: int,
-    states: Any = None,
+    states: State | Sequence[ArrayLike] | None = None,
     precision: str = "float64",
     progress: bool = True,
 ) -> Run:
-    """As `driver.run`, with NumPy arrays in and out, and without `kept`."""
-    x64 = precision == "float64"
-    data, prior = _in_precision((data, prior), precision)
-    schedule = Schedule(warmup, thin)
-    total = schedule.clock_of(draws)
-    parts = []
-    with one_blas_thread(), progress_bar("Sampling", total, progress) as advance:
-        prepared, fresh = run_compiled(_begin, kernel, seed, data, prior, range(chains), x64=x64)
-        now = Chains(np.int64(0), fresh if states is None else _like(fresh, states), {}, prepared)
-        for _, stop in pieces(total, total):
-            while (start := int(now.clock)) < stop:
-                arguments = kernel, seed, now, prior, schedule, stop
-                now, stacks = run_compiled(_chunk, *arguments, quick=False, x64=x64)
-                count = schedule.draws_by(int(now.clock)) - schedule.draws_by(start)
-                now = now._replace(clock=np.int64(now.clock))
-                parts.append(jax.tree.map(lambda x, n=count: np.asarray(x)[:n].copy(), stacks))
-                advance(int(now.clock) - start)
-    reports, info = jax.tree.map(lambda *own: np.concatenate(own).swapaxes(0, 1), *parts)
-    return Run(reports, info, None, jax.device_get(now.states))
+    """As `driver.run`, with NumPy arrays in and out, and without `kept`.
+
+    Raises:
+        StatesDoNotFit: if `states` cannot be continued.
+    """
+    settings = _Settings(seed, draws, chains, Schedule(warmup, thin), states, precision, progress)
+    data, prior = _in_precision((data, prior), "float64")
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if isinstance(kernel, Marginal):
+            return _run_marginal(kernel, data, prior, settings)
+        return _run_compiled_steps(kernel, data, prior, None, settings)

@@ -1,47 +1,68 @@
 """The kernel protocol, and the one loop that runs every kernel."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxsel.mcmc.padding import Data, PaddedPosterior, Prior
+
+Ready = TypeVar("Ready")
+State = TypeVar("State")
 #: Named arrays: what a kernel reports of a state, or of a transition.
 Record = dict[str, Array]
+#: Adds spare entries along the last axis, or takes them away.
+Resize = Callable[[Array], Array]
 
 
-class Kernel(ABC):
+class Kernel(ABC, Generic[Data, Prior, Ready, State]):
     """A Markov transition. Subclasses are frozen dataclasses of static choices.
 
     Data and priors are pytree arguments, so one compiled kernel serves every chain and
     replication of the same shape. `init` and `step` take the data as `prepare` returns it.
     """
 
-    def prepare(self, data: Any, prior: Any) -> Any:
+    def padded_posterior(self, data: Data, prior: Prior) -> PaddedPosterior[Data, Prior]:
+        """On the host, the same posterior in one of a few shapes. `resized` goes with it."""
+        return PaddedPosterior(data, prior)
+
+    def resized(self, states: State, resize: Resize) -> State:
+        """The states, with `resize` applied to whatever holds coefficients."""
+        return states
+
+    def prepare(self, data: Data, prior: Prior) -> Ready:
         """The data, with whatever is computed once and shared by all chains."""
+        return cast(Ready, data)
+
+    def tune(self, key: Array, data: Ready, prior: Prior, effort: int) -> Ready:
+        """Any tuning that needs no chains. `effort` is the warm-up's steps times the chains."""
         return data
 
     @abstractmethod
-    def init(self, key: Array, data: Any, prior: Any) -> Any:
+    def init(self, key: Array, data: Ready, prior: Prior) -> State:
         """A starting state; different keys give dispersed ones."""
 
     @abstractmethod
-    def step(self, key: Array, state: Any, data: Any, prior: Any) -> tuple[Any, Record]:
+    def step(self, key: Array, state: State, data: Ready, prior: Prior) -> tuple[State, Record]:
         """The next state, and diagnostics of the move."""
 
-    def adapt(self, data: Any, states: Any, info: Record, left: Array, warmup: int) -> Any:
+    def adapt(
+        self, data: Ready, states: State, info: Record, left: Array, warmup: int | Array
+    ) -> Ready:
         """Update the shared tuning after a step of all chains. `left` warm-up steps remain."""
         return data
 
-    def keep(self, state: Any) -> Any:
+    def keep(self, state: State) -> State:
         """The part of a state to store at each draw."""
         return state
 
     @abstractmethod
-    def report(self, kept: Any, data: Any, prior: Any) -> Record:
+    def report(self, kept: State, data: Ready, prior: Prior) -> Record:
         """A stored draw as named quantities; "values" holds the identified parameters."""
 
 
@@ -75,12 +96,18 @@ def run_keys(key: Array) -> tuple[Array, Array, Array]:
     return first, second, third
 
 
-def fresh_states(kernel: Kernel, key: Array, prepared: Any, prior: Any, chains: int) -> Any:
+def fresh_states(
+    kernel: Kernel[Data, Prior, Ready, State],
+    key: Array,
+    prepared: Ready,
+    prior: Prior,
+    chains: int,
+) -> State:
     return jax.vmap(kernel.init, (0, None, None))(jax.random.split(key, chains), prepared, prior)
 
 
 def stepper(
-    kernel: Kernel, key: Array, start: Chains, prior: Any, warmup: int | Array
+    kernel: Kernel, key: Array, start: Chains, prior: object, warmup: int | Array
 ) -> tuple[Callable[[Chains, Array], Chains], Chains]:
     """A function that takes chains to a given clock, and `start` with blank diagnostics.
 
@@ -106,23 +133,23 @@ def stepper(
 
 @partial(jax.jit, static_argnames=("kernel", "draws", "warmup", "chains"))
 def run(
-    kernel: Kernel,
+    kernel: Kernel[Data, Prior, Ready, State],
     key: Array,
-    data: Any,
-    prior: Any,
+    data: Data,
+    prior: Prior,
     *,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
     thin: int | Array = 1,
-    states: Any = None,
+    states: State | Sequence[ArrayLike] | None = None,
 ) -> Run:
     """Run chains side by side, and keep every `thin`-th state after the warm-up.
 
     `states`, as an earlier run left them or as their leaves, replaces the kernel's own start.
     """
-    init_key, step_key, _ = run_keys(key)
-    prepared = kernel.prepare(data, prior)
+    init_key, step_key, tuning_key = run_keys(key)
+    prepared = kernel.tune(tuning_key, kernel.prepare(data, prior), prior, chains * warmup)
     leaves, structure = jax.tree.flatten(fresh_states(kernel, init_key, prepared, prior, chains))
     pairs = zip(leaves, leaves if states is None else jax.tree.leaves(states), strict=True)
     states = jax.tree.unflatten(
@@ -131,7 +158,7 @@ def run(
     start = Chains(jnp.int32(0), states, {}, prepared)
     advance, start = stepper(kernel, step_key, start, prior, warmup)
 
-    def draw(before: Chains, number: Array) -> tuple[Chains, tuple[Any, Record]]:
+    def draw(before: Chains, number: Array) -> tuple[Chains, tuple[State, Record]]:
         # Warm-up and thinning share this loop, so the kernel is compiled once.
         after = advance(before, warmup + thin * number)
         return after, (jax.vmap(kernel.keep)(after.states), after.info)

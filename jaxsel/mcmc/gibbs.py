@@ -8,8 +8,9 @@ The papers' samplers are settings of this one sweep:
     Chib, Greenberg, Jeliazkov  Gibbs()
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,12 @@ from jaxsel.mcmc.blocks.latent import (
     simulates_missing,
 )
 from jaxsel.mcmc.blocks.rows import precision_entry, pull
-from jaxsel.mcmc.driver import Kernel, Record
+from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
+from jaxsel.mcmc.padding import PaddedPosterior, padded_rough_fit, padded_system
 from jaxsel.mcmc.parameters import Parameters, discrete_scales, functions, identified, indices
 from jaxsel.mcmc.prior import SystemPrior
-from jaxsel.mle.twostep import rough_fit
 from jaxsel.numerics import draws, linalg
 
 
@@ -55,7 +56,7 @@ class GibbsState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gibbs(Kernel):
+class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
     """The sweep. Row weights must be zero or one.
 
     Attributes:
@@ -67,6 +68,15 @@ class Gibbs(Kernel):
     law: ErrorLaw = field(default_factory=NormalErrors)
     augment: bool = False
     keep_latent: bool = False
+
+    def padded_posterior(
+        self, data: SystemData, prior: SystemPrior
+    ) -> PaddedPosterior[SystemData, SystemPrior]:
+        return padded_system(data, prior)
+
+    def resized(self, states: GibbsState, resize: Resize) -> GibbsState:
+        coefficients = resize(states.parameters.coefficients)
+        return states._replace(parameters=states.parameters._replace(coefficients=coefficients))
 
     def prepare(self, data: SystemData, prior: SystemPrior) -> SweepData:
         if not self.law.shared and self.law.probits != data.layout.probits:
@@ -81,7 +91,7 @@ class Gibbs(Kernel):
         first, second = jax.random.split(key)
         count = len(layout)
         u = 2 * draws.uniform(first, (count, count + 2), system.weight.dtype) - 1
-        fits = [rough_fit(system, j) for j in range(count)]
+        fits = [padded_rough_fit(system, prior, j) for j in range(count)]
         scales = [fits[j][1] if j in layout.scale_slots else 1.0 for j in range(count)]
         links = tuple(
             jnp.array([u[j, k] * scales[j] / scales[k] for k in e.links], u.dtype)
@@ -196,12 +206,16 @@ class Gibbs(Kernel):
         return state
 
     def _with_dense(
-        self, state: GibbsState, vector: Array, terms: Any, data: SweepData
+        self,
+        state: GibbsState,
+        vector: Array,
+        terms: Sequence[smooths.SmoothState],
+        data: SweepData,
     ) -> GibbsState:
         if data.dense is not None:
             vector, terms = smooths.split_dense(data.system.layout, vector, terms)
         return state._replace(
-            parameters=state.parameters._replace(coefficients=vector, smooths=terms)
+            parameters=state.parameters._replace(coefficients=vector, smooths=tuple(terms))
         )
 
     def coefficient_law(
@@ -231,12 +245,13 @@ class Gibbs(Kernel):
         self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
     ) -> tuple[GibbsState, Record]:
         blocks = [self.update_latent, self.update_law, self.update_coefficients]
-        blocks[2:2] = [self.update_smoothness, self.update_long_terms] if prior.smooths else []
+        if prior.smooths:
+            blocks[2:2] = [self.update_smoothness, self.update_long_terms]
         for block, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True):
             state = block(block_key, state, data, prior)
         return state, {}
 
-    def keep(self, state: GibbsState) -> Any:
+    def keep(self, state: GibbsState) -> GibbsState:
         parameters = state.parameters
         parameters = parameters._replace(errors=self.law.without_rows(parameters.errors))
         return GibbsState(parameters, state.latent if self.keep_latent else ())

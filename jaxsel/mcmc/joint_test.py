@@ -166,6 +166,7 @@ def kernel_check(
     simulate: Callable[[Array, Point], tuple[tuple[Point, Latent], Data]],
     statistics: Callable[[Point, Data], Array],
     warmup: int = 0,
+    refit: int = False,
     **sizes: int,
 ) -> JointCheck:
     """The test of a kernel that has `restart` and `parameters`.
@@ -175,10 +176,14 @@ def kernel_check(
         kernel, prior: what is tested.
         simulate: (key, parameters) -> ((parameters, latent data), data).
         warmup: the steps in which `Auto` or `Nuts` is tuned on each data set before it moves.
+        refit: whether `Kernel.tune` comes before that.
     """
 
     def move(key: Array, state: tuple[Point, Latent], data: Data) -> tuple[Point, Array]:
         prepared = kernel.prepare(data, prior)
+        if refit:
+            tuning_key, key = jax.random.split(key)
+            prepared = kernel.tune(tuning_key, prepared, prior, warmup)
         exact = kernel.restart(*state, prepared, prior)  # type: ignore[attr-defined]
         if warmup and isinstance(kernel, Auto | Nuts):
             moved, changes = _after_warmup(key, kernel, exact, prepared, prior, warmup)

@@ -1,9 +1,9 @@
 """Kernels that move on the posterior with the latent data integrated out.
 
-Data augmentation is what makes the papers' samplers mix slowly. `Auto` proposes independent
-draws from Laplace approximations at the posterior's modes. An independence sampler sticks where
-that approximation is poor, so every few steps it adds a Hamiltonian move and a Gibbs sweep; the
-warm-up decides how often, and then all tuning is frozen.
+Data augmentation is what makes the papers' samplers mix slowly. `Auto` proposes independent draws
+from Laplace approximations at the posterior's modes, refitted by importance sampling. An
+independence sampler sticks where that approximation is poor, so every few steps it adds a
+Hamiltonian move and a Gibbs sweep; the warm-up decides how often, and then all tuning is frozen.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsel.mcmc.blocks.metropolis import choose
-from jaxsel.mcmc.driver import Kernel, Record
+from jaxsel.mcmc.driver import Kernel, Record, Resize
+from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.padding import FINE, Data, PaddedPosterior, Prior
 from jaxsel.mcmc.posterior import SystemPosterior
-from jaxsel.mcmc.proposal import Proposal, laplace_mixture, normal_mixture
+from jaxsel.mcmc.proposal import (
+    ROUNDS,
+    Proposal,
+    accepts,
+    laplace_mixture,
+    normal_mixture,
+    refitted,
+    round_size,
+)
 from jaxsel.mcmc.target import Target
 from jaxsel.numerics import draws, linalg
 
@@ -60,7 +70,7 @@ class MarginalState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Marginal(Kernel):
+class Marginal(Kernel[Data, Prior, MarginalData, MarginalState]):
     """What `Auto` and `Nuts` share: modes, starting points and the warm-up."""
 
     target: Target = field(default_factory=SystemPosterior)
@@ -68,23 +78,42 @@ class _Marginal(Kernel):
     independent: ClassVar[bool] = False
 
     @property
-    def law(self) -> Any:
+    def law(self) -> ErrorLaw | None:
         """The error law, if the target is a system's."""
         return getattr(self.target, "law", None)
 
-    def log_density(self, data: MarginalData, prior: Any) -> Any:
+    def log_density(self, data: MarginalData, prior: Prior) -> Callable[[Array], Array]:
         return partial(self.target.log_density, data=data.observed, prior=prior)
 
-    def prepare(self, data: Any, prior: Any) -> MarginalData:
-        proposal = laplace_mixture(self.target.modes(data, prior))
-        origin, covariance = 0 * proposal.means[0], proposal.roots[0] @ proposal.roots[0].T
-        zero, period = origin[0], jnp.int32(_FIRST_PERIOD if self.independent else 1)
-        sums = zero, origin, 0 * covariance, zero
-        tuning = Tuning(proposal, covariance, zero - 0.7, period, jnp.int32(0), *sums)
-        sweep = self.target.prepare_sweep(data, prior) if self.independent else None
-        return MarginalData(data, sweep, tuning)
+    def padded_posterior(self, data: Data, prior: Prior) -> PaddedPosterior[Data, Prior]:
+        return self.target.padded_posterior(data, prior, FINE)
 
-    def init(self, key: Array, data: MarginalData, prior: Any) -> MarginalState:
+    def resized(self, states: MarginalState, resize: Resize) -> MarginalState:
+        return states._replace(point=resize(states.point))
+
+    def prepare(self, data: Data, prior: Prior) -> MarginalData:
+        return self.prepare_with(laplace_mixture(self.target.modes(data, prior)), data, prior)
+
+    def prepare_with(self, proposal: Proposal, data: Data, prior: Prior) -> MarginalData:
+        sweep = self.target.prepare_sweep(data, prior) if self.independent else None
+        return MarginalData(data, sweep, self._first_tuning(proposal))
+
+    def _first_tuning(self, proposal: Proposal) -> Tuning:
+        covariance = proposal.roots[0] @ proposal.roots[0].T
+        zero = jnp.zeros((), covariance.dtype)
+        return Tuning(
+            proposal,
+            covariance,
+            log_step_size=zero - 0.7,
+            period=jnp.int32(_FIRST_PERIOD if self.independent else 1),
+            clock=jnp.int32(0),
+            seen=zero,
+            first=jnp.zeros_like(covariance[0]),
+            second=jnp.zeros_like(covariance),
+            accepted=zero,
+        )
+
+    def init(self, key: Array, data: MarginalData, prior: Prior) -> MarginalState:
         proposal = data.tuning.proposal
         present = proposal.shares > 0
         point = proposal._replace(shares=present / jnp.sum(present)).draw(key, widen=1.5)
@@ -92,25 +121,29 @@ class _Marginal(Kernel):
         return MarginalState(point, jnp.full((), -jnp.inf, point.dtype))
 
     def restart(
-        self, parameters: Any, latent: Any, data: MarginalData, prior: Any
+        self, parameters: object, latent: object, data: MarginalData, prior: Prior
     ) -> MarginalState:
         """The state at given parameters."""
         point = self.target.point_of(parameters, data.observed, prior)
         return MarginalState(point, self.log_density(data, prior)(point))
 
-    def parameters(self, state: MarginalState, data: MarginalData, prior: Any) -> Any:
+    def parameters(self, state: MarginalState, data: MarginalData, prior: Prior) -> object:
         return self.target.parameters(state.point, data.observed, prior)
 
     def _refit(self, tuning: Tuning) -> Tuning:
         """Where the modes describe the posterior poorly, add the warm-up's own moments."""
-        size, proposal = len(tuning.first), tuning.proposal
+        proposal = tuning.proposal
+        size = jnp.sum(proposal.moving, dtype=tuning.seen.dtype)
         mean = tuning.first / tuning.seen
         spread = tuning.second - tuning.seen * jnp.outer(mean, mean)
         covariance = (spread + 2 * size * tuning.covariance) / (tuning.seen + 2 * size)
+        moving = jnp.outer(proposal.moving, proposal.moving)
+        covariance = jnp.where(moving, covariance, tuning.covariance)
         spare = normal_mixture(
             jnp.ones(1, mean.dtype),
             (proposal.means[0] + mean)[None],
             linalg.inverse(covariance)[None],
+            proposal.stretches[0],
         )
         merged = jax.tree.map(lambda old, new: old.at[-1].set(new[0]), proposal, spare)
         merged = merged._replace(shares=merged.shares / jnp.sum(merged.shares))
@@ -122,12 +155,13 @@ class _Marginal(Kernel):
         )
 
     def _learn(
-        self, tuning: Tuning, states: MarginalState, info: Record, left: Array, warmup: int
+        self, tuning: Tuning, states: MarginalState, info: Record, left: Array, warmup: int | Array
     ) -> Tuning:
         gaps = states.point - tuning.proposal.means[0]
         settled = left <= 0.85 * warmup
         accepted = jnp.sum(info["accepted"]) if self.independent else 0
-        gain = (tuning.clock % tuning.period == 0) * (0.1 + left / max(warmup, 1)) / 2
+        remaining = (left / jnp.maximum(warmup, 1)).astype(gaps.dtype)
+        gain = (tuning.clock % tuning.period == 0) * (0.1 + remaining) / 2
         miss = jnp.mean(jnp.nan_to_num(info["acceptance_rate"])) - _TARGET_ACCEPTANCE
         tuning = tuning._replace(
             log_step_size=jnp.minimum(tuning.log_step_size + gain * miss, 0.3),
@@ -144,13 +178,18 @@ class _Marginal(Kernel):
         return tuning._replace(period=jnp.where(tuning.seen >= 100, period, tuning.period))
 
     def adapt(
-        self, data: MarginalData, states: MarginalState, info: Record, left: Array, warmup: int
+        self,
+        data: MarginalData,
+        states: MarginalState,
+        info: Record,
+        left: Array,
+        warmup: int | Array,
     ) -> MarginalData:
         learn = partial(self._learn, states=states, info=info, left=left, warmup=warmup)
         tuning = lax.cond(left > 0, learn, lambda same: same, data.tuning)
         return data._replace(tuning=tuning._replace(clock=tuning.clock + 1))
 
-    def report(self, kept: MarginalState, data: MarginalData, prior: Any) -> Record:
+    def report(self, kept: MarginalState, data: MarginalData, prior: Prior) -> Record:
         return {"values": self.target.values(kept.point, data.observed, prior)}
 
 
@@ -159,58 +198,73 @@ def _hamiltonian_move(
     sampler: Callable[..., "SamplingAlgorithm"],
     log_density: Callable[[Array], Array],
     point: Array,
-    covariance: Array,
+    tuning: Tuning,
 ) -> tuple[MarginalState, Record]:
-    """One step of a BlackJAX sampler, in coordinates where `covariance` is the identity.
+    """One step of a BlackJAX sampler, in coordinates where the tuning's covariance is the identity.
 
     Given the matrix itself, BlackJAX would factorise it by a call that `vmap` can batch.
     """
-    root, origin = linalg.cholesky(covariance), jnp.zeros_like(point)
-    algorithm = sampler(lambda z: log_density(point + root @ z), inverse_mass_matrix=origin + 1)
+    from blackjax.mcmc.metrics import default_metric
+
+    root = linalg.cholesky(tuning.covariance) * tuning.proposal.moving
+    origin = jnp.zeros_like(point)
+
+    def momentum(key: Array, _: Array) -> Array:
+        return draws.normal(key, point.shape, point.dtype) * tuning.proposal.moving
+
+    metric = default_metric(origin + 1)._replace(sample_momentum=momentum)
+    algorithm = sampler(lambda z: log_density(point + root @ z), inverse_mass_matrix=metric)
     moved, info = algorithm.step(key, algorithm.init(origin))
     record = {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
     return MarginalState(point + root @ moved.position, moved.logdensity), record
 
 
 @dataclass(frozen=True)
-class Nuts(_Marginal):
+class Nuts(Marginal[Data, Prior]):
     """BlackJAX's No-U-Turn sampler, with a dense mass matrix that starts from the mode's."""
 
     def step(
-        self, key: Array, state: MarginalState, data: MarginalData, prior: Any
+        self, key: Array, state: MarginalState, data: MarginalData, prior: Prior
     ) -> tuple[MarginalState, Record]:
         import blackjax
 
         tuning = data.tuning
         nuts = partial(blackjax.nuts, step_size=jnp.exp(tuning.log_step_size))
         density = self.log_density(data, prior)
-        return _hamiltonian_move(key, nuts, density, state.point, tuning.covariance)
+        return _hamiltonian_move(key, nuts, density, state.point, tuning)
 
 
 @dataclass(frozen=True)
-class Auto(_Marginal):
+class Auto(Marginal[Data, Prior]):
     """Independence proposals at every step; Hamiltonian and Gibbs moves every `period` steps."""
 
     independent: ClassVar[bool] = True
 
+    def tune(self, key: Array, data: MarginalData, prior: Prior, effort: int) -> MarginalData:
+        proposal = data.tuning.proposal
+        shape = ROUNDS, round_size(effort), proposal.uniform_count
+        density = partial(self.target.log_densities, data=data.observed, prior=prior)
+        proposal, _ = refitted(proposal, draws.uniform(key, shape, proposal.means.dtype), density)
+        return data._replace(tuning=self._first_tuning(proposal))
+
     def _local_moves(
-        self, key: Array, state: MarginalState, data: MarginalData, prior: Any
+        self, key: Array, state: MarginalState, data: MarginalData, prior: Prior
     ) -> tuple[MarginalState, Record]:
         import blackjax
 
         sweep_key, jitter_key, move_key = jax.random.split(key, 3)
         point, tuning = state.point, data.tuning
         if data.sweep is not None:
-            point = self.target.sweep(sweep_key, point, data.sweep, prior)
+            point = self.target.sweep(sweep_key, point, data.sweep, prior) * tuning.proposal.moving
         step_size = jnp.exp(tuning.log_step_size)
         steps = jnp.clip(jnp.ceil(1.5 / step_size), 1, _LONGEST_TRAJECTORY).astype(int)
         step_size *= 0.7 + 0.4 * draws.uniform(jitter_key, (), point.dtype)
         hmc = partial(blackjax.hmc, step_size=step_size, num_integration_steps=steps)
         density = self.log_density(data, prior)
-        return _hamiltonian_move(move_key, hmc, density, point, tuning.covariance)
+        return _hamiltonian_move(move_key, hmc, density, point, tuning)
 
     def step(
-        self, key: Array, state: MarginalState, data: MarginalData, prior: Any
+        self, key: Array, state: MarginalState, data: MarginalData, prior: Prior
     ) -> tuple[MarginalState, Record]:
         local_key, proposal_key, accept_key = jax.random.split(key, 3)
         proposal, dtype = data.tuning.proposal, state.point.dtype
@@ -222,7 +276,7 @@ class Auto(_Marginal):
         )
         point = proposal.draw(proposal_key)
         trial = MarginalState(point, self.log_density(data, prior)(point))
-        forward, back = jax.vmap(proposal.log_density)(jnp.stack([point, state.point]))
-        ratio = trial.log_density - state.log_density + back - forward
-        accepted = jnp.log(draws.uniform(accept_key, (), dtype)) < ratio
+        forward, back = proposal.log_densities(jnp.stack([point, state.point]))
+        log_u = jnp.log(draws.uniform(accept_key, (), dtype))
+        accepted = accepts(log_u, trial.log_density - forward, state.log_density - back)
         return choose(accepted, trial, state), {**info, "accepted": accepted}

@@ -64,7 +64,9 @@ def identified(law: ErrorLaw, parameters: Parameters, data: SystemData) -> Array
 def _constant_term(data: SystemData, j: int) -> Array:
     """The coefficients that make equation j's index one on every row."""
     design, weight = data.designs[j], data.weight * data.observed[j]
-    return linalg.solve_factored(linalg.cholesky(linalg.gram(design, weight)), design @ weight)
+    products = linalg.gram(design, weight)
+    products += jnp.diag(jnp.diagonal(products) == 0)  # Spare regressors get zero.
+    return linalg.solve_factored(linalg.cholesky(products), design @ weight)
 
 
 def draw_prior(key: Array, law: ErrorLaw, layout: Layout, prior: SystemPrior) -> Parameters:

@@ -10,8 +10,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxsel.latent.likelihood import log_likelihood
 from jaxsel.latent.parameters import correlation_factor, dot, error_parameters, natural, position_of
@@ -23,17 +25,22 @@ from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors, StudentState
+from jaxsel.mcmc.padding import COARSE, PaddedPosterior, padded_system
 from jaxsel.mcmc.parameters import Parameters, identified
 from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
-from jaxsel.mcmc.target import Target
+from jaxsel.mcmc.target import Ridges, Target
 from jaxsel.mle.derivatives import Derivatives, plain_derivatives
 from jaxsel.mle.maximize import full_box
 from jaxsel.mle.optimize import Box, Objective, Optimum
 from jaxsel.mle.search import search, search_grid
 from jaxsel.mle.system import system_likelihood
 from jaxsel.mle.twostep import rough_position
+from jaxsel.numerics.arrays import item, namespace, on_host, replaced, roomy_size
+from jaxsel.runtime.programs import run_compiled
 
 _MOST_EQUATIONS = 4  # Beyond this the likelihood's graph compiles too slowly to pay.
+_BLOCK_ROWS = 256  # For a group of points, these stay in a processor's cache.
+_LEAST_ROWS = 4096
 
 
 def supports(layout: Layout) -> bool:
@@ -47,16 +54,18 @@ def samples_nu(law: ErrorLaw) -> bool:
 
 def position_at(law: ErrorLaw, point: Array, prior: SystemPrior) -> Array:
     """The likelihood's position at a point."""
+    xp = namespace(point, prior.law)
     if samples_nu(law):
-        return point.at[-1].set(1 / (prior.law.minimum + jnp.exp(point[-1])))
-    return jnp.append(point, 1 / prior.law.minimum) if isinstance(law, StudentErrors) else point
+        return replaced(point, -1, 1 / (prior.law.minimum + xp.exp(point[-1])))
+    return xp.append(point, 1 / prior.law.minimum) if isinstance(law, StudentErrors) else point
 
 
 def point_at(law: ErrorLaw, position: Array, prior: SystemPrior) -> Array:
     """The inverse of `position_at`."""
     if samples_nu(law):
         excess = 1 / position[-1] - prior.law.minimum
-        return position.at[-1].set(jnp.log(jnp.where(excess > 0, excess, 1.0)))
+        xp = namespace(excess)
+        return replaced(position, -1, xp.log(xp.where(excess > 0, excess, 1.0)))
     return position[:-1] if isinstance(law, StudentErrors) else position
 
 
@@ -91,13 +100,15 @@ def sweep_parameters(
             stretch = (room - loadings[place] ** 2) / room**0.5
             log_jacobian += jnp.log(stretch * scale / (scales[k] * factor[place][-1]))
         unit = scale if equation.rule.discrete else 1.0
-        log_jacobian += equation.size * jnp.log(unit) - 2 * jnp.log(left)
+        part = layout.coefficient_slices[j]
+        size = equation.size if prior.real is None else jnp.sum(prior.real[part])
+        log_jacobian += size * jnp.log(unit) - 2 * jnp.log(left)
         log_jacobian += 0.0 if equation.rule.discrete else math.log(2)
         rescaled = [a * scale / scales[k] for a, k in zip(slopes, equation.links, strict=True)]
         links.append(jnp.array(rescaled, point.dtype))
         scales.append(scale)
         variances.append(1.0 if equation.rule.discrete else (scale * left) ** 2)
-        coefficients.append(position[layout.coefficient_slices[j]] * unit)
+        coefficients.append(position[part] * unit)
         gaps.append(all_gaps[gap_slice(layout, j)] + jnp.log(unit))
     state: Any = Covariance(tuple(links), jnp.array(variances, point.dtype))
     if isinstance(law, StudentErrors):
@@ -134,25 +145,48 @@ def log_posterior(law: ErrorLaw, point: Array, data: SystemData, prior: SystemPr
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
+def _with_prior(
+    law: ErrorLaw, layout: Layout, point: Array, likelihood: Derivatives, prior: SystemPrior
+) -> Derivatives:
+    """The log posterior's derivatives in the point, from the likelihood's in the position."""
+    centre = position_at(law, point, prior)
+
+    def local(at: Array) -> Array:
+        step = position_at(law, at, prior) - centre
+        quadratic = step @ (likelihood.gradient + 0.5 * likelihood.hessian @ step)
+        return likelihood.value + quadratic + log_prior(law, layout, at, prior)
+
+    return plain_derivatives(local, point)
+
+
 def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> Objective:
     """The log posterior, with derivatives built on those of the likelihood."""
+    likelihood = system_likelihood(data)
+    value = partial(log_posterior, law, data=data, prior=prior)
 
-    def expansion(point: Array) -> Derivatives:
-        centre = position_at(law, point, prior)
-        value, gradient, hessian = system_likelihood(data).derivatives(centre)
+    def traced(point: Array) -> Derivatives:
+        found = likelihood.derivatives(position_at(law, point, prior))
+        return _with_prior(law, data.layout, point, found, prior)
 
-        def local(at: Array) -> Array:
-            step = position_at(law, at, prior) - centre
-            quadratic = value + step @ (gradient + 0.5 * hessian @ step)
-            return quadratic + log_prior(law, data.layout, at, prior)
+    if not on_host(data, prior):
+        return Objective(value, traced)
+    padded = padded_system(
+        data._replace(designs=tuple(x[:, :0] for x in data.designs)), prior, COARSE
+    )
+    spare = padded.spare
 
-        return plain_derivatives(local, point)
+    def from_host(point: Array) -> Derivatives:
+        height, gradient, hessian = likelihood.derivatives(position_at(law, point, prior))
+        found = Derivatives(height, spare.insert(gradient), spare.insert_square(hessian))
+        arguments = law, padded.data.layout, spare.insert(point), found, padded.prior
+        height, gradient, hessian = jax.device_get(run_compiled(_with_prior, *arguments))
+        return Derivatives(height, spare.remove(gradient), spare.remove(spare.remove(hessian).T))
 
-    return Objective(partial(log_posterior, law, data=data, prior=prior), expansion)
+    return Objective(value, from_host)
 
 
 @dataclass(frozen=True)
-class SystemPosterior(Target):
+class SystemPosterior(Target[SystemData, SystemPrior]):
     """That posterior, for the marginal kernels."""
 
     law: ErrorLaw = field(default_factory=NormalErrors)
@@ -160,14 +194,57 @@ class SystemPosterior(Target):
     def log_density(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
         return log_posterior(self.law, point, data, prior)
 
+    def _box(self, layout: Layout, start: Array) -> Box:
+        box = Box(*(limit[: len(start)] for limit in full_box(layout, start)))
+        if samples_nu(self.law):
+            return Box(replaced(box.lower, -1, -20.0), replaced(box.upper, -1, 20.0))
+        return box
+
     def modes(self, data: SystemData, prior: SystemPrior) -> Optimum:
         start = point_at(self.law, rough_position(data), prior)
-        box = Box(*(limit[: len(start)] for limit in full_box(data.layout, start)))
-        if samples_nu(self.law):
-            box = Box(box.lower.at[-1].set(-20.0), box.upper.at[-1].set(20.0))
+        box = self._box(data.layout, start)
         objective = posterior_objective(self.law, data, prior)
         slots = list(data.layout.correlation_slots.values())
         return search(objective, start, box, slots, search_grid(len(slots), True), True, 1e-3, 50)
+
+    def modes_on_host(self, data: SystemData, prior: SystemPrior) -> Optimum:
+        return self.modes(data, prior)
+
+    def ridges(self, centre: Array, data: SystemData, prior: SystemPrior) -> Ridges:
+        entries = list(data.layout.correlation_slots.values())
+        if samples_nu(self.law):
+            entries.append(len(centre) - 1)
+        objective = posterior_objective(self.law, data, prior)
+        return Ridges(objective, self._box(data.layout, centre), entries)
+
+    def padded_posterior(
+        self, data: SystemData, prior: SystemPrior, multiple: int
+    ) -> PaddedPosterior[SystemData, SystemPrior]:
+        return padded_system(data, prior, multiple)
+
+    def for_batches(self, data: SystemData) -> SystemData:
+        """Blocks of rows along a first axis. There is room for more, and it costs no time."""
+        rows = len(data.weight)
+        extra = roomy_size(rows, _LEAST_ROWS) - rows
+
+        def in_blocks(array: np.ndarray) -> np.ndarray:
+            grown = np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)])
+            return np.moveaxis(grown.reshape(*array.shape[:-1], -1, _BLOCK_ROWS), -2, 0)
+
+        return jax.tree.map(in_blocks, data)
+
+    def log_densities(self, points: Array, data: SystemData, prior: SystemPrior) -> Array:
+        if data.weight.ndim == 1:
+            return super().log_densities(points, data, prior)
+        positions = jax.vmap(partial(position_at, self.law, prior=prior))(points)
+
+        def add_block(number: Array, totals: Array) -> Array:
+            return totals + jax.vmap(log_likelihood, (0, None))(positions, item(data, number))
+
+        used = jnp.max(jnp.any(data.weight > 0, axis=1) * jnp.arange(1, len(data.weight) + 1))
+        priors = jax.vmap(partial(log_prior, self.law, data.layout, prior=prior))(points)
+        totals = lax.fori_loop(0, used, add_block, priors)
+        return jnp.where(jnp.isnan(totals), -jnp.inf, totals)
 
     def values(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
         return natural(data.layout, position_at(self.law, point, prior))

@@ -14,9 +14,10 @@ from jax.scipy.special import gammaln
 
 from jaxsel.latent.laws.student import Student
 from jaxsel.latent.smooths import SmoothData
-from jaxsel.latent.system import Layout, SystemData
+from jaxsel.latent.system import Layout, Scalar, SystemData
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal
+from jaxsel.numerics.arrays import namespace, replaced
 
 #: Prior standard deviation of each orthogonalised coefficient, in those of the response.
 COEFFICIENT_SPREAD = 5.0
@@ -63,7 +64,7 @@ class RegressionPrior(NamedTuple):
 
     def log_kernel(self, links: Array, variance: Array | None) -> Array:
         """Of the links and of log d, or of the links alone if d is fixed at one (None)."""
-        total: Any = 0.0
+        total = jnp.zeros((), jnp.result_type(self.rate))
         if variance is not None:
             total = -(self.shape + len(links) / 2) * jnp.log(variance) - self.rate / variance
         if len(links):
@@ -106,16 +107,18 @@ class SmoothPrior(NamedTuple):
     bend_variances: Array
 
 
-def smooth_prior(data: SmoothData, shape: Any, rate: Any, first_slope: Any) -> SmoothPrior:
+def smooth_prior(data: SmoothData, shape: Scalar, rate: Scalar, first_slope: Scalar) -> SmoothPrior:
     """The second-order Markov prior, in which the first slope has variance v `first_slope`."""
-    variances = (1 / jnp.where(data.spacings > 0, data.spacings, 1)).at[0].set(first_slope)
-    return SmoothPrior(*(jnp.asarray(x, variances.dtype) for x in (shape, rate, variances)))
+    xp = namespace(data, shape, rate, first_slope)
+    variances = replaced(1 / xp.where(data.spacings > 0, data.spacings, 1), 0, first_slope)
+    return SmoothPrior(*(xp.asarray(x, variances.dtype) for x in (shape, rate, variances)))
 
 
 def _default_smooth(data: SmoothData, residual_variance: Array) -> SmoothPrior:
+    xp = namespace(data)
     # Slope accumulates this variance per unit of v. The median keeps near ties out of it.
     real = data.spacings > 0
-    bending = jnp.sum(real) / jnp.nanmedian(jnp.where(real, data.spacings, jnp.nan))
+    bending = xp.sum(real) / xp.nanmedian(xp.where(real, data.spacings, xp.nan))
     rate = BENDING_RATE * residual_variance / bending
     return smooth_prior(data, BENDING_SHAPE, rate, COEFFICIENT_SPREAD**2 * bending)
 
@@ -129,6 +132,7 @@ class SystemPrior(NamedTuple):
         gaps: of the log distances between neighbouring cutpoints, all equations in a row.
         law: whatever else the error law needs, such as a `NuPrior`.
         smooths: of each smooth term.
+        real: if there are spare coefficients (`mcmc.padding`), zero for them and one for the rest.
     """
 
     coefficients: NormalPrior
@@ -136,37 +140,41 @@ class SystemPrior(NamedTuple):
     gaps: NormalPrior
     law: Any = None
     smooths: tuple[SmoothPrior, ...] = ()
+    real: Array | None = None
 
 
 def inverse_wishart(layout: Layout, df: Array | float, scale: Array) -> tuple[RegressionPrior, ...]:
     """The inverse Wishart prior with density |S|^-(df + m + 1)/2 exp(-tr(scale S^-1) / 2)."""
+    xp = namespace(df, scale)
     priors = []
     for j, equation in enumerate(layout.equations):
-        links = jnp.array(equation.links, int)
+        links = xp.array(equation.links, int)
         precision = scale[links][:, links]
         mean = linalg.solve_factored(linalg.cholesky(precision), scale[links, j])
-        shape = jnp.asarray((df - len(layout) + len(links) + 1) / 2, scale.dtype)
+        shape = xp.asarray((df - len(layout) + len(links) + 1) / 2, scale.dtype)
         rate = (scale[j, j] - mean @ scale[links, j]) / 2
-        priors.append(RegressionPrior(shape, rate, mean, precision, jnp.full_like(rate, jnp.inf)))
+        priors.append(RegressionPrior(shape, rate, mean, precision, xp.full_like(rate, xp.inf)))
     return tuple(priors)
 
 
 def residual_variances(data: SystemData) -> Array:
     """Each equation's least-squares residual variance, or one if it is discrete."""
+    xp = namespace(data)
     variances = []
     for j, equation in enumerate(data.layout.equations):
         weight = data.weight * data.observed[j]
         variance = least_squares(data.designs[j], data.responses[j], weight)[1]
-        variances.append(jnp.ones_like(variance) if equation.rule.discrete else variance)
-    return jnp.stack(variances)
+        variances.append(xp.ones_like(variance) if equation.rule.discrete else variance)
+    return xp.stack(variances)
 
 
 def weak_coefficients(design: Array, weight: Array, response: Array | None = None) -> NormalPrior:
     """The default for a regression; with no `response`, for an index on the scale of one."""
-    share = weight / jnp.sum(weight)
+    xp = namespace(design, weight)
+    share = weight / xp.sum(weight)
     moments = linalg.gram(design, share)
     if response is None:
-        return NormalPrior(jnp.zeros_like(design[:, 0]), moments / COEFFICIENT_SPREAD**2)
+        return NormalPrior(xp.zeros_like(design[:, 0]), moments / COEFFICIENT_SPREAD**2)
     # Centred on the coefficients that come closest to predicting the mean everywhere.
     mean = (response @ share) * linalg.solve_factored(linalg.cholesky(moments), design @ share)
     variance = (response - mean @ design) ** 2 @ share
@@ -180,26 +188,27 @@ def _default_coefficients(data: SystemData, j: int) -> NormalPrior:
 
 def default_prior(data: SystemData) -> SystemPrior:
     """A proper, weak prior that follows the data's units, and any recoding of the regressors."""
+    xp = namespace(data)
     layout, dtype = data.layout, data.weight.dtype
     blocks = [_default_coefficients(data, j) for j in range(len(layout))]
     coefficients = NormalPrior(
-        jnp.concatenate([block.mean for block in blocks]),
+        xp.concatenate([block.mean for block in blocks]),
         linalg.block_diagonal(*(block.precision for block in blocks)),
     )
     variances = residual_variances(data)
     regressions = tuple(
         RegressionPrior(
-            jnp.asarray(VARIANCE_SHAPE, dtype),
+            xp.asarray(VARIANCE_SHAPE, dtype),
             VARIANCE_RATE * variances[j],
-            jnp.zeros(len(equation.links), dtype),
-            LINK_PRECISION * jnp.diag(variances[jnp.array(equation.links, int)]),
-            jnp.asarray(LINK_DF, dtype),
+            xp.zeros(len(equation.links), dtype),
+            LINK_PRECISION * xp.diag(variances[xp.array(equation.links, int)]),
+            xp.asarray(LINK_DF, dtype),
         )
         for j, equation in enumerate(layout.equations)
     )
     count = sum(equation.rule.free_cutpoints for equation in layout.equations)
-    gaps = NormalPrior(jnp.full(count, GAP_MEAN, dtype), jnp.eye(count, dtype=dtype) / GAP_SD**2)
-    nu = NuPrior(*(jnp.asarray(value, dtype) for value in (NU_MINIMUM, NU_SHAPE, NU_RATE)))
+    gaps = NormalPrior(xp.full(count, GAP_MEAN, dtype), xp.eye(count, dtype=dtype) / GAP_SD**2)
+    nu = NuPrior(*(xp.asarray(value, dtype) for value in (NU_MINIMUM, NU_SHAPE, NU_RATE)))
     terms = zip(layout.smooths, data.smooths, strict=True)
     smooths = tuple(_default_smooth(own, variances[term.equation]) for term, own in terms)
     own = nu if layout.law == Student() else None

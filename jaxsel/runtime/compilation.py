@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import jax
 
 #: On CPU these more than halve the time to compile, and nearly double the time to run.
-_QUICK: dict[str, bool | int] = {
+_QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
@@ -15,9 +16,9 @@ _SMALL_WORK = 1e8
 
 
 @cache
-def quick_options() -> dict[str, bool | int]:
+def quick_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    known: dict[str, bool | int] = {}
+    known: dict[str, Any] = {}
     for name, value in _QUICK.items() if jax.default_backend() == "cpu" else ():
         try:
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()

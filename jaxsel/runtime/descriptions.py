@@ -150,8 +150,8 @@ def _instance_text(value: object, foreign: list[Hashable]) -> str:
     before = len(foreign)
     kind = type(value)
     state = _attributes(value)
-    has_slots = any(vars(base).get("__slots__") for base in kind.__mro__)
-    if not dataclasses.is_dataclass(value) and (has_slots or _own_name(kind) is None):
+    hides_state = any(base in _BUILT_IN or vars(base).get("__slots__") for base in kind.__mro__)
+    if not dataclasses.is_dataclass(value) and (hides_state or _own_name(kind) is None):
         # Its own equality decides, and its simple settings show if it was changed in place.
         settings = {name: held for name, held in state.items() if type(held) in _PLAIN}
         return f"{_held(value, foreign)}{settings!r}"

@@ -1,13 +1,13 @@
 """Machine code for one program, and its form on disk."""
 
 import hashlib
+import logging
 import os
 import pickle
 import re
 import threading
 import uuid
 import zlib
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,9 @@ from jax.experimental import serialize_executable
 from jaxsel.runtime import environment, folder
 from jaxsel.runtime.compilation import quick_options
 from jaxsel.runtime.descriptions import Description
+
+#: At the level DEBUG, says what is compiled and why a program is not kept.
+log = logging.getLogger("jaxsel.programs")
 
 _this_thread = threading.local()
 
@@ -46,6 +49,7 @@ jax.monitoring.register_event_listener(_note_event)
 def path_for(description: Description) -> Path | None:
     """Where a program belongs on disk, or None if it must stay in memory."""
     if description.foreign:
+        log.debug("Kept in memory only, for holding %s", description.foreign)
         return None
     home = folder.usable_folder()
     if home is None or environment.stamp() is None:
@@ -73,15 +77,19 @@ def load(path: Path) -> Executable | None:
         run = serialize_executable.deserialize_and_load(
             code, inputs, results, device.client, [device]
         )
-    except Exception:  # Whatever the reason, compiling again gives the right program.
+    except Exception as error:  # Whatever the reason, compiling again gives the right program.
+        log.debug("Cannot load %s: %r", path, error)
         return None
     return Executable(run, size, calls_lapack)
 
 
 def _save(path: Path, executable: Executable) -> None:
-    with suppress(Exception):  # XLA cannot write every program, nor pickle every result's class.
+    try:
         serialised = serialize_executable.serialize(executable.run)
         content = pickle.dumps((serialised, executable.size, executable.calls_lapack))
+    except Exception as error:  # XLA cannot write every program, nor pickle every result's class.
+        log.debug("Cannot save %s: %r", path, error)
+    else:
         folder.write_entry(path, zlib.compress(content, 1))
 
 

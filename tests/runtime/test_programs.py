@@ -1,5 +1,6 @@
 """Programs are compiled once, kept between processes, and never mistaken for one another."""
 
+import _thread
 import gc
 import os
 import subprocess
@@ -16,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsel import enable_cache
+from jaxsel.data.levels import Labelled
 from jaxsel.exceptions import JaxselWarning
 from jaxsel.latent.responses import Binary, Continuous
 from jaxsel.numerics import arrays, lapack
@@ -159,9 +162,29 @@ def test_only_the_packages_own_code_has_a_name_for_the_disk():
         assert describe((Binary(), {"deep": [partial(arrays.item, value)]})).foreign
 
 
+def test_a_subclass_of_text_is_known_by_its_text():
+    assert describe(Labelled("a", 1)) != describe(Labelled("b", 1))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such permissions.")
+def test_enable_cache_chooses_the_folder_unless_others_can_write_to_it(
+    tmp_path, builds, monkeypatch
+):
+    settings = {}
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    tmp_path.chmod(0o777)
+    with pytest.warns(JaxselWarning, match="others can write"):
+        enable_cache(tmp_path)
+    assert second() == 1 and not settings and not list(tmp_path.iterdir())
+    monkeypatch.setattr("jaxsel.runtime.cache._enabled", {}, raising=False)
+    enable_cache(tmp_path / "own")
+    assert second(X[:2]) == 1 and len(list((tmp_path / "own").glob("*.program"))) == 1
+    assert settings["jax_compilation_cache_dir"] == str(tmp_path / "own")
+
+
 def test_a_users_program_stays_in_memory(cache, builds):
     for _ in range(2):
-        assert run_compiled(times, Factor(2), 3.0) == 6
+        assert float(run_compiled(times, Factor(2), 3.0)) == 6
     assert run_compiled(arrays.item, (X, Factor(2)), 1)[1] == Factor(2)
     assert len(builds) == 2 and not list(cache.glob("*"))
 
@@ -241,6 +264,36 @@ def test_an_interrupted_trace_can_be_repeated():
     with pytest.raises(KeyboardInterrupt):
         run_compiled(double, 2.0)
     assert run_compiled(double, 2.0) == 4
+
+
+def test_ctrl_c_does_not_wait_for_the_compiler_or_waste_its_work(builds, monkeypatch):
+    release, build = threading.Event(), executables.build
+
+    def slow(*given):
+        _thread.interrupt_main()
+        release.wait()
+        return build(*given)
+
+    monkeypatch.setattr(executables, "build", slow)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            second()
+        assert not builds
+    finally:
+        release.set()
+    assert second() == 1 and len(builds) == 1
+
+
+def test_traces_are_dropped_and_a_users_compiled_function_is_not(monkeypatch):
+    traced = []
+    inner = jax.jit(lambda x: traced.append("inner") or x)
+    users = jax.jit(lambda x: traced.append("users") or x)
+    users(1.0)
+    monkeypatch.setattr(store, "TRACED_BEFORE_FORGETTING", 0)
+    for _ in range(2):
+        run_compiled(lambda x: inner(x), X)
+    users(1.0)
+    assert traced == ["users", "inner", "inner"]
 
 
 def test_the_deadlock_guard_sees_these_programs():

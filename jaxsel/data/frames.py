@@ -116,7 +116,10 @@ def check_not_numbers_as_text(series: pd.Series) -> None:
     if is_numeric(series) or isinstance(series.dtype, pd.CategoricalDtype):
         return
     present = series.dropna()
-    places, distinct = pd.factorize(present)
+    if pd.api.types.infer_dtype(present) == "string":
+        places, distinct = pd.factorize(present)  # A factor has few words, however many rows.
+    else:
+        places, distinct = np.arange(len(present)), present
     words = pd.to_numeric(pd.Series(distinct), errors="coerce").isna().to_numpy()[places]
     if len(present) and words.mean() < 0.5:
         cause = "numbers stored as text"

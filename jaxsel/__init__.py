@@ -77,9 +77,12 @@ _EXPORTS = {
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 #: The models that configs and saved results can name.
-MODEL_NAMES = tuple(
-    n for n, home in _HOMES.items() if home.rpartition(".")[0] == "models" and n[0].isupper()
+MODEL_NAMES = (
+    *("Heckman", "Treatment", "TwoPart", "Roy", "Probit", "Logit", "CLogLog", "OrderedProbit"),
+    *("Tobit", "IV", "SUR", "MultivariateProbit", "System", "Linear", "Changepoint"),
+    *("Hierarchical", "MultinomialProbit", "Duration"),
 )
+
 __all__ = [*_SUBMODULES, *_HOMES]
 
 

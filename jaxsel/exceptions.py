@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 
 
@@ -86,3 +87,14 @@ def check_choice(argument: str, value: object, choices: Iterable[str], context: 
         raise OptionError(
             f"{argument}={value!r} is not supported{context}. Use one of {listing(choices, 20)}."
         )
+
+
+def check_count(name: str, value: object, least: int, most: int = 2**31 - 1) -> int:
+    """`value` as a whole number within the limits, or else an `OptionError`."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise OptionError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)

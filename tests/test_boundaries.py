@@ -94,9 +94,9 @@ def test_a_first_stage_that_lacks_an_exogenous_regressor_warns():
     z, w, u, v = np.random.default_rng(0).normal(size=(4, 200))
     data = pd.DataFrame({"z": z + w, "w": w, "p": 2 * w + z + u})
     data["y"] = data.p + data.z + u + v
-    (doubt,) = js.IV("y ~ p + z", "p ~ w", data).design_doubts
+    (doubt,) = js.IV("y ~ p + z", "p ~ w", data).design_cautions()
     assert doubt.category is js.IdentificationWarning and "lacks 'z'" in doubt.message
-    assert not js.IV("y ~ p + z", "p ~ w + I(2 * z)", data).design_doubts
+    assert not js.IV("y ~ p + z", "p ~ w + I(2 * z)", data).design_cautions()
 
 
 def test_unknown_options_and_too_many_chains_are_refused():

@@ -89,7 +89,7 @@ def smooths() -> None:
     model = build_models(config, Path())["semiparametric"]  # type: ignore[arg-type]
     seconds, compiling, record = sweeps(model, 1000, 10_000)
     variances = np.stack([record[f"smoothness_{k}"] for k in range(6)], axis=-1)
-    values = np.concatenate([model.report.values(record["values"]), variances], axis=-1)
+    values = np.concatenate([model.posed.report.values(record["values"]), variances], axis=-1)
     d = model.design.frame
     others = d[["kidslt6", "kidsge6", "nwinc", "motheduc", "fatheduc", "huseduc"]]
     designs = [np.ones((len(d), 1)), *[np.column_stack([np.ones(len(d)), others])] * 2]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsel.data.encoding import Encoding, check_levels_present, encode
 from jaxsel.data.factors import check_comparisons
-from jaxsel.data.frames import as_frame, select_columns
+from jaxsel.data.frames import select_columns
 from jaxsel.data.identification import separating_columns, whitening
 from jaxsel.data.responses import Coded, code_response, evaluate
 from jaxsel.data.smooths import SmoothDesign, smooth_designs
@@ -292,7 +292,7 @@ def _equation_design(
 
 def build_design(
     structure: Structure,
-    data: Any,
+    data: pd.DataFrame,
     law: JointLaw,
     weight_column: str | None = None,
     weight_type: str | None = None,
@@ -304,7 +304,7 @@ def build_design(
     formulas = [response.parsed for response in structure.equations.values()]
     names = [name for f in formulas for name in (f.response.variables if f.response else ())]
     names += [name for f in formulas for name in f.variables]
-    source = select_columns(as_frame(data), filter(None, [*names, weight_column]))
+    source = select_columns(data, filter(None, [*names, weight_column]))
     if source.empty:
         raise DataError("The data have no rows.")
     for formula in formulas:

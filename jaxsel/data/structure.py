@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 from numbers import Real
 from typing import Any, NamedTuple
 
-from jaxsel.data.formulas import Formula, parse_formula
+from jaxsel.data.formulas import Formula, SmoothTerm, parse_formula
 from jaxsel.exceptions import FormulaError, OptionError, suggestion
 from jaxsel.latent.counts import Count
 from jaxsel.latent.links import LINKS
@@ -239,6 +239,11 @@ class Structure:
             )
 
         return tuple(sorted(self.equations, key=rank)[:: -1 if self.reverse_links else 1])
+
+    @property
+    def smooths(self) -> list[tuple[str, SmoothTerm]]:
+        """Each smooth term with its equation, in the engine's order."""
+        return [(name, term) for name in self.order for term in self.equations[name].parsed.smooths]
 
     def _linked(self, name: str, other: str) -> bool:
         # Equations never seen together have no identified correlation.

@@ -1,6 +1,7 @@
 """Row weights and clusters."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,17 +10,19 @@ from jaxsel.data.columns import settle
 from jaxsel.data.frames import is_numeric, name_rows, select_columns
 from jaxsel.exceptions import DataError, OptionError, check_choice
 
+#: A column's name, or a value for each row.
+ByRow: TypeAlias = str | np.ndarray | pd.Series | Sequence[object]
 #: The column under which weights given as an array are kept.
 ARRAY_COLUMN = "(weights)"
 
 
-def row_values(frame: pd.DataFrame, source: Any, argument: str) -> pd.Series:
+def row_values(frame: pd.DataFrame, source: ByRow, argument: str) -> pd.Series:
     """A column by name, or an array with an entry for each of the table's rows."""
     if isinstance(source, str):
         return select_columns(frame, [source])[source]
     if isinstance(source, pd.Series) and not source.index.equals(frame.index):
         raise DataError(f"{argument} is a Series whose index is not that of the data.")
-    if np.shape(source) != (len(frame),):
+    if np.asarray(source).shape != (len(frame),):
         raise DataError(
             f"{argument} must name a column, or have one entry for each of {len(frame):,} rows."
         )
@@ -28,7 +31,7 @@ def row_values(frame: pd.DataFrame, source: Any, argument: str) -> pd.Series:
 
 
 def with_weights(
-    frame: pd.DataFrame, weights: Any, kind: str | None
+    frame: pd.DataFrame, weights: ByRow | None, kind: str | None
 ) -> tuple[pd.DataFrame, str | None]:
     """The table with its checked weights as a column, and that column's name."""
     if weights is None:
@@ -61,7 +64,7 @@ def with_weights(
     )
 
 
-def cluster_codes(frame: pd.DataFrame, cluster: Any, kept: np.ndarray) -> np.ndarray:
+def cluster_codes(frame: pd.DataFrame, cluster: ByRow, kept: np.ndarray) -> np.ndarray:
     """The number, from zero, of each kept row's cluster."""
     series = row_values(frame, cluster, "cluster")[kept]
     codes = pd.factorize(series)[0]

@@ -1,25 +1,33 @@
-"""What a model outside the latent systems provides, and what it gets in return.
+"""What a parametric model provides, and what it gets in return.
 
 From a family's density come maximum likelihood, the marginal kernels, marginal likelihoods and
 the joint-distribution test. Its data are a NamedTuple with a `weight` for each independent unit.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsel.latent.blocks import Block, block_limits, linearised, natural_values, position_at
 from jaxsel.mcmc.driver import Kernel, Record
 from jaxsel.mcmc.joint_test import joint_test
 from jaxsel.mcmc.target import Target
-from jaxsel.mle.derivatives import plain_derivatives
-from jaxsel.mle.maximize import Maximum, assess
+from jaxsel.mle.derivatives import Derivatives, plain_derivatives
 from jaxsel.mle.optimize import Box, Objective, Optimum, newton
+from jaxsel.numerics.arrays import namespace, on_host, replaced
+from jaxsel.runtime.programs import compiled
+
+Data = TypeVar("Data", bound=tuple)
+PriorArrays = TypeVar("PriorArrays")
+#: Each block's value by name: its index on each row, or else its entry or entries.
+Indices = Mapping[str, Array]
 
 
 class Regressors(NamedTuple):
@@ -29,90 +37,162 @@ class Regressors(NamedTuple):
     to_user: Array
 
 
-class Estimate(NamedTuple):
-    """A maximum, the reported values there, and their derivatives in the point."""
+class Padded(NamedTuple, Generic[Data]):
+    """Data in one of a few shapes, its point's size, and the places there of the real entries."""
 
-    maximum: Maximum
-    values: Array
-    jacobian: Array
-
-
-def _objective(function: Callable[[Array], Array]) -> Objective:
-    return Objective(function, partial(plain_derivatives, function))
+    data: Data
+    size: int
+    places: np.ndarray
 
 
-class Family(Target):
+class Family(Target, Generic[Data, PriorArrays]):
     """A parametric model of independent units. Instances are static under `jit`."""
+
+    #: True if every array of its data runs over the units, along its last axis.
+    by_row: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
+        if "units" in vars(cls):  # The first release's name.
+            cls.unit_log_likelihoods = vars(cls)["units"]  # type: ignore[method-assign]
 
     @abstractmethod
-    def start(self, data: Any) -> Array:
+    def start(self, data: Data) -> Array:
         """A rough point."""
 
     @abstractmethod
-    def units(self, point: Array, data: Any) -> Array:
-        """Each unit's log-likelihood."""
+    def unit_log_likelihoods(self, point: Array, data: Data) -> Array: ...
 
     @abstractmethod
-    def natural(self, point: Array, data: Any) -> Array:
-        """The reported values, in the user's units."""
+    def natural(self, point: Array, data: Data) -> Array:
+        """The values to report."""
 
     @abstractmethod
-    def point_at(self, values: Array, data: Any) -> Array:
+    def point_at(self, values: Array, data: Data) -> Array:
         """The inverse of `natural`."""
 
-    @abstractmethod
-    def draw_prior(self, key: Array, data: Any, prior: Any) -> Array:
-        """A point from the prior."""
-
-    @abstractmethod
-    def simulate(self, key: Array, point: Array, data: Any) -> tuple[Any, Any]:
-        """Any latent variables, and data with new responses at the same regressors."""
-
-    def log_prior(self, point: Array, data: Any, prior: Any) -> Array:
-        """The normalised log prior density of the point, for a family with a smooth posterior."""
-        raise NotImplementedError
-
-    def limits(self, data: Any) -> Box:
+    def limits(self, data: Data) -> Box:
         """Where a maximisation stops and reports a boundary."""
         upper = jnp.full_like(self.start(data), jnp.inf)
         return Box(-upper, upper)
 
-    def at_maximum(self, point: Array, data: Any) -> Array:
-        """As `natural`, with a parameter that stopped at its limit given the value beyond it."""
-        return self.natural(point, data)
+    def blocks(self, data: Data) -> tuple[Block, ...]:
+        box = self.limits(data)
+        return (Block("parameters", size=len(box.lower), limits=box),)
 
-    def log_likelihood(self, point: Array, data: Any) -> Array:
-        return self.units(point, data) @ data.weight
+    def at_maximum(self, point: Array, data: Data, box: Box) -> tuple[Array, Array]:
+        """The natural values where a climb ended, and their Jacobian."""
+        return _natural_and_jacobian(self, point, data)
 
-    def log_density(self, point: Array, data: Any, prior: Any) -> Array:
+    def log_likelihood(self, point: Array, data: Data) -> Array:
+        return self.unit_log_likelihoods(point, data) @ data.weight  # type: ignore[attr-defined]
+
+    def padded(self, data: Data) -> Padded[Data] | None:
+        """The same likelihood on data of a few shapes, so that tables share compiled code."""
+        return None
+
+    def objective(self, data: Data) -> Objective:
+        padded = self.padded(data) if on_host(data) else None
+
+        def derivatives(point: Array) -> Derivatives:
+            if padded is None:
+                return _derivatives(self, point, data)
+            value, gradient, hessian = _derivatives(self, _spread_out(point, padded), padded.data)
+            real = padded.places
+            return Derivatives(value, gradient[real], hessian[np.ix_(real, real)])
+
+        return Objective(partial(self.log_likelihood, data=data), derivatives)
+
+    def scores(self, point: Array, data: Data) -> Array:
+        """Each unit's unweighted gradient, of shape (parameters, units)."""
+        padded = self.padded(data) if on_host(data) else None
+        if padded is None:
+            return _scores(self, point, data)
+        scores = _scores(self, _spread_out(point, padded), padded.data)
+        return scores[padded.places, : len(data.weight)]  # type: ignore[attr-defined]
+
+    def is_flat(self, covariance: Array, data: Data) -> Array | bool:
+        """Whether a finite covariance is still too large for a maximum to exist."""
+        return False
+
+    def looks_separated(self, data: Data, point: Array, covariance: Array) -> Array | None:
+        """For studies, a quick screen that rules out separation; None if there can be none."""
+        return None
+
+    def is_separated(self, data: Data) -> Array:
+        """For studies, whether some regressors predict some units perfectly."""
+        return jnp.array(False)
+
+    def log_prior(self, point: Array, data: Data, prior: PriorArrays) -> Array:
+        """The normalised log prior density of the point, for a family with a smooth posterior."""
+        raise NotImplementedError
+
+    def draw_prior(self, key: Array, data: Data, prior: PriorArrays) -> Array:
+        """A point from the prior."""
+        raise NotImplementedError
+
+    def simulate(self, key: Array, point: Array, data: Data) -> tuple[object, Data]:
+        """Any latent variables, and data with new responses at the same regressors."""
+        raise NotImplementedError
+
+    def log_density(self, point: Array, data: Data, prior: PriorArrays) -> Array:
         total = self.log_likelihood(point, data) + self.log_prior(point, data, prior)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def modes(self, data: Any, prior: Any, start: Array | None = None) -> Optimum:
-        objective = _objective(partial(self.log_density, data=data, prior=prior))
-        start = self.start(data) if start is None else start
+    def modes(self, data: Data, prior: PriorArrays, start: Array | None = None) -> Optimum:
+        density: Callable[[Array], Array] = partial(self.log_density, data=data, prior=prior)
+        objective = Objective(density, partial(plain_derivatives, density))
+        start = jnp.asarray(self.start(data)) if start is None else start
         end = newton(objective, start, self.limits(data), 1e-3)
         return jax.tree.map(lambda field: field[None], end)
 
-    def values(self, point: Array, data: Any, prior: Any) -> Array:
+    def values(self, point: Array, data: Data, prior: PriorArrays) -> Array:
         return self.natural(point, data)
 
 
-def estimate(
-    data: Any,
-    family: Family,
-    start: Array | None = None,
-    max_iterations: int | Array = 100,
-) -> Estimate:
-    """Maximise a family's likelihood by Newton's method."""
-    start, box = family.start(data) if start is None else start, family.limits(data)
-    objective = _objective(partial(family.log_likelihood, data=data))
-    maximum = assess(newton(objective, start, box, 1e-8, max_iterations), box, lambda _: False)
-    jacobian = jax.jacfwd(family.natural)(maximum.position, data)
-    return Estimate(maximum, family.at_maximum(maximum.position, data), jacobian)
+def _spread_out(point: Array, padded: Padded) -> Array:
+    return replaced(np.zeros(padded.size), padded.places, point)  # type: ignore[arg-type]
+
+
+@compiled
+def _derivatives(family: Family, point: Array, data: tuple) -> Derivatives:
+    return plain_derivatives(partial(family.log_likelihood, data=data), point)
+
+
+@compiled
+def _scores(family: Family, point: Array, data: tuple) -> Array:
+    return jax.jacfwd(family.unit_log_likelihoods)(point, data).T
+
+
+@compiled
+def _natural_and_jacobian(family: Family, point: Array, data: tuple) -> tuple[Array, Array]:
+    jacobian = jax.jacfwd(family.natural)(point, data)
+    return family.natural(point, data), jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+class BlockFamily(Family[Data, PriorArrays]):
+    """A family that states its blocks. Its limits and reported values follow from them."""
+
+    @abstractmethod
+    def blocks(self, data: Data) -> tuple[Block, ...]: ...
+
+    def start(self, data: Data) -> Array:
+        weight = data.weight  # type: ignore[attr-defined]
+        entries = [np.full(block.size, block.start) for block in self.blocks(data)]
+        return namespace(data).asarray(np.concatenate(entries), weight.dtype)
+
+    def limits(self, data: Data) -> Box:
+        return Box(*block_limits(self.blocks(data)))
+
+    def natural(self, point: Array, data: Data) -> Array:
+        return natural_values(self.blocks(data), point)
+
+    def point_at(self, values: Array, data: Data) -> Array:
+        return position_at(self.blocks(data), values)
+
+    def at_maximum(self, point: Array, data: Data, box: Box) -> tuple[Array, Array]:
+        stopped = (point >= box.upper).astype("int32") - (point <= box.lower)
+        return linearised(self.blocks(data), point, stopped)
 
 
 class SweepState(NamedTuple):

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.families.base import Family, Regressors
+from jaxsel.families.base import Family
 from jaxsel.families.conjugate import Candidates, draw_point
 from jaxsel.mcmc.prior import RegressionPrior
 from jaxsel.mle.twostep import least_squares
-from jaxsel.numerics import draws, linalg
+from jaxsel.numerics import draws
 from jaxsel.numerics.quadrature import log_normal_density
 
 
 class ChangepointData(NamedTuple):
     """Rows may come in any order of time."""
 
-    regressors: Regressors
+    regressors: Array
     time: Array
     response: Array
     weight: Array
@@ -35,7 +35,7 @@ def _later(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Changepoint(Family):
+class Changepoint(Family[ChangepointData, RegressionPrior]):
     """The prior is a `RegressionPrior`, and uniform over the possible changepoints.
 
     Attributes:
@@ -54,32 +54,28 @@ class Changepoint(Family):
         )
         return time, jnp.log(allowed / jnp.sum(allowed)).astype(time.dtype)
 
-    def to_user(self, data: ChangepointData) -> Array:
-        own = data.regressors.to_user
-        return linalg.block_diagonal(own, jnp.ones(1, own.dtype) if self.kink else own)
-
     def _mean(self, point: Array, data: ChangepointData) -> Array:
-        design, since = data.regressors.matrix, data.time - point[-1]
+        design, since = data.regressors, data.time - point[-1]
         first, second = point[: len(design)] @ design, point[len(design) : -2]
         if self.kink:
             return first + second[0] * jnp.maximum(since, 0)
         return jnp.where(since > 0, second @ design, first)
 
     def start(self, data: ChangepointData) -> Array:
-        pooled, variance, _ = least_squares(data.regressors.matrix, data.response, data.weight)
+        pooled, variance, _ = least_squares(data.regressors, data.response, data.weight)
         rest = jnp.stack([jnp.log(variance), jnp.median(data.time)])
         return jnp.concatenate([pooled, 0 * pooled[:1] if self.kink else pooled, rest])
 
-    def units(self, point: Array, data: ChangepointData) -> Array:
+    def unit_log_likelihoods(self, point: Array, data: ChangepointData) -> Array:
         return log_normal_density(data.response - self._mean(point, data), jnp.exp(point[-2] / 2))
 
     def natural(self, point: Array, data: ChangepointData) -> Array:
         rest = jnp.stack([jnp.exp(point[-2] / 2), point[-1]])
-        return jnp.append(self.to_user(data) @ point[:-2], rest)
+        return jnp.append(point[:-2], rest)
 
     def point_at(self, values: Array, data: ChangepointData) -> Array:
         rest = jnp.stack([2 * jnp.log(values[-2]), values[-1]])
-        return jnp.append(linalg.solve(self.to_user(data), values[:-2]), rest)
+        return jnp.append(values[:-2], rest)
 
     def draw_prior(self, key: Array, data: ChangepointData, prior: RegressionPrior) -> Array:
         first, second = jax.random.split(key)
@@ -93,7 +89,7 @@ class Changepoint(Family):
         return (), data._replace(response=self._mean(point, data) + noise)
 
     def candidates(self, data: ChangepointData) -> Candidates:
-        design, offset = data.regressors.matrix, self.start(data)[:-2]
+        design, offset = data.regressors, self.start(data)[:-2]
         count, (time, log_shares) = len(design), self.possible(data)
         rows = jnp.vstack([design, data.response - offset[:count] @ design]).T
         rows = rows[jnp.argsort(data.time)]

@@ -4,12 +4,14 @@ The chain of regressions, its prior and its update are those of a system of cont
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsel.latent.blocks import Transform
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.responses import Continuous
 from jaxsel.latent.system import Equation, Layout
@@ -17,6 +19,7 @@ from jaxsel.mcmc.blocks.coefficients import link_matrix
 from jaxsel.mcmc.blocks.covariance import Covariance, draw_regressions, scatter, update_regression
 from jaxsel.mcmc.prior import RegressionPrior
 from jaxsel.numerics import linalg
+from jaxsel.numerics.arrays import namespace
 
 Prior = Sequence[RegressionPrior]
 
@@ -65,10 +68,38 @@ def reported_matrix(values: Array, size: int) -> Array:
 
 
 def entries_of(covariance: Array) -> Array:
-    factor = linalg.cholesky(covariance)
-    roots = jnp.diagonal(factor)
-    links = -linalg.solve_lower(factor / roots, jnp.eye(len(roots), dtype=roots.dtype))
-    return jnp.append(links[np.tril_indices(len(roots), -1)], 2 * jnp.log(roots))
+    xp, factor = namespace(covariance), linalg.cholesky(covariance)
+    roots = xp.diagonal(factor)
+    links = -linalg.solve_lower(factor / roots, xp.eye(len(roots), dtype=roots.dtype))
+    return xp.append(links[np.tril_indices(len(roots), -1)], 2 * xp.log(roots))
+
+
+@dataclass(frozen=True)
+class Spread(Transform):
+    """To the standard deviations and correlations of so many variables."""
+
+    size: int
+
+    def forward(self, entries: Array) -> Array:
+        return sigmas_and_rhos(entries, self.size)
+
+    def inverse(self, values: Array) -> Array:
+        covariance = reported_matrix(jnp.nan_to_num(values), self.size)
+        # A maximum on the boundary has a singular matrix, and so no entries of its own.
+        singular = ~jnp.all(jnp.isfinite(entries_of(covariance)))
+        return entries_of(
+            covariance + jnp.diag(singular * 1e-10 * (jnp.diagonal(covariance) + 1e-20))
+        )
+
+    def limiting(self, entries: Array, stopped: Array) -> Array:
+        """A variable whose variance given the earlier ones is at its limit has none of its own."""
+        dropped = jnp.where(stopped[-self.size :] < 0, jnp.exp(entries[-self.size :]), 0)
+        covariance = matrix(entries, self.size)
+        variances = jnp.diagonal(covariance) - dropped
+        sigmas = jnp.sqrt(jnp.where(variances > dropped, variances, 0))
+        scales = jnp.outer(sigmas, sigmas)
+        rhos = jnp.where(scales > 0, jnp.clip(covariance / scales, -1, 1), jnp.nan)
+        return jnp.append(sigmas, rhos[np.tril_indices(self.size, -1)])
 
 
 def log_prior(entries: Array, prior: Prior) -> Array:

@@ -12,17 +12,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsel.families.base import Family
+from jaxsel.families import separation
+from jaxsel.families.base import BlockFamily, Padded
 from jaxsel.families.conjugate import draw_point
 from jaxsel.families.linear import log_variance_density, variance_prior
+from jaxsel.latent.blocks import Block, Exp, slices
 from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
-from jaxsel.mle.optimize import Box
-from jaxsel.numerics import draws, linalg, normal
+from jaxsel.numerics import draws, normal
+from jaxsel.numerics.arrays import namespace, padded_to, roomy_rows, roomy_size
 from jaxsel.numerics.elementary import inverse_sqrt, log, log1p
 from jaxsel.numerics.quadrature import log_integral, log_normal_density
+from jaxsel.runtime.programs import compiled
 
 BASELINE_SD = 3.0
 FRAILTY_SHAPE, FRAILTY_RATE = 1.0, 0.1
@@ -35,7 +39,6 @@ class DurationData(NamedTuple):
 
     Attributes:
         design: the centred covariates, a row each.
-        to_user: the matrix from the coefficients and baselines to the user's.
         edges: of the pieces, from zero to infinity.
         entry, response: when each row's interval starts and ends.
         exposure, events: by piece and row, the time at risk and whether the spell ended.
@@ -44,7 +47,6 @@ class DurationData(NamedTuple):
     """
 
     design: Array
-    to_user: Array
     edges: Array
     entry: Array
     response: Array
@@ -62,7 +64,6 @@ def exposure(edges: Any, entry: Any, exit: Any) -> Any:
 
 def duration_data(
     design: Any,
-    to_user: Any,
     edges: Any,
     entry: Any,
     exit: Any,
@@ -72,7 +73,7 @@ def duration_data(
 ) -> DurationData:
     events = event * ((edges[:-1, None] < exit) & (exit <= edges[1:, None]))
     at_risk = exposure(edges, entry, exit)
-    return DurationData(design, to_user, edges, entry, exit, at_risk, events, subjects, weight)
+    return DurationData(design, edges, entry, exit, at_risk, events, subjects, weight)
 
 
 class GammaBaseline(NamedTuple):
@@ -115,6 +116,9 @@ class DurationPrior(NamedTuple):
     frailty: RegressionPrior
 
 
+_normal_quantile = compiled(draws.normal_from_uniform)
+
+
 def _by_subject(rows: Array, data: DurationData) -> Array:
     if data.subjects is None:
         return rows
@@ -151,28 +155,70 @@ def _integrate_normal_frailty(index: Array, variance: Array, data: DurationData)
 
 
 @dataclass(frozen=True)
-class Duration(Family):
+class Duration(BlockFamily[DurationData, DurationPrior]):
     discrete: bool = False
     frailty: bool = False
 
     def _split(self, point: Array, data: DurationData) -> tuple[Array, Array]:
-        return point[: len(data.design)], point[len(data.design) : len(data.to_user)]
+        count = len(data.design)
+        return point[:count], point[count : count + len(data.exposure)]
 
-    def _level(self, events: Array, at_risk: Array) -> Array:
-        rate = (events + 0.5) / (at_risk + self.discrete)
-        return draws.normal_from_uniform(rate) if self.discrete else jnp.log(rate)
+    def blocks(self, data: DurationData) -> tuple[Block, ...]:
+        blocks = [
+            Block("outcome", size=len(data.design)),
+            Block("baseline", size=len(data.exposure)),
+        ]
+        if self.frailty:
+            blocks.append(Block("frailty", "sigma", 1, Exp(), (_LEAST_LOG_FRAILTY, np.inf)))
+        return tuple(blocks)
 
     def start(self, data: DurationData) -> Array:
-        level = self._level(jnp.sum(data.events), jnp.sum(data.exposure))
+        xp, rate = (
+            namespace(data),
+            (data.events.sum() + 0.5) / (data.exposure.sum() + self.discrete),
+        )
+        level = _normal_quantile(rate) if self.discrete else xp.log(rate)
         sizes = len(data.design), len(data.exposure), int(self.frailty)
-        parts: Any = zip(sizes, (0, level, -1), strict=True)
-        return jnp.concatenate([jnp.full(size, value, level.dtype) for size, value in parts])
+        parts = zip(sizes, (0, level, -1), strict=True)
+        return xp.concatenate([xp.full(size, value, level.dtype) for size, value in parts])
 
-    def limits(self, data: DurationData) -> Box:
-        lower, upper = super().limits(data)
-        return Box(lower.at[len(data.to_user) :].set(_LEAST_LOG_FRAILTY), upper)
+    def padded(self, data: DurationData) -> Padded[DurationData]:
+        """Spare rows and pieces are never at risk. The likelihood does not read the times."""
+        (count, rows), pieces = data.design.shape, len(data.exposure)
+        room, most, length = roomy_size(count, 8), roomy_size(pieces, 4), roomy_rows(rows)
+        unread = np.zeros(0)
+        larger = DurationData(
+            padded_to(data.design, room, length),
+            *(unread,) * 3,  # type: ignore[arg-type]
+            exposure=padded_to(data.exposure, most, length),
+            events=padded_to(data.events, most, length),
+            subjects=None
+            if data.subjects is None
+            else padded_to(data.subjects.astype(int), length),
+            weight=padded_to(data.weight, roomy_rows(len(data.weight))),
+        )
+        total = room + most + self.frailty
+        return Padded(larger, total, np.r_[:count, room : room + pieces, room + most : total])
 
-    def units(self, point: Array, data: DurationData) -> Array:
+    def looks_separated(self, data: DurationData, point: Array, covariance: Array) -> Array:
+        slopes, levels = slices([len(data.design), len(data.exposure)])
+        variances = separation.index_variances(data.design, covariance[slopes, slopes])
+        variances += 2 * covariance[levels, slopes] @ data.design
+        return separation.is_vague(variances + jnp.diagonal(covariance)[levels, None])
+
+    def is_separated(self, data: DurationData) -> Array:
+        """Whether the covariates, or a piece of the baseline, predict some spells perfectly."""
+        sides, certain = self.separation_sides(data)
+        design = jnp.vstack([jnp.ones_like(sides), data.design])
+        return jnp.any(certain) | separation.separates(design, sides, jnp.ones(len(sides), bool))
+
+    def separation_sides(self, data: DurationData) -> tuple[Array, Array]:
+        """The way that each row pulls its index, and the pieces where no spell ends or all do."""
+        ended, events = data.events.sum(axis=0), data.events.sum(axis=1)
+        sides = ended - 1 + self.discrete * ended * (data.exposure.sum(axis=0) == 1)
+        return sides, (events == 0) | (self.discrete & (events == data.exposure.sum(axis=1)))
+
+    def unit_log_likelihoods(self, point: Array, data: DurationData) -> Array:
         coefficients, levels = self._split(point, data)
         index, variance = coefficients @ data.design, jnp.exp(point[-1])
         if self.discrete and self.frailty:
@@ -188,17 +234,6 @@ class Duration(Family):
         if data.subjects is not None:
             total += lax.lgamma(shape + count) - lax.lgamma(shape) + count * point[-1]
         return total - (shape + count) * log1p(variance * hazard)
-
-    def natural(self, point: Array, data: DurationData) -> Array:
-        count = len(data.to_user)
-        return jnp.append(data.to_user @ point[:count], jnp.exp(point[count:]))
-
-    def at_maximum(self, point: Array, data: DurationData) -> Array:
-        return jnp.where(point <= self.limits(data).lower, 0, self.natural(point, data))
-
-    def point_at(self, values: Array, data: DurationData) -> Array:
-        count = len(data.to_user)
-        return jnp.append(linalg.solve(data.to_user, values[:count]), jnp.log(values[count:]))
 
     def default_prior(self, data: DurationData) -> DurationPrior:
         _, levels = self._split(self.start(data), data)
@@ -233,7 +268,7 @@ class Duration(Family):
         exit, event = draw_exits(
             second, index, data.edges, data.entry, data.response, self.discrete
         )
-        return (), duration_data(*data[:4], exit, event, data.subjects, data.weight)
+        return (), duration_data(*data[:3], exit, event, data.subjects, data.weight)
 
 
 def draw_frailties(key: Array, variance: Any, count: int, discrete: bool) -> Array:

@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxsel.families import covariances
-from jaxsel.families.base import Family, FamilyKernel, Prepared, Regressors, SweepState
+from jaxsel.families.base import BlockFamily, FamilyKernel, Padded, Prepared, SweepState
 from jaxsel.families.linear import log_variance_density, variance_prior
+from jaxsel.latent.blocks import Block, Exp
 from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.driver import Record
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
-from jaxsel.mle.optimize import Box
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal
+from jaxsel.numerics.arrays import namespace, padded_to, roomy_rows, roomy_size
 from jaxsel.numerics.elementary import log
 
 #: The default prior's scale for S, in least-squares residual variances.
@@ -30,7 +31,7 @@ _LEAST_LOG_SHARE = -12.0  # Of such a variance: where maximum likelihood reports
 class HierarchicalData(NamedTuple):
     """`random` holds z, a row per term. `groups` numbers each row's group; `weight` is by group."""
 
-    fixed: Regressors
+    fixed: Array
     random: Array
     groups: Array
     response: Array
@@ -56,16 +57,16 @@ def _effect_factors(entries: Array, own_products: Array, variance: Array) -> lis
 
 
 @dataclass(frozen=True)
-class Hierarchical(Family):
+class Hierarchical(BlockFamily[HierarchicalData, HierarchicalPrior]):
     def split(self, point: Array, data: HierarchicalData) -> tuple[Array, Array, Array]:
         """The coefficients, the variance of e, and the entries of S."""
-        count = len(data.fixed.matrix)
+        count = len(data.fixed)
         return point[:count], jnp.exp(point[count]), point[count + 1 :]
 
     def _rough(self, data: HierarchicalData) -> tuple[Array, Array, Array]:
         """Least squares, its variance, and an S that would explain as much in each direction."""
-        ones = jnp.ones_like(data.response)
-        coefficients, variance, _ = least_squares(data.fixed.matrix, data.response, ones)
+        ones = namespace(data).ones_like(data.response)
+        coefficients, variance, _ = least_squares(data.fixed, data.response, ones)
         return (
             coefficients,
             variance,
@@ -75,16 +76,38 @@ class Hierarchical(Family):
     def start(self, data: HierarchicalData) -> Array:
         coefficients, variance, spread = self._rough(data)
         entries = covariances.entries_of(0.3 * spread)
-        return jnp.concatenate([coefficients, jnp.log(variance / 2)[None], entries])
+        xp = namespace(data)
+        return xp.concatenate([coefficients, xp.log(variance / 2)[None], entries])
 
-    def limits(self, data: HierarchicalData) -> Box:
-        box, size = super().limits(data), len(data.random)
+    def blocks(self, data: HierarchicalData) -> tuple[Block, ...]:
+        xp, size = namespace(data), len(data.random)
+        count = covariances.entry_count(size)
         least = covariances.entries_of(self._rough(data)[2])[-size:] + _LEAST_LOG_SHARE
-        return Box(box.lower.at[-size:].set(least), box.upper)
+        limits = xp.append(xp.full(count - size, -xp.inf, least.dtype), least), np.inf
+        return (
+            Block("outcome", size=len(data.fixed)),
+            Block("sigma", "sigma", transform=Exp(0.5)),
+            Block("random", "sigma", count, covariances.Spread(size), limits),
+        )
 
-    def units(self, point: Array, data: HierarchicalData) -> Array:
+    def padded(self, data: HierarchicalData) -> Padded[HierarchicalData]:
+        """The spare rows make a group of weight zero."""
+        (count, rows), size, groups = data.fixed.shape, len(data.random), len(data.weight)
+        room, length = roomy_size(count, 8), roomy_rows(rows)
+        numbers = np.pad(data.groups.astype(int), (0, length - rows), constant_values=groups)
+        larger = HierarchicalData(
+            padded_to(data.fixed, room, length),
+            padded_to(data.random, size, length),
+            numbers,  # type: ignore[arg-type]
+            padded_to(data.response, length),
+            padded_to(data.weight, roomy_rows(groups + 1)),
+        )
+        total = room + 1 + covariances.entry_count(size)
+        return Padded(larger, total, np.r_[:count, room:total])
+
+    def unit_log_likelihoods(self, point: Array, data: HierarchicalData) -> Array:
         coefficients, variance, entries = self.split(point, data)
-        error, size = data.response - coefficients @ data.fixed.matrix, len(data.random)
+        error, size = data.response - coefficients @ data.fixed, len(data.random)
         factors = _effect_factors(entries, _by_group(data.random, data.random, data), variance)
         pull = linalg.many_solves(
             factors, _by_group(data.random, error[None], data)[:, 0] / variance
@@ -94,41 +117,10 @@ class Hierarchical(Family):
         total += sum(0.5 * pull[j] ** 2 - log(factors[j][j]) for j in range(size))
         return total - 0.5 * jnp.sum(entries[-size:])
 
-    def natural(self, point: Array, data: HierarchicalData) -> Array:
-        coefficients, variance, entries = self.split(point, data)
-        spread = covariances.sigmas_and_rhos(entries, len(data.random))
-        return jnp.concatenate(
-            [data.fixed.to_user @ coefficients, jnp.sqrt(variance)[None], spread]
-        )
-
-    def at_maximum(self, point: Array, data: HierarchicalData) -> Array:
-        """A term whose variance given the earlier ones is at its limit has none of its own."""
-        entries, size = self.split(point, data)[2], len(data.random)
-        stopped = (point <= self.limits(data).lower)[-size:]
-        dropped = jnp.where(stopped, jnp.exp(entries[-size:]), 0)
-        matrix = covariances.matrix(entries, size)
-        variances = jnp.diagonal(matrix) - dropped
-        sigmas = jnp.sqrt(jnp.where(variances > dropped, variances, 0))
-        scales = jnp.outer(sigmas, sigmas)
-        rhos = jnp.where(scales > 0, jnp.clip(matrix / scales, -1, 1), jnp.nan)
-        spread = jnp.append(sigmas, rhos[np.tril_indices(size, -1)])
-        return self.natural(point, data).at[-len(spread) :].set(spread)
-
-    def point_at(self, values: Array, data: HierarchicalData) -> Array:
-        count = len(data.fixed.matrix)
-        spread = covariances.reported_matrix(jnp.nan_to_num(values[count + 1 :]), len(data.random))
-        # A maximum on the boundary has a singular matrix, and so no point of its own.
-        least = jnp.exp(_LEAST_LOG_SHARE) * jnp.diagonal(self._rough(data)[2])
-        singular = ~jnp.all(jnp.isfinite(covariances.entries_of(spread)))
-        spread += jnp.diag(singular * least)
-        coefficients = linalg.solve(data.fixed.to_user, values[:count])
-        rest = 2 * jnp.log(values[count])[None], covariances.entries_of(spread)
-        return jnp.concatenate([coefficients, *rest])
-
     def default_prior(self, data: HierarchicalData) -> HierarchicalPrior:
         (_, variance, spread), size = self._rough(data), len(data.random)
         return HierarchicalPrior(
-            priors.weak_coefficients(data.fixed.matrix, data.response**0, data.response),
+            priors.weak_coefficients(data.fixed, data.response**0, data.response),
             variance_prior(priors.VARIANCE_SHAPE, priors.VARIANCE_RATE * variance),
             priors.inverse_wishart(covariances.chain_layout(size), size + 1, RANDOM_SCALE * spread),
         )
@@ -149,7 +141,7 @@ class Hierarchical(Family):
         first, second = jax.random.split(key)
         effects = draws.normal(first, (size, len(data.weight)), point.dtype)
         effects = linalg.cholesky(covariances.matrix(entries, size)) @ effects
-        mean = coefficients @ data.fixed.matrix + jnp.sum(effects[:, data.groups] * data.random, 0)
+        mean = coefficients @ data.fixed + jnp.sum(effects[:, data.groups] * data.random, 0)
         noise = draws.normal(second, mean.shape, mean.dtype)
         return effects, data._replace(response=mean + jnp.sqrt(variance) * noise)
 
@@ -162,7 +154,7 @@ class Blocked(FamilyKernel):
     """
 
     def prepare(self, data: HierarchicalData, prior: HierarchicalPrior) -> Prepared:
-        design = data.fixed.matrix
+        design = data.fixed
         offset = self.family.start(data)[: len(design)]
         columns = jnp.vstack([design, data.response - offset @ design])
         sums = [_by_group(data.random, other, data) for other in (data.random, columns)]

@@ -11,23 +11,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.families.base import Family, Regressors
+from jaxsel.families.base import Indices
 from jaxsel.families.conjugate import Candidates, draw_point
+from jaxsel.families.rows import Responses, RowFamily
+from jaxsel.latent.blocks import Block, Constant, Exp
 from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior
-from jaxsel.mle.optimize import Box
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal, student
+from jaxsel.numerics.arrays import namespace
 
 #: Where maximum likelihood reports nu at a boundary.
 LOG_NU_LIMITS = math.log(0.2), math.log(1e6)
 
 
 class LinearData(NamedTuple):
-    """`variance` is None if all rows share one."""
+    """The regressors of the mean and of the log variance, which is None if all rows share one."""
 
-    mean: Regressors
-    variance: Regressors | None
+    mean: Array
+    variance: Array | None
     response: Array
     weight: Array
 
@@ -57,7 +59,7 @@ def log_variance_density(prior: RegressionPrior, log_variance: Array, links: Any
 
 
 @dataclass(frozen=True)
-class Linear(Family):
+class Linear(RowFamily[LinearData, LinearPrior | RegressionPrior]):
     """The prior is a `RegressionPrior` if it is conjugate, and else a `LinearPrior`.
 
     Attributes:
@@ -74,65 +76,61 @@ class Linear(Family):
 
     def _split(self, point: Array, data: LinearData) -> tuple[Array, Array, Array]:
         """The coefficients, those of the log variance, and 1 / nu."""
-        count = len(data.mean.matrix)
+        count = len(data.mean)
         tail = jnp.exp(-point[-1]) if self.free_nu else 0 * point[0] + 1 / (self.nu or math.inf)
         return point[:count], point[count : len(point) - self.free_nu], tail
 
     def _moments(self, point: Array, data: LinearData) -> tuple[Array, Array, Array]:
         coefficients, slopes, tail = self._split(point, data)
-        log_variance = slopes[0] if data.variance is None else slopes @ data.variance.matrix
-        return coefficients @ data.mean.matrix, log_variance, tail
+        log_variance = slopes[0] if data.variance is None else slopes @ data.variance
+        return coefficients @ data.mean, log_variance, tail
+
+    def blocks(self, data: LinearData) -> tuple[Block, ...]:
+        blocks = [Block("outcome", regressors=data.mean)]
+        if data.variance is None:
+            blocks.append(Block("variance", "sigma", transform=Exp(0.5)))
+        else:
+            blocks.append(Block("variance", regressors=data.variance))
+        if self.free_nu:
+            to_nu, normal_law = Exp(1.0, False, True), LOG_NU_LIMITS[1]
+            blocks.append(
+                Block("nu", "nu", 1, to_nu, LOG_NU_LIMITS, test="normality", null=normal_law)
+            )
+        elif self.nu is not None:
+            blocks.append(Block("nu", "nu", 0, Constant(self.nu)))
+        return tuple(blocks)
 
     def _flat_variance(self, data: LinearData) -> Array:
         """The coefficients that give every row the least-squares variance."""
-        level = jnp.log(residual_variance(data.mean.matrix, data.response, data.weight))
+        level = namespace(data).log(residual_variance(data.mean, data.response, data.weight))
         if data.variance is None:
             return level[None]
-        return least_squares(data.variance.matrix, level + 0 * data.response, data.weight)[0]
+        return least_squares(data.variance, level + 0 * data.response, data.weight)[0]
 
     def start(self, data: LinearData) -> Array:
-        coefficients = least_squares(data.mean.matrix, data.response, data.weight)[0]
-        log_nu = jnp.full(int(self.free_nu), math.log(8), coefficients.dtype)
-        return jnp.concatenate([coefficients, self._flat_variance(data), log_nu])
+        xp, coefficients = namespace(data), least_squares(data.mean, data.response, data.weight)[0]
+        log_nu = xp.full(int(self.free_nu), math.log(8), coefficients.dtype)
+        return xp.concatenate([coefficients, self._flat_variance(data), log_nu])
 
-    def limits(self, data: LinearData) -> Box:
-        box = super().limits(data)
-        ends = zip(box, LOG_NU_LIMITS, strict=True)
-        return Box(*(limit.at[-1].set(end) for limit, end in ends)) if self.free_nu else box
-
-    def units(self, point: Array, data: LinearData) -> Array:
-        mean, log_variance, tail = self._moments(point, data)
-        error = (data.response - mean) * jnp.exp(-log_variance / 2)
-        density = student.log_pdf_by_tail(error, tail) if self.student else normal.log_pdf(error)
-        return density - log_variance / 2
-
-    def natural(self, point: Array, data: LinearData) -> Array:
-        coefficients, slopes, tail = self._split(point, data)
-        spread = jnp.exp(slopes / 2) if data.variance is None else data.variance.to_user @ slopes
-        nu = [1 / tail[None]] if self.student else []
-        if self.free_nu:
-            nu = [jnp.where(point[-1] == LOG_NU_LIMITS[1], jnp.inf, nu[0])]
-        return jnp.concatenate([data.mean.to_user @ coefficients, spread, *nu])
+    def log_rows(self, indices: Indices, responses: Responses) -> Array:
+        error = (responses - indices["outcome"]) * jnp.exp(-indices["variance"] / 2)  # type: ignore[operator]
+        if not self.student:
+            return normal.log_pdf(error) - indices["variance"] / 2
+        tail = jnp.exp(-indices["nu"]) if self.nu is None else jnp.asarray(1 / self.nu, error.dtype)
+        return student.log_pdf_by_tail(error, tail) - indices["variance"] / 2
 
     def point_at(self, values: Array, data: LinearData) -> Array:
-        count = len(data.mean.matrix)
-        spread = values[count : len(values) - self.student]
-        if data.variance is None:
-            slopes = 2 * jnp.log(spread)
-        else:
-            slopes = linalg.solve(data.variance.to_user, spread)
-        log_nu = [jnp.minimum(jnp.log(values[-1:]), LOG_NU_LIMITS[1])] if self.free_nu else []
-        coefficients = linalg.solve(data.mean.to_user, values[:count])
-        return jnp.concatenate([coefficients, slopes, *log_nu])
+        point = super().point_at(values, data)
+        return namespace(point).minimum(point, self.limits(data).upper.astype(point.dtype))
 
     def default_prior(self, data: LinearData) -> LinearPrior:
-        design, weight = data.mean.matrix, data.weight
+        design, weight = data.mean, data.weight
         variance: Any
         if data.variance is None:
             rate = priors.VARIANCE_RATE * residual_variance(design, data.response, weight)
             variance = variance_prior(priors.VARIANCE_SHAPE, rate)
         else:
-            variance = priors.weak_coefficients(data.variance.matrix, weight)
+            variance = priors.weak_coefficients(data.variance, weight)
             variance = variance._replace(mean=self._flat_variance(data))
         nu = jnp.array([priors.NU_MINIMUM, priors.NU_SHAPE, priors.NU_RATE], weight.dtype)
         coefficients = priors.weak_coefficients(design, weight, data.response)
@@ -176,8 +174,8 @@ class Linear(Family):
         return (), data._replace(response=mean + errors)
 
     def candidates(self, data: LinearData) -> Candidates:
-        offset = least_squares(data.mean.matrix, data.response, data.weight)[0]
-        columns = jnp.vstack([data.mean.matrix, data.response - offset @ data.mean.matrix])
+        offset = least_squares(data.mean, data.response, data.weight)[0]
+        columns = jnp.vstack([data.mean, data.response - offset @ data.mean])
         certain = jnp.zeros(1, offset.dtype)
         products = linalg.gram(columns, data.weight)
         return Candidates(products[None], offset, certain, certain[:, None][:, :0])

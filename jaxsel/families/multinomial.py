@@ -32,9 +32,12 @@ class ChoiceData(NamedTuple):
 
     person: Array
     varying: Array
-    to_user: Array
     response: Array
     weight: Array
+
+    @property
+    def coefficient_count(self) -> int:
+        return len(self.varying) * len(self.person) + self.varying.shape[1]
 
 
 class ChoicePrior(NamedTuple):
@@ -90,19 +93,22 @@ def _products(data: ChoiceData) -> Array:
 
 
 @dataclass(frozen=True)
-class Multinomial(Family):
+class Multinomial(Family[ChoiceData, ChoicePrior]):
     def split(self, point: Array, data: ChoiceData) -> tuple[Array, Array]:
         """The coefficients, and the entries of the covariance."""
-        return point[: len(data.to_user)], point[len(data.to_user) :]
+        return point[: data.coefficient_count], point[data.coefficient_count :]
 
     def _exchangeable(self, data: ChoiceData) -> Array:
         """The covariance of differences between independent utilities, whichever is the base."""
         return (jnp.eye(len(data.varying), dtype=data.person.dtype) + 1) / 2
 
     def start(self, data: ChoiceData) -> Array:
-        return jnp.append(0 * data.to_user[0], covariances.entries_of(self._exchangeable(data)))
+        return jnp.append(
+            jnp.zeros(data.coefficient_count, data.person.dtype),
+            covariances.entries_of(self._exchangeable(data)),
+        )
 
-    def units(self, point: Array, data: ChoiceData) -> Array:
+    def unit_log_likelihoods(self, point: Array, data: ChoiceData) -> Array:
         (coefficients, entries), size = self.split(point, data), len(data.varying)
         means = mean_utilities(coefficients, data.person, data.varying)
         spread = covariances.matrix(entries, size)
@@ -112,13 +118,13 @@ class Multinomial(Family):
     def natural(self, point: Array, data: ChoiceData) -> Array:
         (coefficients, entries), size = self.split(point, data), len(data.varying)
         spread = covariances.sigmas_and_rhos(entries, size)
-        scaled = jnp.append(data.to_user @ coefficients, spread[1:size]) / spread[0]
+        scaled = jnp.append(coefficients, spread[1:size]) / spread[0]
         return jnp.append(scaled, spread[size:])
 
     def point_at(self, values: Array, data: ChoiceData) -> Array:
         coefficients, rest = self.split(values, data)
         spread = covariances.reported_matrix(jnp.insert(rest, 0, 1), len(data.varying))
-        return jnp.append(linalg.solve(data.to_user, coefficients), covariances.entries_of(spread))
+        return jnp.append(coefficients, covariances.entries_of(spread))
 
     def default_prior(self, data: ChoiceData) -> ChoicePrior:
         spread, size = self._exchangeable(data), len(data.varying)
@@ -157,7 +163,7 @@ class UtilitySweep(FamilyKernel):
 
     def init(self, key: Array, data: Prepared, prior: ChoicePrior) -> SweepState:
         point, size = self.family.start(data.observed), len(data.observed.varying)
-        point = point.at[len(data.observed.to_user) :].add(
+        point = point.at[data.observed.coefficient_count :].add(
             draws.uniform(key, (covariances.entry_count(size),), point.dtype) - 0.5
         )
         chosen = [data.observed.response == j + 1 for j in range(size)]
@@ -174,7 +180,7 @@ class UtilitySweep(FamilyKernel):
     def sweep(
         self, key: Array, state: SweepState, data: Prepared, prior: ChoicePrior
     ) -> SweepState:
-        person, varying, _, response, _ = data.observed
+        person, varying, response, _ = data.observed
         (coefficients, entries), size = self.family.split(state.point, data.observed), len(varying)
         precision, keys = covariances.precision(entries, size), jax.random.split(key, size + 2)
         means, utilities = stored(mean_utilities(coefficients, person, varying)), list(state.latent)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsel.mle.derivatives import Derivatives
 from jaxsel.numerics import lapack, linalg
-from jaxsel.numerics.arrays import namespace, on_host, replaced, roomy_size, while_loop
+from jaxsel.numerics.arrays import namespace, on_host, padded_to, replaced, roomy_size, while_loop
 from jaxsel.runtime.programs import compiled
 
 if TYPE_CHECKING:
@@ -200,9 +200,7 @@ def newton(
     def padded(array: Array) -> Array:
         if room == size or array.ndim == 0:
             return array
-        larger = xp.zeros((room,) * array.ndim, start.dtype)
-        larger[(slice(size),) * array.ndim] = array
-        return larger
+        return padded_to(array, *(room,) * array.ndim)
 
     limits = Box(*(padded(xp.asarray(limit, start.dtype)) for limit in box))
     settings = xp.asarray(tolerance, start.dtype), xp.asarray(max_iterations, "int32")

@@ -7,6 +7,8 @@ from jax import Array
 from jaxsel.latent.layout import single_equation
 from jaxsel.latent.responses import Binary, Ordered
 from jaxsel.latent.system import SystemData
+from jaxsel.mle import moments
+from jaxsel.mle.derivatives import Argument
 from jaxsel.mle.maximize import Maximum, maximize
 from jaxsel.mle.status import Status
 from jaxsel.numerics import linalg, normal
@@ -124,6 +126,22 @@ def two_step(data: SystemData, probit: Maximum | None = None) -> TwoStep:
     status = xp.where(xp.isfinite(rho), status, Status.FAILED)
     coefficients = xp.concatenate([probit.position, second.coefficients])
     return TwoStep(coefficients, covariance, second.sigma, rho, status)
+
+
+def _residuals(values: list[Array], rows: tuple[Array, Array, Array]) -> list[Array]:
+    """The terms whose sums both steps set to zero, in the order of `TwoStep.values`."""
+    (index, mean, slope, sigma, rho), (side, observed, response) = values, rows
+    (expected,) = _expected_error(index, side)
+    error = observed * (response - mean - slope * expected)
+    variance = error**2 + observed * (slope**2 * expected * (expected + index) - sigma**2)
+    return [expected, error, error * expected, variance, observed * (slope - rho * sigma)]
+
+
+def influence(data: SystemData, fit: TwoStep) -> Array:
+    """How far a unit of each row's weight moves `fit.values`, as (values, rows)."""
+    arguments = [Argument(design, None) for design in data.designs] + [Argument(None, None)] * 3
+    rows = data.sides[0], data.observed[1], data.responses[1]
+    return moments.influence(_residuals, arguments, rows, data.weight, fit.values)
 
 
 def has_probit_step(data: SystemData) -> bool:

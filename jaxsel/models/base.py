@@ -1,77 +1,328 @@
-"""What every model offers its results, configs and studies."""
+"""What every model offers its users, results, configs and studies."""
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial, wraps
-from numbers import Integral
-from typing import Any, ClassVar
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxsel import priors
+from jaxsel.data.expressions import Expression
+from jaxsel.data.frames import as_frame
+from jaxsel.data.source import Source
+from jaxsel.data.table import TableSource
+from jaxsel.data.weights import ByRow, with_weights
+from jaxsel.estimators.base import Estimator
+from jaxsel.estimators.likelihood import MaximumLikelihood
+from jaxsel.estimators.sampling import Sampling
+from jaxsel.estimators.starts import Start
 from jaxsel.exceptions import (
-    ConvergenceWarning,
+    DataWarning,
     EstimationError,
     IdentificationWarning,
     OptionError,
     check_choice,
     listing,
-    suggestion,
+    warn,
 )
-from jaxsel.mcmc.driver import Kernel, Run, run
-from jaxsel.mle.status import Status
-from jaxsel.numerics.draws import make_key
+from jaxsel.models.construction import recording
+from jaxsel.problem import Problem, Sampler
+from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 from jaxsel.results.evidence import Evidence
-from jaxsel.results.packing import as_plain
+from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
-from jaxsel.runtime import compilation
+from jaxsel.results.prediction import Predictor
+from jaxsel.results.predictive import Predictive
 from jaxsel.runtime.threads import one_blas_thread
 
-#: The most numbers that one run may store: 4 GB of them.
-MOST_STORED = 500_000_000
-MOST_CHAINS = 1_000
+#: A pandas, polars or Arrow table, or a dict of columns.
+Table = object
+#: What a study passes for the data.
+NO_DATA = object()
 
 
-def _refusing_unknown(constructor: Callable[..., None]) -> Callable[..., None]:
-    """The constructor, with our own error for an option that it does not have."""
-    parameters = inspect.signature(constructor).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        return constructor
-
-    @wraps(constructor)
-    def construct(self: "Model", *arguments: object, **options: object) -> None:
-        unknown = [name for name in options if name not in parameters]
-        if unknown:
-            advice = suggestion(unknown[0], list(parameters)[1:])
-            if unknown[0] in ("weights", "weight_type"):
-                advice = "If a row stands for several identical ones, repeat it in the data."
-            raise OptionError(f"{type(self).__name__} takes no {unknown[0]}=. {advice}")
-        constructor(self, *arguments, **options)
-
-    return construct
+def separation_cause(equation: str, columns: Sequence[str]) -> str:
+    verb = "predicts" if len(columns) == 1 else "predict"
+    return (
+        f"In equation {equation!r}, {listing(columns)} {verb} the response perfectly on some rows"
+    )
 
 
 class Model(ABC):
-    """A model and its data.
+    """A model and its data. Defining a subclass registers it for saved results and configs.
+
+    A subclass's constructor takes `data` among its arguments and calls `super().__init__(data)`.
+    `expressions`, `problem` and `sampler` read just the arguments and the source, so that a study
+    can run them on simulated columns. The other methods have defaults.
 
     Attributes:
         arguments: what the constructor was given, apart from the data.
+        rows: the table, as a source.
+        posed: the problem on that table.
     """
 
-    title: str
+    title: ClassVar[str] = "Model"
+    #: What correlated errors mean in this model.
+    effect: ClassVar[str] = "correlated errors"
+    #: What `fit` offers, besides any estimator defined outside this package.
+    estimators: ClassVar[tuple[type[Estimator], ...]] = (MaximumLikelihood,)
     #: The values of `method=` in `sample`.
-    sampling_methods: ClassVar[tuple[str, ...]]
-    arguments: dict[str, Any]
+    sampling_methods: ClassVar[tuple[str, ...]] = ()
     #: What `predict` and `margins` give unless told otherwise.
-    default_kind = "mean"
+    default_kind: ClassVar[str] = "mean"
+    registry: ClassVar[dict[str, type["Model"]]] = {}
+
+    arguments: dict[str, Any]
+    given: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
         if "__init__" in vars(cls):
-            cls.__init__ = _refusing_unknown(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = recording(cls.__init__)  # type: ignore[method-assign]
+        if not cls.__module__.startswith("jaxsel."):
+            Model.registry[cls.__name__] = cls
+
+    def __init__(self, data: Table) -> None:
+        if data is NO_DATA:
+            return
+        weight_type, table = self.arguments.get("weight_type"), as_frame(data).copy(deep=False)
+        table, column = with_weights(table, self.arguments.get("weights"), weight_type)
+        for recorded in (self.arguments, self.given):
+            if "weights" in recorded:
+                recorded["weights"] = column
+        names = [name for expression in self.expressions() for name in expression.variables]
+        self.rows = TableSource(table, names, column, weight_type)
+        self.posed = self.problem(self.rows)
+        if self.rows.dropped:
+            warn(DataWarning(f"Dropped {self.rows.describe_dropped()}."))
+
+    def _build(self, given: Mapping[str, Table]) -> None:
+        """How constructors written for the first release end: `self._build(locals())`."""
+        Model.__init__(self, given["data"])
+
+    @classmethod
+    def without_data(cls, arguments: Mapping[str, object]) -> Self:
+        """The model as a study holds it."""
+        return cls(data=NO_DATA, **arguments)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{k}={v!r}" for k, v in self.given.items() if v is not None)
+        return f"{type(self).__name__}({shown})"
+
+    def expressions(self) -> list[Expression]:
+        """What every row needs. A row that lacks any of it is dropped."""
+        return []
+
+    @abstractmethod
+    def problem(self, source: Source) -> Problem:
+        """The model on a table, or on a study's simulated columns."""
+
+    @classmethod
+    def estimator_class(cls, method: str) -> type[Estimator]:
+        """The estimator behind a value of `method=` in `fit`."""
+        offered = Estimator.registry | {estimator.name: estimator for estimator in cls.estimators}
+        check_choice("method", method, offered, " by fit() for this model")
+        return offered[method]
+
+    def estimate(self, estimator: Estimator) -> Result:
+        """Apply an estimator to the table, and issue the result's warnings."""
+        with jax.enable_x64(True), np.errstate(all="ignore"), one_blas_thread():
+            problem = estimator.prepare(self.posed, self, self.rows)
+            if estimator.refuses_separation and self._separation:
+                raise EstimationError(
+                    f"{self._separation[0]}, so the maximum-likelihood estimate does not exist. "
+                    "Leave that out of the model, drop those rows, or use sample(), where the "
+                    "prior keeps it finite."
+                )
+            result = estimator.present(estimator.run(None, problem), problem, self)
+        result.warn()
+        return result
+
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        start: Start | None = None,
+        cov: str | None = None,
+        cluster: ByRow | None = None,
+        resamples: int | None = None,
+        seed: int | None = None,
+        optimizer: str | None = None,
+        max_iterations: int | None = None,
+        **options: object,
+    ) -> Fit:
+        """Estimate by maximum likelihood or, for Heckman's model, by his two steps.
+
+        The prior plays no part.
+
+        Args:
+            method: "ml", "twostep", or the name of an estimator of your own.
+            start: "search" (the default) scans the correlations and returns the highest
+                maximum. "twostep" climbs from the two-step or least-squares estimates, as Stata
+                and R do. Or give values, by label or in the order of `params`.
+            cov: "hessian", the default for "ml"; "opg", the outer product of the scores;
+                "heckman", the default for "twostep"; "robust", the default with sampling weights;
+                "cluster", the default with `cluster`; or "bootstrap".
+            cluster: a column's name or an array, whose groups of rows are independent.
+            resamples, seed: of the bootstrap; 500 and 0 by default.
+            optimizer: "newton" (the default), or "lbfgs" to run L-BFGS before Newton's method.
+            max_iterations: the most Newton iterations of a climb; 100 by default.
+            options: `tests`, a list of the likelihood-ratio tests to make, among "lr" and
+                "normality"; `progress=False`, for no bar; or those of your own estimator.
+        """
+        options |= {"start": start, "cov": cov, "cluster": cluster, "resamples": resamples}
+        options |= {"seed": seed, "optimizer": optimizer, "max_iterations": max_iterations}
+        stated = {name: value for name, value in options.items() if value is not None}
+        return self.estimate(self.estimator_class(method).with_options(stated))  # type: ignore[return-value]
+
+    def sample(
+        self,
+        draws: int = 1000,
+        warmup: int = 500,
+        chains: int = 4,
+        seed: int = 0,
+        *,
+        method: str = "auto",
+        thin: int = 1,
+        keep_latent: bool = False,
+        start: Posterior | None = None,
+        precision: str = "float64",
+        progress: bool = True,
+    ) -> Posterior:
+        """Draw from the posterior.
+
+        Args:
+            draws: the draws kept from each chain.
+            warmup: the steps discarded first, in which any tuning is done.
+            chains: the number of chains, started from dispersed points.
+            seed: the same seed gives the same draws.
+            method: "auto" adds moves with the latent data integrated out, where the model
+                allows, and is otherwise "gibbs", the collapsed Gibbs sampler. "nuts" is the
+                No-U-Turn sampler. "augmented" simulates missing outcomes too. The papers' own
+                are "van_hasselt_1", "van_hasselt_2", "van_hasselt_3" and "obrizan".
+            thin: the steps for each draw kept.
+            keep_latent: store a system's latent data in `extras`. "auto" is then "gibbs".
+            start: an earlier posterior of this model, whose chains are continued.
+            precision: "float64" or "float32".
+            progress: whether a slow run shows a bar, in a terminal or a notebook.
+        """
+        options = method, thin, keep_latent, start, precision, progress
+        estimator = Sampling(draws, warmup, chains, seed, *options)
+        return self.sampled_as(method).estimate(estimator)  # type: ignore[return-value]
+
+    # What estimators ask.
+
+    def require_likelihood(self, problem: Problem) -> None:
+        """Refuse maximum likelihood, with the reason, if these arguments rule it out."""
+        return None
+
+    def separation(self) -> list[str]:
+        """Each reason why some estimate is infinite."""
+        return []
+
+    @cached_property
+    def _separation(self) -> list[str]:
+        return self.separation()
+
+    def design_cautions(self) -> list[Caution]:
+        """What the design alone says against any estimate."""
+        return []
+
+    def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
+        """What it means that these entries of the position ended on a limit."""
+        labels = [self.posed.report.labels[slot].name for slot in np.flatnonzero(stopped).tolist()]
+        return [f"{listing(labels)} is at its boundary. The standard errors hold that fixed."]
+
+    def notes(self) -> list[str]:
+        """What the summary of a likelihood or a posterior says last."""
+        return []
+
+    @property
+    def prior(self) -> priors.Prior:
+        return priors.as_prior(self.arguments.get("prior"))
+
+    def sampled_as(self, method: str) -> "Model":
+        """The model whose posterior a method draws from."""
+        return self
+
+    def sampler(self, problem: Problem, source: Source, method: str, keep_latent: bool) -> Sampler:
+        raise OptionError(f"{type(self).__name__} has no sampler. Use fit().")
+
+    def check_continuable(self, start: Posterior) -> None:
+        """Refuse stored chains that this model's sampler cannot continue."""
+        return None
+
+    def extras(self, record: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A run's draws other than the parameters', in the user's units."""
+        return {name: draws for name, draws in record.items() if name != "values"}
+
+    def sampling_cautions(
+        self, sampler: Sampler, record: Mapping[str, np.ndarray]
+    ) -> list[Caution]:
+        messages = [f"{cause}, so the prior decides its size." for cause in self._separation]
+        separated = [Caution("separation", IdentificationWarning, text) for text in messages]
+        return [*separated, *self.design_cautions()]
+
+    def mixing_remedy(self, sampler: Sampler) -> str:
+        return "Try more draws, a longer warmup, or thin= to run longer."
+
+    def posterior_notes(self, posterior: Posterior, sampler: Sampler) -> Sequence[str]:
+        return []
+
+    # What results ask.
+
+    def registered_name(self) -> str:
+        """Its class and, after slashes, any that it is derived from and built in the same way."""
+        own = type(self)
+        alike = [c for c in own.__mro__ if issubclass(c, Model) and c.__init__ is own.__init__]
+        last = next((k for k, c in enumerate(alike) if c.__module__.startswith("jaxsel.")), None)
+        return "/".join(c.__name__ for c in alike[: None if last is None else last + 1])
+
+    def stored_data(self) -> pd.DataFrame:
+        """The columns from which the constructor makes this same model again."""
+        return self.rows.source
+
+    def rows_in_use(self) -> pd.DataFrame:
+        return self.rows.frame
+
+    def row_weights(self) -> np.ndarray:
+        return self.rows.stated_weights
+
+    @property
+    def nobs(self) -> int:
+        """The rows in use, each counted as often as its frequency weight says."""
+        counted = self.rows.weight_type == "frequency"
+        return int(self.row_weights().sum()) if counted else len(self.rows)
+
+    def unit_of_row(self) -> np.ndarray:
+        """The number of the independent unit that each row belongs to."""
+        units = self.posed.unit_of_row
+        return np.arange(len(self.rows)) if units is None else np.asarray(units)
+
+    def response_facts(self) -> dict[str, str]:
+        """The lines of a summary that follow the number of observations."""
+        return {}
+
+    def facts(self) -> dict[str, str]:
+        """The lines at the head of a summary."""
+        facts = {"Observations": f"{self.nobs:,}"} | self.response_facts()
+        if self.rows.weight_type:
+            facts["Weights"] = f"{self.rows.weight_column} ({self.rows.weight_type})"
+        return facts | ({"Dropped": self.rows.describe_dropped()} if self.rows.dropped else {})
+
+    def observed_responses(self) -> pd.DataFrame:
+        """The responses on the rows in use, missing where unobserved.
+
+        Likelihoods are comparable only between models for which these agree.
+        """
+        raise self._lacks("way to be compared with other models")
+
+    def density_rows(self) -> dict[str, np.ndarray]:
+        """By response, the rows where the likelihood is a density, and not a probability."""
+        return {}
 
     @property
     def vector_extras(self) -> list[str]:
@@ -82,210 +333,29 @@ class Model(ABC):
         """The categories, if a prediction of this kind is of one category at a time."""
         return ()
 
-    def registered_name(self) -> str:
-        """The public model that this is, or is derived from."""
-        return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("jaxsel."))
+    def _lacks(self, what: str) -> OptionError:
+        return OptionError(f"{type(self).__name__} has no {what}.")
 
-    @abstractmethod
-    def stored_data(self) -> pd.DataFrame:
-        """The columns from which the constructor makes this same model again."""
+    def predictor(
+        self, result: Result, kind: str, equation: str | None, category: Hashable
+    ) -> Predictor:
+        raise self._lacks("predictions")
 
-    def _remember(self, given: Mapping[str, Any]) -> None:
-        names = inspect.signature(type(self)).parameters
-        self.arguments = {name: given[name] for name in names if name != "data"}
+    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
+        """The kind of prediction that a response is compared with, and the response."""
+        raise self._lacks("residuals")
 
-    @abstractmethod
-    def facts(self) -> dict[str, str]:
-        """The lines at the head of a summary."""
+    def simulated_residuals(
+        self, result: Result, equation: str | None, count: int
+    ) -> list[pd.Series]:
+        raise self._lacks("residuals")
 
-    def log_marginal_likelihood(
-        self, posterior: Posterior, method: str | None, seed: int
-    ) -> Evidence:
-        """See `Posterior.log_marginal_likelihood`."""
-        raise OptionError(f"{type(self).__name__} has no marginal likelihood.")
+    def posterior_predictive(self, posterior: Posterior, draws: int, seed: int) -> Predictive:
+        raise self._lacks("simulated data sets")
 
-    def pointwise_log_likelihood(self, posterior: Posterior) -> np.ndarray:
-        """Each row's log-likelihood at each draw, of shape (chain, draw, row)."""
-        raise OptionError(f"{type(self).__name__} has no pointwise log-likelihood.")
+    def log_marginal_likelihood(self, result: Posterior, method: str | None, seed: int) -> Evidence:
+        raise self._lacks("marginal likelihood")
 
-    def observed_responses(self) -> pd.DataFrame:
-        """The responses on the rows in use, missing where unobserved.
-
-        Marginal likelihoods are comparable only between models for which these agree.
-        """
-        raise OptionError(f"{type(self).__name__} cannot be compared with other models.")
-
-    def density_rows(self) -> dict[str, np.ndarray]:
-        """By response, the rows where the likelihood is a density, and not a probability."""
-        return {}
-
-    def unit_of_row(self) -> np.ndarray:
-        """The number of the independent unit that each row belongs to."""
-        return np.arange(len(self.observed_responses()))
-
-    def __repr__(self) -> str:
-        shown = ", ".join(f"{k}={v!r}" for k, v in self.arguments.items() if v is not None)
-        return f"{type(self).__name__}({shown})"
-
-
-def check_count(name: str, value: Any, least: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) < 2**31
-    ):
-        raise OptionError(f"{name} must be a whole number from {least} to 2^31, not {value!r}.")
-    return int(value)
-
-
-def check_enough_draws(method: str, values: np.ndarray) -> None:
-    """A marginal likelihood from draws fits a normal law to half of them."""
-    if values[..., 0].size < 20 * values.shape[-1]:
-        raise OptionError(
-            f"The {method} estimate needs at least {20 * values.shape[-1]} draws in all."
-        )
-
-
-def check_pointwise_size(values: np.ndarray, rows: int) -> None:
-    if values[..., 0].size * rows > MOST_STORED:
-        raise OptionError(f"Draws times rows exceed {MOST_STORED:,}. Keep fewer draws, with thin=.")
-
-
-def describe_dropped(rows: Any) -> str:
-    counts = ", ".join(f"{name}: {count:,}" for name, count in rows.missing.items())
-    return f"{rows.dropped:,} rows with missing values ({counts})"
-
-
-def separation_cause(equation: str, columns: Sequence[str]) -> str:
-    verb = "predicts" if len(columns) == 1 else "predict"
-    return (
-        f"In equation {equation!r}, {listing(columns)} {verb} the response perfectly on some rows"
-    )
-
-
-def refuse_separation(causes: Sequence[str]) -> None:
-    for cause in causes:
-        raise EstimationError(
-            f"{cause}, so the maximum-likelihood estimate does not exist. Leave that out of the "
-            "model, drop those rows, or use sample(), where the prior keeps it finite."
-        )
-
-
-def separation_doubts(causes: Sequence[str]) -> list[Caution]:
-    messages = [f"{cause}, so the prior decides its size." for cause in causes]
-    return [Caution("separation", IdentificationWarning, message) for message in messages]
-
-
-def failure_doubts(maximum: Any) -> list[Caution]:
-    """What to say of a maximisation that found a ridge, or nothing."""
-    if maximum.status == Status.SINGULAR:
-        message = "The likelihood is flat in some direction, so the estimates are not unique and "
-        message += "have no standard errors. The model is not identified by these data."
-        return [Caution("singular", IdentificationWarning, message)]
-    if maximum.status == Status.NOT_CONVERGED:
-        message = f"The optimiser stopped after {maximum.iterations} iterations, short of a "
-        message += "maximum. Do not use these estimates. Try other start values or a simpler model."
-        return [Caution("not_converged", ConvergenceWarning, message)]
-    return []
-
-
-def _in_precision(precision: str, leaf: Any) -> Any:
-    array = np.asarray(leaf)
-    return array.astype(precision, copy=False) if array.dtype.kind == "f" else array
-
-
-def continued_states(model: Model, start: Any, method: str, settings: Mapping[str, int]) -> Any:
-    """The last states of an earlier posterior, if it was drawn as this one will be."""
-    if start is None:
-        return None
-    if not (isinstance(start, Posterior) and start.last_states):
-        raise OptionError("start= takes the result of an earlier sample() of this model.")
-    described = [repr(as_plain(own.arguments)) for own in (model, start.model)]
-    if described[0] != described[1] or not model.stored_data().equals(start.model.stored_data()):
-        raise OptionError("start= comes from another model, or from other data.")
-    if (method, settings["chains"]) != (start.method, len(start.values)):
-        raise OptionError(
-            f"To continue it, use method={start.method!r} and chains={len(start.values)}."
-        )
-    if settings["seed"] == start.settings["seed"]:
-        raise OptionError("Continue with another seed, or the same random numbers would be reused.")
-    return start.last_states
-
-
-def run_chains(
-    kernel: Kernel,
-    data: Any,
-    prior: Any,
-    *,
-    draws: int,
-    warmup: int,
-    chains: int,
-    thin: int,
-    seed: int,
-    width: int,
-    states: Sequence[np.ndarray] | None = None,
-    precision: str = "float64",
-) -> Run:
-    """Check the settings, run a kernel, and return NumPy arrays.
-
-    `width` is about how many numbers a draw stores.
-    """
-    draws, warmup = check_count("draws", draws, 10), check_count("warmup", warmup, 0)
-    chains, thin = check_count("chains", chains, 1), check_count("thin", thin, 1)
-    if chains > MOST_CHAINS:
-        raise OptionError(
-            f"chains={chains:,} is above the limit of {MOST_CHAINS:,}. Four is usual."
-        )
-    if draws * chains * width > MOST_STORED:
-        raise OptionError(
-            f"{chains} chains of {draws:,} draws would store {draws * chains * width:,} numbers; "
-            f"the limit is {MOST_STORED:,}. Ask for fewer draws, with thin= to run as long."
-        )
-    check_choice("precision", precision, ("float64", "float32"))
-    sizes = {"draws": draws, "warmup": warmup, "chains": chains, "thin": thin}
-    data, prior = jax.tree.map(partial(_in_precision, precision), (data, prior))
-    small = compilation.is_small(data, chains * (warmup + draws * thin))
-    compiled = compilation.jit(run, small, ("kernel", "draws", "warmup", "chains"))
-    with jax.enable_x64(precision == "float64"), one_blas_thread():
-        key = make_key(check_count("seed", seed, 0))
-        try:
-            output = jax.device_get(compiled(kernel, key, data, prior, states=states, **sizes))
-        except (TypeError, ValueError) as error:
-            if states is None:
-                raise
-            raise OptionError(
-                "These chains cannot be continued: another version of jaxsel made them."
-            ) from error
-    output = output._replace(draws=jax.tree.map(partial(_in_precision, "float64"), output.draws))
-    if not np.all(np.isfinite(output.draws["values"])):
-        raise EstimationError(
-            "The sampler produced infinite or undefined draws. The prior is probably too vague, "
-            "or far from the scale of the data."
-        )
-    return output
-
-
-def make_posterior(
-    model: Any,
-    output: Run,
-    settings: Mapping[str, int],
-    *,
-    remedy: str = "Try more draws, a longer warmup, or thin= to run longer.",
-    doubts: Sequence[Caution] = (),
-    describe: Callable[[Posterior], Sequence[str]] = lambda _: (),
-    **fields: Any,
-) -> Posterior:
-    """A posterior with its chains checked, its findings worded and its warnings issued."""
-    draft = Posterior(
-        model=model,
-        nobs=model.nobs,
-        settings={name: settings[name] for name in ("warmup", "thin", "seed")},
-        sample_stats=output.info,  # type: ignore[arg-type]
-        last_states=tuple(jax.tree.leaves(output.states)),
-        **fields,
-    )
-    doubts = (*doubts, *draft.mixing_doubts(remedy))
-    posterior = replace(draft, doubts=doubts, notes=tuple(describe(draft)))
-    vars(posterior)["_mixing"] = draft._mixing
-    posterior.warn()
-    return posterior
+    def pointwise_log_likelihood(self, result: Posterior) -> np.ndarray:
+        """Each unit's log-likelihood at each draw, of shape (chain, draw, unit)."""
+        raise self._lacks("pointwise log-likelihood")

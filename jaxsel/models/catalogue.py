@@ -13,10 +13,22 @@ from jaxsel.results.storage import read_result, unreadable
 
 
 def model_class(name: str) -> type[Model]:
-    """The public model of that name."""
-    if name not in jaxsel.MODEL_NAMES:
-        raise OptionError(f"There is no model {name!r}. {suggestion(name, jaxsel.MODEL_NAMES)}")
-    return getattr(jaxsel, name)
+    """The model of that name: the package's, or one that the user has defined."""
+    if name in jaxsel.MODEL_NAMES:
+        return getattr(jaxsel, name)
+    if name in Model.registry:
+        return Model.registry[name]
+    raise OptionError(
+        f"There is no model {name!r}. {suggestion(name, [*jaxsel.MODEL_NAMES, *Model.registry])} "
+        "If it is your own, define or import its class first."
+    )
+
+
+def _saved_class(lineage: str) -> type[Model]:
+    """The first that is defined among a saved model's class and those that it is derived from."""
+    names = lineage.split("/")
+    own = [name for name in names[:-1] if name in Model.registry]
+    return Model.registry[own[0]] if own else model_class(names[-1])
 
 
 def load(path: str | Path) -> Result:
@@ -25,7 +37,7 @@ def load(path: str | Path) -> Result:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            model = model_class(content["model"])(data=content["data"], **content["arguments"])  # type: ignore[call-arg]
+            model = _saved_class(content["model"])(data=content["data"], **content["arguments"])  # type: ignore[call-arg]
         kind = {"Fit": Fit, "Posterior": Posterior}[content["result"]]
         return kind(model=model, **content["fields"])
     except (KeyError, TypeError):

@@ -1,21 +1,20 @@
 """A regression with one changepoint."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
-from jaxsel.exceptions import check_choice
+from jaxsel.data.source import Source
+from jaxsel.exceptions import check_choice, check_count
 from jaxsel.families import changepoint, linear
+from jaxsel.families.base import Family
 from jaxsel.families.conjugate import Exact
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior
-from jaxsel.models.base import check_count
+from jaxsel.models.base import Table
 from jaxsel.models.family.draws import log_evidences
 from jaxsel.models.family.model import (
     FamilyModel,
@@ -28,6 +27,7 @@ from jaxsel.models.family.regression import conjugate_prior, regression
 from jaxsel.models.predictors.changepoint import changepoint_predictors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
+from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
 
@@ -54,14 +54,14 @@ class Changepoint(FamilyModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         time: str,
         kind: str = "jump",
         shortest: int = 3,
         prior: priors.Prior | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @property
     def _time(self) -> Expression:
@@ -70,11 +70,11 @@ class Changepoint(FamilyModel):
     def expressions(self) -> list[Expression]:
         return [*super().expressions(), self._time]
 
-    def set_up(self, rows: Any) -> Setup:
+    def set_up(self, rows: Source) -> Setup:
         check_choice("kind", self.arguments["kind"], ("jump", "kink"))
         shortest = check_count("shortest", self.arguments["shortest"], 1)
         family = changepoint.Changepoint(self.arguments["kind"] == "kink", shortest)
-        regressors, columns, response = regression(rows, self.formula)
+        (regressors, own, columns), response = regression(rows, self.formula)
         time = rows.numbers(self._time)
         ends = rows.array_module.sort(time)
         rows.require(
@@ -85,8 +85,10 @@ class Changepoint(FamilyModel):
             kinds = coefficient_kinds("outcome", columns) | {"slope_change": "coefficient"}
         else:
             kinds = coefficient_kinds("before", columns) | coefficient_kinds("after", columns)
-        data = changepoint.ChangepointData(regressors, time, response, np.ones(len(rows)))  # type: ignore[arg-type]
-        return Setup(family, data, kinds | {"sigma": "sigma", "changepoint": "cutpoint"})
+        data = changepoint.ChangepointData(regressors, time, response, rows.weights)
+        to_user = linalg.block_diagonal(own, np.eye(1) if family.kink else own)  # type: ignore[arg-type]
+        kinds |= {"sigma": "sigma", "changepoint": "cutpoint"}
+        return Setup(family, data, kinds, to_user=to_user)
 
     def prior_words(self) -> dict[str, str]:
         return {
@@ -95,24 +97,22 @@ class Changepoint(FamilyModel):
             "changepoint": "uniform",
         }
 
-    def engine_prior(self, setup: Setup) -> Any:
+    def engine_prior(self, setup: Setup) -> tuple:
         self.prior.check_kinds(coefficients=(priors.Conjugate,), covariance=(priors.InverseGamma,))
         regressors, time, response, weight = setup.data
         pooled = linear.LinearData(regressors, None, response, weight)
         first, variance, _ = default_prior(linear.Linear(), pooled)
-        second, units = first, regressors.to_user
+        second = first
         if setup.family.kink:
             precision = time.var() / (COEFFICIENT_SPREAD**2 * response.var())
-            second, units = NormalPrior(jnp.zeros(1), jnp.full((1, 1), precision)), np.eye(1)
+            second = NormalPrior(jnp.zeros(1), jnp.full((1, 1), precision))
         weak = NormalPrior(
             jnp.append(first.mean, second.mean),
             linalg.block_diagonal(first.precision, second.precision),
         )
-        return conjugate_prior(
-            self.prior, weak, variance, setup.kinds, block_diag(regressors.to_user, units)
-        )
+        return conjugate_prior(self.prior, weak, variance, setup.kinds, setup.to_user)
 
-    def kernel(self, method: str, family: Any) -> Kernel:
+    def kernel(self, method: str, family: Family) -> Kernel:
         return Exact(family)
 
     def changepoint_probabilities(self, posterior: Posterior) -> pd.Series:
@@ -127,6 +127,6 @@ class Changepoint(FamilyModel):
             f"{chances.max():.3f}. The draws are exact and independent."
         ]
 
-    def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
         kink = self.arguments["kind"] == "kink"
         return changepoint_predictors(self.rows.encodings, self.rows.frame, self._time, kink)

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression, parse_expression
 from jaxsel.data.identification import separating_columns
+from jaxsel.data.source import Source
 from jaxsel.exceptions import FormulaError, OptionError, listing
 from jaxsel.families import duration
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior, RegressionPrior
-from jaxsel.models.base import separation_cause
+from jaxsel.models.base import Table, separation_cause
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -24,6 +25,8 @@ from jaxsel.models.family.model import (
 )
 from jaxsel.models.family.regression import stated_normal, stated_variance
 from jaxsel.models.predictors.duration import duration_predictors
+from jaxsel.numerics.arrays import Values
+from jaxsel.results.base import Result
 from jaxsel.results.prediction import Predictor
 
 MOST_PIECES = 200
@@ -58,7 +61,7 @@ class Duration(FamilyModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         event: str | None = None,
         breaks: int | Sequence[float] | None = None,
@@ -69,8 +72,8 @@ class Duration(FamilyModel):
         prior: priors.Prior | None = None,
     ) -> None:
         if breaks is not None:
-            breaks = np.asarray(breaks).tolist()
-        self._build(locals())
+            self.arguments["breaks"] = np.asarray(breaks).tolist()
+        super().__init__(data)
 
     @property
     def _columns(self) -> dict[str, Expression]:
@@ -85,13 +88,14 @@ class Duration(FamilyModel):
 
     def _family(self) -> duration.Duration:
         options = {name: self.arguments[name] for name in ("discrete", "frailty")}
-        for name in [name for name, value in options.items() if not isinstance(value, bool)]:
-            raise OptionError(f"{name}= is True or False, not {options[name]!r}.")
+        for name, value in options.items():
+            if not isinstance(value, bool):
+                raise OptionError(f"{name}= is True or False, not {value!r}.")
         if options["frailty"] and "entry" in self._columns and "subject" not in self._columns:
             raise OptionError("With entry= and a frailty, name the rows of one spell by subject=.")
         return duration.Duration(**options)
 
-    def _edges(self, rows: Any, exit: Any, event: Any) -> np.ndarray:
+    def _edges(self, rows: Source, exit: Array, event: Array) -> np.ndarray:
         breaks = [] if self.arguments["breaks"] is None else self.arguments["breaks"]
         if type(breaks) is int and 1 <= breaks <= MOST_PIECES and rows.array_module is np:
             shares, ends = np.arange(1, breaks) / breaks, exit[event > 0]
@@ -109,7 +113,7 @@ class Duration(FamilyModel):
             )
         return edges
 
-    def _times(self, rows: Any) -> tuple[Any, Any, Any]:
+    def _times(self, rows: Source) -> tuple[Array, Array, Array]:
         columns, exit, name = self._columns, rows.numbers(self.response), self.response.text
         entry = rows.numbers(columns["entry"]) if "entry" in columns else 0 * exit
         event = rows.binary(columns["event"]) if "event" in columns else 1 + 0 * exit
@@ -124,29 +128,29 @@ class Duration(FamilyModel):
             )
         return entry, exit, event
 
-    def set_up(self, rows: Any) -> Setup:
+    def set_up(self, rows: Source) -> Setup:
         family, (entry, exit, event) = self._family(), self._times(rows)
         white, transform, columns = rows.regressors(self.formula, "outcome")
         if columns[0] != "Intercept":
             raise FormulaError("Keep the formula's intercept: the baseline takes its place.")
-        edges, subjects, levels = self._edges(rows, exit, event), None, range(len(rows))
+        edges, subjects, units = self._edges(rows, exit, event), None, len(rows)
         if "subject" in self._columns:
             subjects, levels = rows.categories(self._columns["subject"])
-        count, pieces = len(columns) - 1, len(edges) - 1
+            units = len(levels)
+        pieces = len(edges) - 1
         # Orthogonal to the intercept, the covariates are centred; their means move the baseline.
-        to_user = np.eye(count + pieces)
-        to_user[:count, :count], to_user[count:, :count] = transform[1:, 1:], transform[0, 1:]
-        data = duration.duration_data(
-            white[1:], to_user, edges, entry, exit, event, subjects, np.ones(len(levels))
-        )
+        slopes, shifts = transform[1:, 1:], rows.array_module.tile(transform[0, 1:], (pieces, 1))
+        to_user = rows.array_module.block([[slopes, 0 * shifts.T], [shifts, np.eye(pieces)]])
+        weight = np.ones(units)
+        data = duration.duration_data(white[1:], edges, entry, exit, event, subjects, weight)
         rows.require(
             data.exposure[-1].any(), f"No spell lasts beyond the last break, {edges[-2]:g}"
         )
         kinds = coefficient_kinds("outcome", columns[1:])
         kinds |= coefficient_kinds("baseline", range(1, pieces + 1))
-        return Setup(
-            family, data, kinds | ({"frailty_variance": "sigma"} if family.frailty else {})
-        )
+        if family.frailty:
+            kinds["frailty_variance"] = "sigma"
+        return Setup(family, data, kinds, to_user=to_user, unit_of_row=subjects)
 
     def prior_words(self) -> dict[str, str]:
         words = {
@@ -157,13 +161,15 @@ class Duration(FamilyModel):
         frailty = f"inverse gamma({duration.FRAILTY_SHAPE:g}, {duration.FRAILTY_RATE:g})"
         return words | ({"frailty": frailty} if self.arguments["frailty"] else {})
 
-    def engine_prior(self, setup: Setup) -> Any:
-        prior, part, (family, data, kinds, _) = self.prior, self.prior.baseline, setup
-        accepted: dict[str, Any] = {
+    def engine_prior(self, setup: Setup) -> tuple:
+        prior, part, (family, data, kinds, *_) = self.prior, self.prior.baseline, setup
+        accepted: dict[str, tuple[type[priors.Part], ...]] = {
             "coefficients": (priors.Normal,),
-            "baseline": (priors.Normal, priors.RandomWalk, *[priors.Gamma] * (not family.discrete)),
+            "baseline": (priors.Normal, priors.RandomWalk),
             "frailty": (priors.InverseGamma,),
         }
+        if not family.discrete:
+            accepted["baseline"] += (priors.Gamma,)
         prior.check_kinds(**{block: accepted[block] for block in self.prior_words()})
         coefficients, baseline, shift, frailty = default_prior(family, data)
         count, ones = len(data.design), jnp.ones_like(baseline.mean)
@@ -178,48 +184,45 @@ class Duration(FamilyModel):
         else:
             baseline = stated_normal(part, baseline, list(kinds)[count:], np.eye(len(ones)))
         if isinstance(part, priors.Normal | priors.Gamma):
-            shift += data.to_user[count, :count]
+            shift += setup.to_user[count, :count]
         coefficients = stated_normal(
-            prior.coefficients, coefficients, kinds, data.to_user[:count, :count]
+            prior.coefficients, coefficients, kinds, setup.to_user[:count, :count]
         )
         return duration.DurationPrior(
             coefficients, baseline, shift, stated_variance(prior.frailty, frailty)
         )
 
-    def unit_of_row(self) -> np.ndarray:
-        subjects = self.setup.data.subjects
-        return super().unit_of_row() if subjects is None else subjects
-
     def separation(self) -> list[str]:
-        data, discrete = self.setup.data, self.arguments["discrete"]
-        ended, count = data.events.sum(axis=0), len(data.design)
-        sides = ended - 1 + discrete * ended * (data.exposure.sum(axis=0) == 1)
+        family, data, to_user = self.setup.family, self.setup.data, self.setup.to_user
+        (sides, certain), count = family.separation_sides(data), len(data.design)
         transform = np.eye(count + 1)
-        transform[1:, 1:], transform[0, 1:] = (
-            data.to_user[:count, :count],
-            data.to_user[count, :count],
+        transform[1:, 1:], transform[0, 1:] = to_user[:count, :count], to_user[count, :count]
+        design, names = np.vstack([sides**0, data.design]), self.rows.encodings["outcome"].columns
+        columns, pieces = (
+            separating_columns(design, sides, transform, names),
+            np.flatnonzero(certain),
         )
-        design, names = np.vstack([ended**0, data.design]), self.rows.encodings["outcome"].columns
-        columns = separating_columns(design, sides, transform, names)
-        events, at_risk = data.events.sum(axis=1), data.exposure.sum(axis=1)
-        pieces = np.flatnonzero((events == 0) | (discrete & (events == at_risk))) + 1
-        causes = [f"In piece {k} of the baseline, no spell ends or every one does" for k in pieces]
-        return causes + [separation_cause("outcome", columns)] * bool(columns)
+        causes = [
+            f"In piece {k + 1} of the baseline, no spell ends or every one does" for k in pieces
+        ]
+        return [*causes, separation_cause("outcome", columns)] if columns else causes
 
-    def boundary_words(self, values: Mapping[str, float], free: np.ndarray) -> str:
-        return "frailty_variance is at its boundary, zero: the data show no frailty"
+    def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
+        return [
+            "frailty_variance is at its boundary, zero: the data show no frailty. "
+            "The standard errors hold that fixed."
+        ]
 
     def facts(self) -> dict[str, str]:
         (family, data, *_), facts = self.setup, super().facts()
         facts["Events"] = f"{data.events.sum():,.0f}, among {len(data.weight):,} subjects"
         facts["Hazard"] = "probit, in discrete time" if family.discrete else "proportional"
-        facts["Hazard"] += (
-            f", with {'normal' if family.discrete else 'gamma'} frailty" * family.frailty
-        )
+        if family.frailty:
+            facts["Hazard"] += f", with {'normal' if family.discrete else 'gamma'} frailty"
         pieces = [f"({low:g}, {high:g}]" for low, high in pairwise(data.edges)]
         return facts | {"Baseline pieces": listing(pieces, 6).replace("'", "")}
 
-    def responses(self, data: Any) -> dict[str, Any]:
+    def responses(self, data: duration.DurationData) -> dict[str, Values]:
         event = self.arguments["event"] or "event"
         return {self.response.text: data.response, event: data.events.sum(axis=0)}
 
@@ -231,7 +234,7 @@ class Duration(FamilyModel):
         ended = self.setup.data.events.sum(axis=0) > 0
         return {} if self.arguments["discrete"] else {self.response.text: ended}
 
-    def template(self) -> Any:
+    def template(self) -> duration.DurationData:
         """Every spell is followed as long as the longest, since censoring times are not known."""
         data = self.setup.data
         if "entry" in self._columns:
@@ -243,17 +246,17 @@ class Duration(FamilyModel):
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
         raise OptionError("A duration has no residuals here. See survival_curve().")
 
-    def curve_times(self, times: Any) -> np.ndarray:
+    def curve_times(self, times: Sequence[float] | np.ndarray | None) -> np.ndarray:
         longest, discrete = self.setup.data.response.max(), self.arguments["discrete"]
         if times is None:
             grid = np.linspace(0, longest, _CURVE_POINTS + 1)[1:]
             return np.unique(np.ceil(grid)) if discrete else grid
-        times = pd.to_numeric(np.ravel(times), errors="coerce").astype(float)
-        if not np.all(np.isfinite(times) & (times >= 0) & ((times % 1 == 0) | (not discrete))):
+        grid = pd.to_numeric(np.ravel(times), errors="coerce").astype(float)
+        if not np.all(np.isfinite(grid) & (grid >= 0) & ((grid % 1 == 0) | (not discrete))):
             raise OptionError("times= lists times from zero on, whole ones in discrete time.")
-        return times
+        return grid
 
-    def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
         edges, discrete = self.setup.data.edges, self.arguments["discrete"]
         return duration_predictors(
             self.rows.encodings,

@@ -1,11 +1,13 @@
 """Systems of any number of equations."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 from jaxsel.data.formulas import parse_formula
 from jaxsel.data.structure import Response, Structure, as_response, binary, continuous
+from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError
+from jaxsel.models.base import Table
+from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
 
@@ -55,15 +57,15 @@ class System(SystemModel):
     def __init__(
         self,
         equations: Mapping[str, Response],
-        data: Any,
+        data: Table,
         *,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(equations: Mapping[str, Response]) -> Structure:
@@ -85,15 +87,15 @@ class SUR(SystemModel):
     def __init__(
         self,
         formulas: Formulas,
-        data: Any,
+        data: Table,
         *,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(formulas: Formulas) -> Structure:
@@ -117,15 +119,15 @@ class IV(SystemModel):
         self,
         outcome: str,
         first_stage: str | Formulas,
-        data: Any,
+        data: Table,
         *,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(outcome: str, first_stage: str | Formulas) -> Structure:
@@ -153,21 +155,21 @@ class MultivariateProbit(SystemModel):
     def __init__(
         self,
         formulas: Formulas,
-        data: Any,
+        data: Table,
         *,
         selection: str | None = None,
-        selected: Any = None,
-        errors: Any = "normal",
+        selected: Hashable = None,
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(
-        formulas: Formulas, selection: str | None = None, selected: Any = None
+        formulas: Formulas, selection: str | None = None, selected: Hashable = None
     ) -> Structure:
         if selection is None and selected is not None:
             raise OptionError("selected= needs a selection= equation.")

@@ -1,16 +1,19 @@
 """Linear models with random intercepts and slopes."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
+from jaxsel.data.formulas import Formula
+from jaxsel.data.source import Source
 from jaxsel.exceptions import OptionError, listing
 from jaxsel.families import hierarchical
+from jaxsel.families.base import Family
 from jaxsel.mcmc.driver import Kernel
+from jaxsel.models.base import Table
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -28,6 +31,8 @@ from jaxsel.models.family.regression import (
 )
 from jaxsel.models.predictors.hierarchical import hierarchical_predictors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
+from jaxsel.numerics import linalg
+from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
 
@@ -52,27 +57,27 @@ class Hierarchical(FamilyModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         group: str,
         random: str = "~ 1",
         prior: priors.Prior | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @property
     def _group(self) -> Expression:
         return named_column("group", self.arguments["group"])
 
     @property
-    def _random(self) -> Any:
+    def _random(self) -> Formula:
         return plain_formula(self.arguments["random"], response=False)
 
     def expressions(self) -> list[Expression]:
         return [*super().expressions(), *self._random.factors, self._group]
 
-    def set_up(self, rows: Any) -> Setup:
-        fixed, columns, response = regression(rows, self.formula)
+    def set_up(self, rows: Source) -> Setup:
+        (fixed, to_user, columns), response = regression(rows, self.formula)
         white, transform, terms = rows.regressors(self._random, "random")
         if len(terms) > MOST_RANDOM_TERMS:
             raise OptionError(f"random= has {len(terms)} terms; the limit is {MOST_RANDOM_TERMS}.")
@@ -82,10 +87,10 @@ class Hierarchical(FamilyModel):
             f"{self._group.text!r} makes {len(levels):,} groups of {len(rows):,} rows. There must "
             "be more groups than random terms, and some group of several rows",
         )
-        random = np.linalg.inv(transform).T @ white
+        random = linalg.solve(transform.T, white)
         data = hierarchical.HierarchicalData(fixed, random, groups, response, np.ones(len(levels)))  # type: ignore[arg-type]
         kinds = coefficient_kinds("outcome", columns) | {"sigma": "sigma"} | spread_kinds(terms)
-        return Setup(hierarchical.Hierarchical(), data, kinds, levels)
+        return Setup(hierarchical.Hierarchical(), data, kinds, levels, to_user, groups)
 
     def prior_words(self) -> dict[str, str]:
         return {
@@ -95,7 +100,7 @@ class Hierarchical(FamilyModel):
             "on orthogonalised terms)",
         }
 
-    def engine_prior(self, setup: Setup) -> Any:
+    def engine_prior(self, setup: Setup) -> tuple:
         prior, data = self.prior, setup.data
         prior.check_kinds(
             coefficients=(priors.Normal,),
@@ -103,27 +108,22 @@ class Hierarchical(FamilyModel):
             random=(priors.InverseWishart,),
         )
         coefficients, variance, random = default_prior(setup.family, data)
-        coefficients = stated_normal(
-            prior.coefficients, coefficients, setup.kinds, data.fixed.to_user
-        )
+        coefficients = stated_normal(prior.coefficients, coefficients, setup.kinds, setup.to_user)
         return hierarchical.HierarchicalPrior(
             coefficients,
             stated_variance(prior.covariance, variance),
             stated_covariance(prior.random, random),
         )
 
-    def kernel(self, method: str, family: Any) -> Kernel:
+    def kernel(self, method: str, family: Family) -> Kernel:
         return hierarchical.Blocked(family)
 
     def stored_width(self, setup: Setup) -> int:
         return len(setup.kinds) + len(setup.data.random) * len(setup.levels)
 
-    def unit_of_row(self) -> np.ndarray:
-        return self.setup.data.groups
-
-    def boundary_words(self, values: Mapping[str, float], free: np.ndarray) -> str:
+    def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         terms, causes = self.rows.encodings["random"].columns, []
-        for j in np.flatnonzero(~free[-len(terms) :]):
+        for j in np.flatnonzero(stopped[-len(terms) :]):
             if values[f"sigma[{terms[j]}]"] == 0:
                 causes.append(f"sigma[{terms[j]}] is zero: it does not vary between groups")
             else:
@@ -131,10 +131,11 @@ class Hierarchical(FamilyModel):
                     f"each group's effect of {terms[j]!r} is an exact linear function of its "
                     f"effects of {listing(terms[:j])}"
                 )
-        return (
+        return [
             "The covariance of the random coefficients is at its boundary, as "
-            f"{'; and '.join(causes)}. Use fewer random terms, or sample()"
-        )
+            f"{'; and '.join(causes)}. Use fewer random terms, or sample(). "
+            "The standard errors hold that fixed."
+        ]
 
     def facts(self) -> dict[str, str]:
         sizes = np.bincount(self.unit_of_row())
@@ -156,7 +157,7 @@ class Hierarchical(FamilyModel):
         )
         return pd.DataFrame(values.reshape(len(common), -1), common.index, columns)
 
-    def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
         return hierarchical_predictors(
             self.rows.encodings, self.rows.frame, self._group, self.setup.levels, result
         )

@@ -9,12 +9,16 @@ import pandas as pd
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
+from jaxsel.data.formulas import Formula
+from jaxsel.data.source import Source
+from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import OptionError
 from jaxsel.families import linear
-from jaxsel.families.base import Regressors
+from jaxsel.families.base import Family
 from jaxsel.families.conjugate import Exact
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.prior import NuPrior
+from jaxsel.models.base import Table
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -29,9 +33,10 @@ from jaxsel.models.family.regression import (
     stated_variance,
 )
 from jaxsel.models.predictors.linear import linear_predictors, new_responses
-from jaxsel.models.system.errors import as_errors, describe_errors
+from jaxsel.models.system.errors import Errors, as_errors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, NU_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
+from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
 
@@ -52,28 +57,32 @@ class Linear(FamilyModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         variance: str | None = None,
         errors: str = "normal",
         nu: float | None = None,
         prior: priors.Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @property
-    def _variance(self) -> Any:
+    def _variance(self) -> Formula | None:
         text = self.arguments["variance"]
         return None if text is None else plain_formula(text, response=False)
 
     @property
+    def _errors(self) -> Errors:
+        return as_errors(self.arguments["errors"], self.arguments["nu"])
+
+    @property
     def _family(self) -> linear.Linear:
-        errors = as_errors(self.arguments["errors"], self.arguments["nu"])
-        if not isinstance(errors, str):
-            raise OptionError("Linear takes errors='normal' or 't'. For mixtures, use js.System.")
-        return linear.Linear(errors == "t", self.arguments["nu"])
+        errors = self._errors
+        if not (errors.normal or errors.student):
+            raise OptionError("Linear takes errors='normal' or 't'. For other laws, use js.System.")
+        return linear.Linear(errors.student, errors.nu)
 
     @property
     def _conjugate(self) -> bool:
@@ -83,32 +92,31 @@ class Linear(FamilyModel):
     def expressions(self) -> list[Expression]:
         return super().expressions() + list(self._variance.factors if self._variance else ())
 
-    def set_up(self, rows: Any) -> Setup:
-        mean, columns, response = regression(rows, self.formula)
-        kinds, variance, weight = coefficient_kinds("outcome", columns), None, np.ones(len(rows))
+    def set_up(self, rows: Source) -> Setup:
+        mean, response = regression(rows, self.formula)
+        kinds, to_user, variance = coefficient_kinds("outcome", mean.columns), mean.to_user, None
         if self._variance:
-            matrix, to_user, columns = rows.regressors(self._variance, "variance")
-            variance = Regressors(matrix, to_user)
-        kinds |= coefficient_kinds("variance", columns) if variance else {"sigma": "sigma"}
-        if self.arguments["weights"]:
-            weight = self.row_weights()
-            weight = (
-                weight / weight.mean() if self.arguments["weight_type"] == "sampling" else weight
-            )
-        data = linear.LinearData(mean, variance, response, weight)  # type: ignore[arg-type]
-        return Setup(self._family, data, kinds | ({"nu": "nu"} if self._family.student else {}))
+            variance, transform, columns = rows.regressors(self._variance, "variance")
+            kinds |= coefficient_kinds("variance", columns)
+            to_user = linalg.block_diagonal(to_user, transform)
+        else:
+            kinds["sigma"] = "sigma"
+        if self._family.student:
+            kinds["nu"] = "nu"
+        data = linear.LinearData(mean.matrix, variance, response, rows.weights)
+        return Setup(self._family, data, kinds, to_user=to_user)
 
     def prior_words(self) -> dict[str, str]:
-        words = {
-            "coefficients": COEFFICIENT_WORDS + ", and in proportion to sigma" * self._conjugate
-        }
+        words = {"coefficients": COEFFICIENT_WORDS}
+        if self._conjugate:
+            words["coefficients"] += ", and in proportion to sigma"
         if self._variance:
             words["variance"] = "the same, with sd 5, centred on the least-squares variance"
         else:
             words["covariance"] = VARIANCE_WORDS
         return words | ({"nu": NU_WORDS} if self._family.free_nu else {})
 
-    def engine_prior(self, setup: Setup) -> Any:
+    def engine_prior(self, setup: Setup) -> tuple:
         prior, data, labels = self.prior, setup.data, list(setup.kinds)
         kinds: dict[str, Any] = {
             "coefficients": (priors.Conjugate, priors.GPrior)
@@ -120,47 +128,48 @@ class Linear(FamilyModel):
         }
         prior.check_kinds(**{block: kinds[block] for block in self.prior_words()})
         coefficients, variance, nu = default_prior(setup.family, data)
+        count = len(data.mean)
         if isinstance(prior.coefficients, priors.GPrior):
-            precision = (
-                linalg.gram(jnp.asarray(data.mean.matrix), data.weight) / prior.coefficients.g
-            )
+            precision = linalg.gram(data.mean, data.weight) / prior.coefficients.g
             variance = stated_variance(prior.covariance, variance)
             return variance._replace(mean=0 * coefficients.mean, precision=precision)
         if self._conjugate:
-            return conjugate_prior(prior, coefficients, variance, labels, data.mean.to_user)
-        coefficients = stated_normal(prior.coefficients, coefficients, labels, data.mean.to_user)
+            return conjugate_prior(
+                prior, coefficients, variance, labels, setup.to_user[:count, :count]
+            )
+        coefficients = stated_normal(
+            prior.coefficients, coefficients, labels, setup.to_user[:count, :count]
+        )
         if data.variance is None:
             variance = stated_variance(prior.covariance, variance)
         else:
-            own = labels[len(data.mean.matrix) :]
-            variance = stated_normal(prior.variance, variance, own, data.variance.to_user)
+            own = labels[count:]
+            variance = stated_normal(prior.variance, variance, own, setup.to_user[count:, count:])
         if prior.nu is not None:
             nu = NuPrior(*jnp.array([prior.nu.minimum, prior.nu.shape, prior.nu.rate], float))
         return linear.LinearPrior(coefficients, variance, nu)
 
-    def kernel(self, method: str, family: Any) -> Kernel:
+    def kernel(self, method: str, family: Family) -> Kernel:
         return (
             Exact(family)
             if method == "auto" and self._conjugate
             else super().kernel(method, family)
         )
 
-    def boundary_words(self, values: Mapping[str, float], free: np.ndarray) -> str:
+    def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
+        cause = f"lower boundary, {values['nu']:g}: look for many tied values"
         if np.isinf(values["nu"]):
-            return "nu is at its boundary, infinity: the errors look normal"
-        return f"nu is at its lower boundary, {values['nu']:g}: look for many tied values"
+            cause = "boundary, infinity: the errors look normal"
+        return [f"nu is at its {cause}. The standard errors hold that fixed."]
 
     def facts(self) -> dict[str, str]:
-        return super().facts() | {
-            "Errors": describe_errors(self.arguments["errors"], self.arguments["nu"])
-        }
+        return super().facts() | {"Errors": self._errors.describe()}
 
     def findings(self, posterior: Posterior) -> list[str]:
-        return ["The draws are exact and independent."] * (
-            self._conjugate and posterior.method == "auto"
-        )
+        exact = self._conjugate and posterior.method == "auto"
+        return ["The draws are exact and independent."] if exact else []
 
-    def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
         return linear_predictors(self.rows.encodings, self.rows.frame)
 
     def predictive_draws(self, posterior: Posterior, new: Any, seed: int) -> pd.DataFrame:

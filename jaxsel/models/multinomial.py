@@ -1,22 +1,23 @@
 """A choice among unordered alternatives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
 from jaxsel.data.frames import as_frame
 from jaxsel.data.identification import separating_columns
-from jaxsel.data.rows import Rows
+from jaxsel.data.source import Source
+from jaxsel.data.table import TableSource
 from jaxsel.exceptions import IdentificationWarning, OptionError, listing
 from jaxsel.families import multinomial
+from jaxsel.families.base import Family
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD
-from jaxsel.models.base import separation_cause
+from jaxsel.models.base import NO_DATA, Table, separation_cause
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -27,6 +28,9 @@ from jaxsel.models.family.model import (
 )
 from jaxsel.models.family.regression import stated_covariance, stated_normal
 from jaxsel.models.predictors.multinomial import choice_predictors
+from jaxsel.numerics import linalg
+from jaxsel.numerics.arrays import Values
+from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor
@@ -59,18 +63,16 @@ class MultinomialProbit(FamilyModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        by_alternative: Mapping[str, str | Mapping[Any, str]] | None = None,
-        levels: Sequence[Any] | None = None,
+        by_alternative: Mapping[str, str | Mapping[Hashable, str]] | None = None,
+        levels: Sequence[Hashable] | None = None,
         prior: priors.Prior | None = None,
     ) -> None:
-        if levels is None:
-            self._remember(locals())
-            levels = Rows(as_frame(data), self.response.variables, None).categories(self.response)[
-                1
-            ]
-        self._build(locals())
+        if levels is None and data is not NO_DATA:
+            choices = TableSource(as_frame(data), self.response.variables)
+            self.arguments["levels"] = choices.categories(self.response).levels
+        super().__init__(data)
 
     @property
     def _levels(self) -> tuple:
@@ -102,12 +104,12 @@ class MultinomialProbit(FamilyModel):
     def expressions(self) -> list[Expression]:
         return super().expressions() + [e for columns in self._varying.values() for e in columns]
 
-    def _differences(self, columns: Sequence[Any], rows: int, xp: Any) -> Any:
+    def _differences(self, columns: Sequence[Hashable], rows: int, xp: Any) -> Any:
         """The covariates of the alternatives less the base's, as (utility, covariate, row)."""
         values = xp.asarray(columns, float).reshape(len(self._varying), len(self._levels), rows)
         return xp.swapaxes(values[:, 1:] - values[:, :1], 0, 1)
 
-    def set_up(self, rows: Any) -> Setup:
+    def set_up(self, rows: Source) -> Setup:
         choice, levels = rows.categories(self.response, self._levels)
         person, transform, columns = rows.regressors(self.formula, "outcome")
         numbers = [rows.numbers(e) for own in self._varying.values() for e in own]
@@ -117,9 +119,10 @@ class MultinomialProbit(FamilyModel):
         kinds |= coefficient_kinds("outcome", self._varying)
         stacked = xp.vstack([xp.kron(np.eye(size), person), xp.concatenate(list(varying), axis=1)])
         rows.check_rank(stacked, list(kinds), "outcome")
-        to_user = block_diag(*[transform] * size, np.eye(len(self._varying)))
-        data = multinomial.ChoiceData(person, varying, to_user, choice, np.ones(len(rows)))  # type: ignore[arg-type]
-        return Setup(multinomial.Multinomial(), data, kinds | spread_kinds(levels[1:], 1), levels)
+        to_user = linalg.block_diagonal(*[transform] * size, np.eye(len(self._varying)))  # type: ignore[arg-type]
+        data = multinomial.ChoiceData(person, varying, choice, rows.weights)
+        kinds |= spread_kinds(levels[1:], 1)
+        return Setup(multinomial.Multinomial(), data, kinds, levels, to_user)
 
     def prior_words(self) -> dict[str, str]:
         return {
@@ -128,18 +131,18 @@ class MultinomialProbit(FamilyModel):
             "than utilities, centred on independent alternatives",
         }
 
-    def engine_prior(self, setup: Setup) -> Any:
+    def engine_prior(self, setup: Setup) -> tuple:
         prior, data = self.prior, setup.data
         prior.check_kinds(coefficients=(priors.Normal,), covariance=(priors.InverseWishart,))
         coefficients, spread = default_prior(setup.family, data)
-        coefficients = stated_normal(prior.coefficients, coefficients, setup.kinds, data.to_user)
+        coefficients = stated_normal(prior.coefficients, coefficients, setup.kinds, setup.to_user)
         return multinomial.ChoicePrior(coefficients, stated_covariance(prior.covariance, spread))
 
-    def kernel(self, method: str, family: Any) -> Kernel:
+    def kernel(self, method: str, family: Family) -> Kernel:
         return multinomial.UtilitySweep(family, AUTO_SWEEPS if method == "auto" else 1)
 
     def separation(self) -> list[str]:
-        person, _, to_user, choice, _ = self.setup.data
+        (person, _, choice, _), to_user = self.setup.data, self.setup.to_user
         own = to_user[: len(person), : len(person)], self.rows.encodings["outcome"].columns
         found = {
             x: separating_columns(person, 2.0 * (choice == j) - 1, *own)
@@ -147,11 +150,13 @@ class MultinomialProbit(FamilyModel):
         }
         return [separation_cause(str(x), columns) for x, columns in found.items() if columns]
 
-    def design_doubts(self) -> list[Caution]:
+    def design_cautions(self) -> list[Caution]:
         message = "With no covariate of the alternatives, the errors' covariance is identified by "
         message += "functional form alone, and follows its prior closely."
         fragile = len(self._levels) > 2 and not self._varying
-        return [Caution("no_exclusion_restriction", IdentificationWarning, message)] * fragile
+        return (
+            [Caution("no_exclusion_restriction", IdentificationWarning, message)] if fragile else []
+        )
 
     def facts(self) -> dict[str, str]:
         counts = zip(self._levels, np.bincount(self.setup.data.response), strict=True)
@@ -161,7 +166,7 @@ class MultinomialProbit(FamilyModel):
         base, unit = self._levels[:2]
         return [f"Utilities are differences from {base!r}, and the error of {unit!r} has sigma 1."]
 
-    def responses(self, data: Any) -> dict[str, Any]:
+    def responses(self, data: multinomial.ChoiceData) -> dict[str, Values]:
         return {self.response.text: pd.Index(self._levels)[data.response]}
 
     def density_rows(self) -> dict[str, np.ndarray]:
@@ -173,7 +178,7 @@ class MultinomialProbit(FamilyModel):
     def categories(self, kind: str, equation: str | None) -> tuple:
         return self._levels
 
-    def predictors(self, result: Any, category: Any) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
         return choice_predictors(
-            self.rows.encodings, self.rows.frame, self._varying, len(self._levels), category
+            self.rows.encodings, self.rows.frame, self._varying, len(self._levels), category or 0
         )

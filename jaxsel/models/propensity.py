@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.data.frames import as_frame
-from jaxsel.exceptions import DataError
-from jaxsel.models.base import check_count
+from jaxsel.exceptions import DataError, check_count
 from jaxsel.models.single import Probit
 
 

@@ -1,11 +1,14 @@
 """The Roy model of potential outcomes, and its treatment effects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from jaxsel.data.structure import Structure, binary, continuous
+from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import OptionError
+from jaxsel.models.base import Table
 from jaxsel.models.predictors.roy import treatment_effects
+from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
 from jaxsel.results.base import Result
@@ -33,20 +36,20 @@ class Roy(SystemModel):
         self,
         outcome: str | Mapping[str, str],
         selection: str,
-        data: Any,
+        data: Table,
         *,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
-        selected: Any = None,
+        selected: Hashable = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(
-        outcome: str | Mapping[str, str], selection: str, selected: Any = None
+        outcome: str | Mapping[str, str], selection: str, selected: Hashable = None
     ) -> Structure:
         formulas = outcome if isinstance(outcome, Mapping) else dict.fromkeys(_REGIMES, outcome)
         if set(formulas) != set(_REGIMES):
@@ -63,9 +66,9 @@ class Roy(SystemModel):
     def treatment_effects(
         self,
         result: Result,
-        instrument: Mapping[str, Sequence[Any]] | None = None,
+        instrument: Mapping[str, Sequence[Hashable]] | None = None,
         quantiles: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
     ) -> Any:
         """See `Result.treatment_effects`."""
-        mixed = not isinstance(self.errors, str)
+        mixed = self.errors.mixture is not None
         return treatment_effects(self.design, mixed, result, instrument, quantiles)

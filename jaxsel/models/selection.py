@@ -1,17 +1,19 @@
 """Models of an outcome and the choice that decides whether, or how, it is seen."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 from jaxsel.data.formulas import parse_formula
 from jaxsel.data.structure import Response, Structure, binary, censored, continuous, count, ordered
+from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
+from jaxsel.models.base import Table
+from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
 
 
 def _outcome(
-    formula: str, kind: str, positive: Any, levels: Sequence[Any] | None, **gate: str
+    formula: str, kind: str, positive: Hashable, levels: Sequence[Hashable] | None, **gate: str
 ) -> Response:
     check_choice("outcome_type", kind, ("continuous", "binary", "ordered", "count"))
     for name, value, needs in (("positive", positive, "binary"), ("levels", levels, "ordered")):
@@ -50,30 +52,30 @@ class Heckman(SystemModel):
         self,
         outcome: str,
         selection: str,
-        data: Any,
+        data: Table,
         *,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
-        selected: Any = None,
+        selected: Hashable = None,
         outcome_type: str = "continuous",
         selection_type: str = "binary",
-        positive: Any = None,
-        levels: Sequence[Any] | None = None,
+        positive: Hashable = None,
+        levels: Sequence[Hashable] | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(
         outcome: str,
         selection: str,
-        selected: Any = None,
+        selected: Hashable = None,
         outcome_type: str = "continuous",
         selection_type: str = "binary",
-        positive: Any = None,
-        levels: Sequence[Any] | None = None,
+        positive: Hashable = None,
+        levels: Sequence[Hashable] | None = None,
     ) -> Structure:
         check_choice("selection_type", selection_type, ("binary", "tobit"))
         tobit = selection_type == "tobit"
@@ -89,13 +91,13 @@ class Heckman(SystemModel):
         }
         return Structure(equations, short_labels=True)
 
-    def _independent(self) -> SystemModel:
+    def independent(self) -> SystemModel:
         options = dict(self.arguments)
         kinds = [
             options.pop(name) for name in ("outcome_type", "selection_type", "positive", "levels")
         ]
         if kinds[:2] != ["continuous", "binary"]:
-            return super()._independent()
+            return self
         return TwoPart(data=self.design.frame, **options)
 
 
@@ -111,19 +113,19 @@ class TwoPart(SystemModel):
         self,
         outcome: str,
         selection: str,
-        data: Any,
+        data: Table,
         *,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
-        selected: Any = None,
+        selected: Hashable = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
-    def structure(outcome: str, selection: str, selected: Any = None) -> Structure:
+    def structure(outcome: str, selection: str, selected: Hashable = None) -> Structure:
         equations = Heckman.structure(outcome, selection, selected).equations
         return Structure(equations, independent=True, short_labels=True)
 
@@ -145,28 +147,28 @@ class Treatment(SystemModel):
         self,
         outcome: str,
         selection: str,
-        data: Any,
+        data: Table,
         *,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
-        selected: Any = None,
+        selected: Hashable = None,
         outcome_type: str = "continuous",
-        positive: Any = None,
-        levels: Sequence[Any] | None = None,
+        positive: Hashable = None,
+        levels: Sequence[Hashable] | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(
         outcome: str,
         selection: str,
-        selected: Any = None,
+        selected: Hashable = None,
         outcome_type: str = "continuous",
-        positive: Any = None,
-        levels: Sequence[Any] | None = None,
+        positive: Hashable = None,
+        levels: Sequence[Hashable] | None = None,
     ) -> Structure:
         treatment = parse_formula(selection).response
         if treatment is None:

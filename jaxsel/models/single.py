@@ -1,11 +1,14 @@
 """Single equations with a limited response."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxsel.data.structure import Structure, binary, censored, ordered
+from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError
+from jaxsel.models.base import Table
+from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
 
@@ -24,19 +27,19 @@ class Probit(SystemModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        positive: Any = None,
-        errors: Any = "normal",
+        positive: Hashable = None,
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
-    def structure(formula: str, positive: Any = None) -> Structure:
+    def structure(formula: str, positive: Hashable = None) -> Structure:
         return Structure({"outcome": binary(formula, positive=positive)}, short_labels=True)
 
 
@@ -46,17 +49,17 @@ class _Linked(SystemModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        positive: Any = None,
+        positive: Hashable = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @classmethod
-    def structure(cls, formula: str, positive: Any = None) -> Structure:  # type: ignore[override]
+    def structure(cls, formula: str, positive: Hashable = None) -> Structure:  # type: ignore[override]
         response = replace(binary(formula, positive=positive), link=cls.link)
         if response.parsed.smooths:
             raise FormulaError("s() needs normal errors. Use js.Probit, or bs(x, df=5) here.")
@@ -95,17 +98,17 @@ class Tobit(SystemModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         lower: float | None = 0.0,
         upper: float | None = None,
-        errors: Any = "normal",
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
     def structure(formula: str, lower: float | None = 0.0, upper: float | None = None) -> Structure:
@@ -128,17 +131,17 @@ class OrderedProbit(SystemModel):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        levels: Sequence[Any] | None = None,
-        errors: Any = "normal",
+        levels: Sequence[Hashable] | None = None,
+        errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
-        weights: Any = None,
+        weights: ByRow | None = None,
         weight_type: str | None = None,
     ) -> None:
-        self._build(locals())
+        super().__init__(data)
 
     @staticmethod
-    def structure(formula: str, levels: Sequence[Any] | None = None) -> Structure:
+    def structure(formula: str, levels: Sequence[Hashable] | None = None) -> Structure:
         return Structure({"outcome": ordered(formula, levels=levels)}, short_labels=True)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+#: An array of either kind.
+Values = Array | np.ndarray
 State = TypeVar("State")
 Item = TypeVar("Item")
 
@@ -94,3 +96,16 @@ def choose(condition: Array, new: State, old: State) -> State:
 def roomy_size(count: int, least: int) -> int:
     """The size to pad to, so that similar counts share a program: `least` times a power of two."""
     return least << (max(count - 1, 0) // least).bit_length()
+
+
+def roomy_rows(count: int) -> int:
+    """As `roomy_size`, with finer steps where the spare rows would cost more than compiling."""
+    step = roomy_size(count, 256) // (1 if count <= 16_384 else 16)
+    return -(-count // step) * step
+
+
+def padded_to(array: Array, *shape: int) -> Array:
+    """A host array with zeros added along its first axes."""
+    larger = namespace(array).zeros((*shape, *array.shape[len(shape) :]), array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger

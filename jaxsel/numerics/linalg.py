@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsel.numerics import lapack
-from jaxsel.numerics.arrays import namespace, on_host
+from jaxsel.numerics.arrays import Values, namespace, on_host
 from jaxsel.numerics.blocks import sum_over_blocks
 from jaxsel.numerics.elementary import stored
 
@@ -69,7 +69,7 @@ def solve(matrix: Array, right: Array) -> Array:
     return lapack.solve(matrix, right.reshape(len(right), -1)).reshape(right.shape)
 
 
-def block_diagonal(*blocks: Array) -> Array:
+def block_diagonal(*blocks: Values) -> Array:
     xp, width = namespace(blocks), sum(block.shape[1] for block in blocks)
     strips, before = [], 0
     for block in blocks:

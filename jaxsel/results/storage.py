@@ -35,7 +35,7 @@ def write_result(result: Any, path: str | Path) -> None:
     own = {item.name: getattr(result, item.name) for item in fields(result) if item.name != "model"}
     model = result.model
     content = {"result": type(result).__name__, "fields": own, "model": model.registered_name()}
-    content |= {"arguments": model.arguments, "data": model.stored_data()}
+    content |= {"arguments": model.given, "data": model.stored_data()}
     header = json.dumps(packer.pack(content))
     variables = {
         name: ([f"{name}_axis_{axis}" for axis in range(values.ndim)], values)

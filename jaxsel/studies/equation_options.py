@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsel.data import terms
 from jaxsel.data.formulas import Term
 from jaxsel.exceptions import ConfigError
 from jaxsel.families.duration import draw_exits, draw_frailties
 from jaxsel.latent.links import LINKS, Link
 from jaxsel.numerics import draws, normal
-from jaxsel.studies import schema, terms
+from jaxsel.studies import schema
 from jaxsel.studies.cells import look_up
 from jaxsel.studies.config import blamed_on
 from jaxsel.studies.schema import Cell

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -12,6 +11,7 @@ from jaxsel.data.frames import select_columns
 from jaxsel.data.responses import evaluate
 from jaxsel.datasets import find_data
 from jaxsel.exceptions import ConfigError
+from jaxsel.models.base import Model
 from jaxsel.models.catalogue import model_class
 from jaxsel.results.base import Result
 from jaxsel.results.tables import safe_csv
@@ -20,7 +20,7 @@ from jaxsel.studies.config import blamed_on
 from jaxsel.studies.schema import Estimation, FitConfig
 
 
-def build_models(config: FitConfig, folder: Path) -> dict[str, Any]:
+def build_models(config: FitConfig, folder: Path) -> dict[str, Model]:
     """Every model of a config, so that a mistake in any shows before the first is estimated."""
     with blamed_on("data"):
         data = find_data(config.data.replace("\\", "/"), folder, **config.read.model_dump())
@@ -32,7 +32,7 @@ def build_models(config: FitConfig, folder: Path) -> dict[str, Any]:
                 raise ConfigError(f"{text!r} must be arithmetic on columns.")
             values = evaluate(expression, used, used).where(used.notna().all(axis=1))
             data = data.assign(**{name: values})
-    models: dict[str, Any] = {}
+    models: dict[str, Model] = {}
     for name, table in config.models.items():
         if not re.fullmatch(r"\w[\w .-]*", name) or name.lower() in map(str.lower, models):
             raise ConfigError(
@@ -43,14 +43,14 @@ def build_models(config: FitConfig, folder: Path) -> dict[str, Any]:
     return models
 
 
-def _estimate(model: Any, table: Estimation) -> Result:
+def _estimate(model: Model, table: Estimation) -> Result:
     if table.bayesian:
         return model.sample(method=table.sampler, **table.options)
     return model.fit(table.method, **table.options)
 
 
 def run_fits(
-    config: FitConfig, models: dict[str, Any], out: Path, advance: Callable[[int], None]
+    config: FitConfig, models: dict[str, Model], out: Path, advance: Callable[[int], None]
 ) -> tuple[dict[str, Result], pd.DataFrame]:
     """Estimate and save each model, and write estimates.csv."""
     results, tables = {}, []

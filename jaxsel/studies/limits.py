@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 from jaxsel.exceptions import OptionError
-from jaxsel.models.base import MOST_CHAINS, MOST_STORED
 
 MOST_ROWS = 10_000_000
 MOST_CELLS = 100_000
@@ -29,16 +28,8 @@ def check_study_size(cells: int, replications: int) -> None:
         )
 
 
-def check_run_size(settings: Mapping[str, int], width: int) -> None:
-    """`width` is about how many numbers a draw stores."""
+def check_run_length(settings: Mapping[str, int]) -> None:
     chains, draws = settings["chains"], settings["draws"]
-    if chains > MOST_CHAINS:
-        raise OptionError(f"chains is {chains:,}; the limit is {MOST_CHAINS:,}. A few are enough.")
-    if chains * draws * width > MOST_STORED:
-        raise OptionError(
-            f"{chains:,} chains of {draws:,} draws would store {chains * draws * width:,} numbers "
-            f"for each replication; the limit is {MOST_STORED:,}. Ask for fewer draws."
-        )
     steps = chains * (settings["warmup"] + draws * settings["thin"])
     if steps > MOST_STEPS:
         raise OptionError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsel.data.structure import Response
 from jaxsel.exceptions import ConfigError
+from jaxsel.latent.system import JointLaw
 from jaxsel.models.system.errors import DirichletProcess, Mixture
 from jaxsel.priors import Part, Prior
 
@@ -29,7 +30,7 @@ def plain_value(value: object, path: tuple[str, ...]) -> object:
     """The value at a path of keys."""
     if len(path) > _DEEPEST:
         raise ConfigError(f"{path[0]} is nested more than {_DEEPEST} deep, or holds itself.")
-    if isinstance(value, Prior | Part | Mixture | DirichletProcess | Response):
+    if isinstance(value, Prior | Part | Mixture | DirichletProcess | Response | JointLaw):
         return plain_table(value.to_dict(), path)
     if isinstance(value, Mapping):
         return plain_table(value, path)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsel.models.system.hypotheses import boundary_p, chi_squared_p
+from jaxsel.estimators.tests import boundary_p, chi_squared_p
 from jaxsel.results import intervals
-from jaxsel.studies.estimators import Estimator
+from jaxsel.studies.estimators import StudyEstimator
 
 COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "inefficiency")
 
@@ -54,7 +54,10 @@ def _on_unbounded_scale(plain: Quantity, kind: str, limit: float | None) -> Quan
 
 
 def quantities(
-    estimator: Estimator, rows: Mapping[str, np.ndarray], truth: Mapping[str, float], level: float
+    estimator: StudyEstimator,
+    rows: Mapping[str, np.ndarray],
+    truth: Mapping[str, float],
+    level: float,
 ) -> Iterator[Quantity]:
     """Each parameter, then each on its unbounded scale, then each test."""
     rescaled = []

@@ -1,28 +1,15 @@
 """One replication's draws or maximum, reduced on the device to a row of results."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.mle.maximize import Maximum
+from jaxsel.estimators.base import Estimates
 from jaxsel.mle.status import Status
-from jaxsel.models.base import check_count
-from jaxsel.studies.limits import check_run_size
 
 #: Named arrays of one replication: always estimate, std_error and status.
 Row = dict[str, Array]
-DEFAULT_RUN = {"draws": 1000, "warmup": 500, "chains": 2, "thin": 1}
 #: A row's flag for a fit that may have no maximum. It is settled, and dropped, before storing.
 SUSPICIOUS = "suspicious"
-
-
-def check_run(options: Mapping[str, Any], width: int) -> None:
-    """`width` is about how many numbers a draw stores."""
-    for name in DEFAULT_RUN.keys() & options.keys():
-        check_count(name, options[name], {"draws": 10, "warmup": 0}.get(name, 1))
-    check_run_size(DEFAULT_RUN | dict(options), width)
 
 
 def posterior_row(values: Array, level: float, scores: list[Array] | None = None) -> Row:
@@ -47,13 +34,17 @@ def posterior_row(values: Array, level: float, scores: list[Array] | None = None
     return row | {"status": jnp.where(jnp.all(jnp.isfinite(flat)), status, Status.FAILED)}
 
 
-def likelihood_row(values: Array, jacobian: Array, covariance: Array, maximum: Maximum) -> Row:
-    """From a maximum, by the delta method."""
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    variance = jnp.sum((jacobian @ covariance) * jacobian, axis=1)
-    return {
-        "estimate": values,
+def estimates_row(found: Estimates) -> Row:
+    """From point estimates. One that is undefined fails the replication."""
+    assert found.values is not None
+    variance = 0 * found.values if found.covariance is None else jnp.diagonal(found.covariance)
+    undefined = jnp.any(jnp.isnan(found.values)) & (found.status == Status.CONVERGED)
+    row = {
+        "estimate": found.values,
         "std_error": jnp.sqrt(jnp.where(variance > 0, variance, jnp.nan)),
-        "status": maximum.status,
-        "loglik": maximum.loglik,
+        "status": jnp.where(undefined, Status.FAILED, found.status),
+        "loglik": found.loglik,
+        "ratios": found.ratios,
+        SUSPICIOUS: found.suspicious,
     }
+    return {name: values for name, values in row.items() if values is not None}

@@ -7,7 +7,11 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
+from jaxsel.estimators.base import Estimator
+from jaxsel.estimators.likelihood import MaximumLikelihood
+from jaxsel.estimators.sampling import Sampling
 from jaxsel.exceptions import suggestion
+from jaxsel.models.base import Model
 from jaxsel.models.catalogue import model_class
 from jaxsel.studies.limits import check_study_size
 
@@ -126,6 +130,19 @@ class Simulator(Table):
 
 
 SAMPLING_KEYS = ("draws", "warmup", "chains", "thin")
+#: A fit config accepts these for any method of `fit`, which refuses those that it does not use.
+_FIT_KEYS = MaximumLikelihood.option_names()
+
+
+def estimator_class(model: type[Model], method: str) -> type[Estimator]:
+    """The estimator behind a value of `method` in a config, or on the command line."""
+    samplers = [Sampling.name, *model.sampling_methods]
+    if method in samplers:
+        return Sampling
+    methods = [*(estimator.name for estimator in model.estimators), *Estimator.registry]
+    if method not in methods:
+        raise ValueError(f"has method = {method!r}. {suggestion(method, [*methods, *samplers])}")
+    return model.estimator_class(method)
 
 
 class Estimation(Table):
@@ -137,21 +154,16 @@ class Estimation(Table):
     method: str = "ml"
 
     @classmethod
-    def method_keys(cls, model: Any, method: str) -> list[str]:
+    def method_keys(cls, estimator: type[Estimator]) -> list[str]:
         """The options of `fit` or `sample` that a table may set."""
-        function = getattr(model, "fit" if method in ("ml", "twostep") else "sample", None)
-        if function is None:
-            raise ValueError(f"has method = {method!r}, which {model.__name__} does not offer.")
-        return [name for name in inspect.signature(function).parameters if name != "self"]
+        return [*estimator.option_names(), *([] if estimator is Sampling else _FIT_KEYS)]
 
     @classmethod
     def valid_keys(cls, given: dict[str, Any]) -> list[str]:
-        model, method = model_class(str(given.get("model", "Heckman"))), given.get("method", "ml")
-        methods = ("ml", "twostep", "bayes", *model.sampling_methods)
-        if method not in methods:
-            raise ValueError(f"has method = {method!r}. {suggestion(method, methods)}")
+        model = model_class(str(given.get("model", "Heckman")))
         arguments = [name for name in inspect.signature(model).parameters if name != "data"]
-        return [*cls.model_fields, *arguments, *cls.method_keys(model, method)]
+        options = cls.method_keys(estimator_class(model, given.get("method", "ml")))
+        return list(dict.fromkeys([*cls.model_fields, *arguments, *options]))
 
     @model_validator(mode="after")
     def _required_arguments(self) -> "Estimation":
@@ -161,8 +173,12 @@ class Estimation(Table):
         return self
 
     @property
+    def estimator_class(self) -> type[Estimator]:
+        return estimator_class(model_class(self.model), self.method)
+
+    @property
     def bayesian(self) -> bool:
-        return self.method not in ("ml", "twostep")
+        return self.estimator_class is Sampling
 
     @property
     def sampler(self) -> str:
@@ -186,9 +202,10 @@ class StudyEstimation(Estimation):
         return [key for key in super().valid_keys(given) if key not in ("weights", "weight_type")]
 
     @classmethod
-    def method_keys(cls, model: Any, method: str) -> list[str]:
-        by_method = {"ml": ["start", "cov", "tests", "atanh_limit"], "twostep": ["atanh_limit"]}
-        return by_method.get(method, list(SAMPLING_KEYS))
+    def method_keys(cls, estimator: type[Estimator]) -> list[str]:
+        if estimator is Sampling:
+            return list(SAMPLING_KEYS)
+        return [*(name for name in estimator.option_names() if name != "progress"), "atanh_limit"]
 
 
 class StudyConfig(Table):

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsel.data import terms
 from jaxsel.data.formulas import Term
 from jaxsel.data.structure import Structure, as_response
 from jaxsel.exceptions import ConfigError, suggestion
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.simulate import simulate
 from jaxsel.numerics import draws
-from jaxsel.studies import schema, terms
+from jaxsel.studies import schema
 from jaxsel.studies.cells import look_up
 from jaxsel.studies.config import blamed_on
 from jaxsel.studies.equation_options import EquationOptions

@@ -1,27 +1,15 @@
 """Smooth terms in a study: their arrays on the device, and their error against the truth."""
 
-from collections.abc import Mapping
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.data.formulas import SmoothTerm
-from jaxsel.latent.smooths import SmoothData, smooth_data
-from jaxsel.studies import terms
+from jaxsel.latent.smooths import SmoothData
 
 
 def truth_column(equation: str, variable: str) -> str:
     """The simulated column that holds all of an equation's terms in one variable alone."""
     return f"true {equation}[{variable}]"
-
-
-def term_data(
-    term: SmoothTerm, columns: Mapping[str, Array], observed: Array, size: int
-) -> SmoothData:
-    x = terms.evaluate(term.covariate, columns)
-    ends = jnp.min(jnp.where(observed, x, jnp.inf)), jnp.max(jnp.where(observed, x, -jnp.inf))
-    return smooth_data(term.binned(x, *ends, jnp), observed, size)[0]
 
 
 def function_error(estimate: Array, truth: Array, data: SmoothData, observed: Array) -> Array:

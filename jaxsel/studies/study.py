@@ -13,22 +13,19 @@ from jax import Array, lax
 
 from jaxsel.exceptions import ConfigError, JaxselError, suggestion
 from jaxsel.mle.status import Status
-from jaxsel.models.catalogue import model_class
-from jaxsel.models.family.model import FamilyModel
 from jaxsel.numerics.draws import make_key
+from jaxsel.numerics.whitening import in_single_precision
 from jaxsel.studies import devices
 from jaxsel.studies.cells import look_up, split_cell
 from jaxsel.studies.config import blamed_on
-from jaxsel.studies.estimators import Estimator
-from jaxsel.studies.family_estimators import FamilyEstimator
+from jaxsel.studies.estimators import StudyEstimator
 from jaxsel.studies.fingerprint import Fingerprint, fingerprint_of
 from jaxsel.studies.limits import MOST_ROWS
 from jaxsel.studies.programs import Programs, over_batch
 from jaxsel.studies.rows import SUSPICIOUS, Row
-from jaxsel.studies.schema import Estimation, StudyConfig
+from jaxsel.studies.schema import StudyConfig
 from jaxsel.studies.simulators import DescribedSimulator, SimulatorFunction
 from jaxsel.studies.truth import true_values
-from jaxsel.studies.whitening import in_single_precision
 
 #: Estimator -> name -> array with a leading axis over replications.
 BatchResult = dict[str, dict[str, np.ndarray]]
@@ -72,13 +69,13 @@ class Study:
             shapes = [self._shapes(cell) for cell in range(len(self.cells))]
             self.rows = [len(next(iter(shape.values()))) for shape in shapes]
             categories = self.described.category_counts() if self.described else {}
-            self.estimators = {
-                name: self._estimator(table, categories)
-                for name, table in config.estimators.items()
-            }
-            for name, estimator in self.estimators.items():
+            self.estimators: dict[str, StudyEstimator] = {}
+            columns, has_truth = list(shapes[0]), bool(self.described)
+            for name, table in config.estimators.items():
                 with blamed_on(f"estimators.{name}"):
-                    estimator.check(list(shapes[0]), self.rows[0])
+                    self.estimators[name] = StudyEstimator(
+                        table, columns, self.rows[0], categories, has_truth, config.level
+                    )
         if self.described and any(estimator.smooths for estimator in self.estimators.values()):
             self.simulator = replace(self.described, with_truth=True)
         labels = {label for estimator in self.estimators.values() for label in estimator.kinds}
@@ -88,12 +85,6 @@ class Study:
             {name: self._truth(name, cell) for name in self.estimators} for cell in self.cells
         ]
         self.devices, self.programs = devices.find_devices(device), Programs()
-
-    def _estimator(self, table: Estimation, categories: dict[str, int]) -> Any:
-        model = model_class(table.model)
-        if issubclass(model, FamilyModel):
-            return FamilyEstimator(model, table, categories, self.config.level)
-        return Estimator(table, categories, bool(self.described), self.config.level)
 
     def _shapes(self, cell: int) -> dict[str, Any]:
         values = self.cells[cell]

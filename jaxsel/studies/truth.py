@@ -1,22 +1,24 @@
 """The true value of each quantity that an estimator reports, in one cell."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxsel.studies import terms
+from jaxsel.data import terms
+from jaxsel.data.structure import Structure
+from jaxsel.latent.laws.normal import Normal
+from jaxsel.models.family.base import StatedFamily
+from jaxsel.models.system.base import StatedSystem
 from jaxsel.studies.equation_options import EquationOptions
-from jaxsel.studies.estimators import LOG_SD, Estimator
-from jaxsel.studies.family_estimators import FamilyEstimator
+from jaxsel.studies.estimators import LOG_SD, StudyEstimator
 from jaxsel.studies.schema import Cell
 from jaxsel.studies.simulators import DescribedSimulator
 
 
-def _matching_equations(simulator: DescribedSimulator, estimator: Estimator) -> dict[str, str]:
+def _matching_equations(simulator: DescribedSimulator, structure: Structure) -> dict[str, str]:
     """Estimated equation -> simulated one: by its response column, and then by name."""
     matches = {}
-    for name, response in estimator.structure.equations.items():
+    for name, response in structure.equations.items():
         left, simulated = response.parsed.response, simulator.table.equations
         fitting = [
             other
@@ -52,7 +54,9 @@ def _choice_truth(simulator: DescribedSimulator, column: str, cell: Cell) -> dic
     return truth
 
 
-def _family_truth(simulator: DescribedSimulator, model: Any, cell: Cell) -> dict[str, float]:
+def _family_truth(
+    simulator: DescribedSimulator, model: StatedFamily, cell: Cell
+) -> dict[str, float]:
     """What the equation of the model's response states, under the labels that families use."""
     column, equations = model.response.text, simulator.table.equations
     if column in simulator.table.choices:
@@ -87,7 +91,7 @@ def _family_truth(simulator: DescribedSimulator, model: Any, cell: Cell) -> dict
 
 
 def true_values(
-    simulator: DescribedSimulator, estimator: Estimator | FamilyEstimator, cell: Cell
+    simulator: DescribedSimulator, estimator: StudyEstimator, cell: Cell
 ) -> dict[str, float]:
     """Label -> truth, for the labels that have one.
 
@@ -95,11 +99,19 @@ def true_values(
     includes the error's mean. For t errors fitted to t or normal ones, sigma is the scale;
     for any other fitted law it is the error's standard deviation.
     """
-    if isinstance(estimator, FamilyEstimator):
+    found: dict[str, float] = {}
+    if isinstance(estimator.model, StatedFamily):
         found = _family_truth(simulator, estimator.model, cell)
-        return {label: float(value) for label, value in found.items() if label in estimator.kinds}
-    structure, errors = estimator.structure, simulator.errors(cell)
-    names, matches = list(simulator.table.equations), _matching_equations(simulator, estimator)
+    elif isinstance(estimator.model, StatedSystem):
+        found = _system_truth(simulator, estimator.model, cell)
+    return {label: float(value) for label, value in found.items() if label in estimator.kinds}
+
+
+def _system_truth(
+    simulator: DescribedSimulator, model: StatedSystem, cell: Cell
+) -> dict[str, float]:
+    structure, fitted, errors = model.stated, model.errors, simulator.errors(cell)
+    names, matches = list(simulator.table.equations), _matching_equations(simulator, structure)
     mean, covariance = errors.moments()
     deviations = np.sqrt(np.diagonal(covariance))
     elliptical = errors.law in ("normal", "t", "contaminated")
@@ -114,7 +126,7 @@ def true_values(
         unit = 1.0
         if response.kind in ("binary", "ordered"):
             # A mixture reports an equation without a scale in units of its error's sd.
-            unit = errors.scales[j] if isinstance(estimator.errors, str) else deviations[j]
+            unit = errors.scales[j] if fitted.mixture is None else deviations[j]
         stated = {frozenset(t): v for t, v in _coefficients(simulator, source, cell).items()}
         for term in response.parsed.terms:
             value = stated.get(frozenset(term), 0.0) + (0.0 if term else mean[j])
@@ -124,9 +136,9 @@ def true_values(
             truth.pop(f"{name}[{terms.INTERCEPT}]", None)
         for number, point in enumerate(simulator.cutpoints(source, cell), start=2):
             truth[structure.cutpoint_label(name, number)] = point / unit
-        if estimator.errors != "t":
+        if fitted.law == Normal():
             truth[structure.sigma_label(name)] = deviations[j]
-        elif errors.law in ("normal", "t"):
+        elif fitted.student and errors.law in ("normal", "t"):
             truth[structure.sigma_label(name)] = errors.scales[j]
             truth["nu"] = errors.values.get("nu", math.inf)
         if name == "outcome":
@@ -136,4 +148,4 @@ def true_values(
     truth["lambda"] = truth.get("rho", math.nan) * truth.get("sigma", math.nan)
     if truth.get("rho") == 0:
         truth["lambda"] = 0.0
-    return {label: float(value) for label, value in truth.items() if label in estimator.kinds}
+    return truth

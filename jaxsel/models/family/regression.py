@@ -1,45 +1,55 @@
 """What the families' models share: a continuous response, and stated priors as arrays."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import jax.numpy as jnp
-import numpy as np
+from jax import Array
 
 from jaxsel import priors
 from jaxsel.data.formulas import Formula
-from jaxsel.families.base import Regressors
+from jaxsel.data.source import Regressors, Source
 from jaxsel.families.covariances import chain_layout
 from jaxsel.families.linear import variance_prior
 from jaxsel.mcmc.prior import VARIANCE_RATE, NormalPrior, RegressionPrior, inverse_wishart
 from jaxsel.models.system.prior import normal_prior
 from jaxsel.numerics import linalg
+from jaxsel.numerics.arrays import Values
 
 
-def regression(rows: Any, formula: Formula) -> tuple[Regressors, Any, Any]:
-    """The regressors, their names, and a continuous response that they do not fit exactly."""
-    matrix, to_user, columns = rows.regressors(formula, "outcome")
-    response, xp = rows.numbers(formula.response), rows.array_module
-    solve = np.linalg.solve if xp is np else linalg.solve
-    residual = response - solve(matrix @ matrix.T, matrix @ response) @ matrix
+def regression(rows: Source, formula: Formula) -> tuple[Regressors, Array]:
+    """The regressors, and a continuous response that they do not fit exactly."""
+    assert formula.response is not None
+    regressors, response = rows.regressors(formula, "outcome"), rows.numbers(formula.response)
+    matrix = regressors.matrix
+    residual = response - linalg.solve(matrix @ matrix.T, matrix @ response) @ matrix
     rows.require(
-        xp.max(xp.abs(residual)) > 1e-12 * xp.max(xp.abs(response)),
+        abs(residual).max() > 1e-12 * abs(response).max(),
         "The response is constant, or fitted exactly",
     )
-    return Regressors(matrix, to_user), columns, response
+    return regressors, response
 
 
-def stated_normal(part: Any, default: Any, labels: Any, to_user: Any) -> Any:
+def stated_normal(
+    part: priors.Part | None,
+    default: NormalPrior,
+    labels: Iterable[str],
+    to_user: Values,
+) -> NormalPrior:
     """A `priors.Normal` on the first so many labels, or the default if there is none."""
-    return default if part is None else normal_prior(part, list(labels)[: len(to_user)], to_user)
+    if not isinstance(part, priors.Normal | priors.Conjugate):
+        return default
+    return normal_prior(part, list(labels)[: len(to_user)], to_user)
 
 
-def stated_variance(part: Any, default: RegressionPrior) -> RegressionPrior:
-    return default if part is None else variance_prior(part.shape, part.rate + 0 * default.rate)
+def stated_variance(part: priors.Part | None, default: RegressionPrior) -> RegressionPrior:
+    if not isinstance(part, priors.InverseGamma):
+        return default
+    return variance_prior(part.shape, part.rate + 0 * default.rate)
 
 
-def stated_covariance(part: Any, default: tuple[RegressionPrior, ...]) -> tuple:
+def stated_covariance(part: priors.Part | None, default: tuple[RegressionPrior, ...]) -> tuple:
     """A `priors.InverseWishart` of the default's size, or the default if there is none."""
-    if part is None:
+    if not isinstance(part, priors.InverseWishart):
         return default
     scale = jnp.asarray(part.matrix(len(default)), float)
     return inverse_wishart(chain_layout(len(default)), part.df, scale)
@@ -49,8 +59,8 @@ def conjugate_prior(
     prior: priors.Prior,
     weak: NormalPrior,
     variance: RegressionPrior,
-    labels: Any,
-    to_user: np.ndarray,
+    labels: Iterable[str],
+    to_user: Values,
 ) -> RegressionPrior:
     """By default, one that is `weak` where sigma is that of least squares."""
     given = NormalPrior(weak.mean, weak.precision * variance.rate / VARIANCE_RATE)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.data.frames import as_frame, select_columns
-from jaxsel.exceptions import OptionError
-from jaxsel.models.base import check_count, check_pointwise_size
+from jaxsel.estimators.evidence import check_pointwise_size
+from jaxsel.exceptions import OptionError, check_count
 from jaxsel.models.predictors.reading import Encodings, reading
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Predictor

@@ -1,17 +1,19 @@
 """The `errors=` and `nu=` arguments."""
 
+import inspect
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field
 from numbers import Real
-from typing import Any
 
-from jaxsel.exceptions import OptionError, suggestion
-from jaxsel.latent.laws.student import TAIL_LIMIT
-from jaxsel.latent.system import Layout
+from jaxsel.exceptions import OptionError
+from jaxsel.latent.laws.normal import Normal
+from jaxsel.latent.laws.student import TAIL_LIMIT, Student
+from jaxsel.latent.system import JointLaw, Layout
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
+from jaxsel.tagged import from_table
 
 _MOST_COMPONENTS = 200
 
@@ -25,7 +27,7 @@ class _MixtureChoice:
                     f"{name} must be a whole number from 2 to {_MOST_COMPONENTS}, not {value!r}."
                 )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         return {"kind": type(self).__name__, **asdict(self)}
 
 
@@ -46,58 +48,88 @@ class DirichletProcess(_MixtureChoice):
     max_components: int = 30
 
 
-def _from_table(table: Mapping[str, Any]) -> Any:
-    kinds = {kind.__name__: kind for kind in (Mixture, DirichletProcess)}
-    options = dict(table)
-    name = options.pop("kind", None)
-    if name not in kinds:
-        raise OptionError(f"errors.kind is {name!r}. {suggestion(name, kinds)}")
-    keys = [item.name for item in fields(kinds[name])]
-    for key in options.keys() - set(keys):
-        raise OptionError(f"errors has no key {key!r}. {suggestion(key, keys)}")
-    return kinds[name](**options)
+#: "normal", "t", a mixture or a law of the user's own; a config gives the last two as tables.
+StatedErrors = str | Mixture | DirichletProcess | JointLaw | Mapping[str, object]
 
 
-def as_errors(errors: Any, nu: Any) -> Any:
-    """ "normal", "t", a `Mixture` or a `DirichletProcess`; a config gives those as tables."""
-    errors = _from_table(errors) if isinstance(errors, Mapping) else errors
-    if not (
-        isinstance(errors, _MixtureChoice)
-        or (isinstance(errors, str) and errors in ("normal", "t"))
-    ):
+@dataclass(frozen=True)
+class Errors:
+    """What a value of `errors=` stands for. What it lacks is refused here.
+
+    Attributes:
+        law: that of a row's errors, or of each component of a mixture.
+        nu: the degrees of freedom of t errors, if they are fixed.
+        mixture: for errors that only the Gibbs sampler can estimate.
+    """
+
+    law: JointLaw = field(default_factory=Normal)
+    nu: float | None = None
+    mixture: Mixture | DirichletProcess | None = None
+
+    @property
+    def normal(self) -> bool:
+        return self == Errors()
+
+    @property
+    def student(self) -> bool:
+        return self.law == Student()
+
+    @property
+    def slots(self) -> int:
+        """The components that a mixture has room for."""
+        if isinstance(self.mixture, DirichletProcess):
+            return self.mixture.max_components
+        return 0 if self.mixture is None else self.mixture.k
+
+    @property
+    def fixed(self) -> tuple[tuple[str, float], ...]:
+        """The law's blocks that are held, and their entries."""
+        return () if self.nu is None else (("nu", 1 / self.nu),)
+
+    def require_likelihood(self, remedy: str) -> None:
+        if self.mixture is not None:
+            raise OptionError(
+                f"With mixture errors there is no likelihood in closed form. {remedy}"
+            )
+
+    def sweep_law(self, layout: Layout | None = None, free_scale: bool = False) -> ErrorLaw:
+        """The samplers' law. That of independent parts needs their `layout`."""
+        if self.normal:
+            return NormalErrors(free_scale)
+        probits = () if layout is None else layout.probits
+        if isinstance(self.mixture, Mixture):
+            return MixtureErrors(size=self.mixture.k, probits=probits)
+        if isinstance(self.mixture, DirichletProcess):
+            return DirichletErrors(size=self.mixture.max_components, probits=probits)
+        if self.student:
+            return StudentErrors(free_scale, fixed_nu=self.nu is not None, probits=probits)
+        raise OptionError(f"The error law {self.law} has no sampler. Use fit().")
+
+    def describe(self) -> str:
+        if isinstance(self.mixture, Mixture):
+            return f"mixture of {self.mixture.k} normals"
+        if isinstance(self.mixture, DirichletProcess):
+            return "Dirichlet-process mixture of normals"
+        if self.student:
+            return "Student t" if self.nu is None else f"Student t, nu fixed at {self.nu:g}"
+        return "normal" if self.normal else str(self.law)
+
+
+def as_errors(stated: StatedErrors, nu: float | None = None) -> Errors:
+    errors: object = stated
+    if isinstance(stated, Mapping):
+        kinds: dict[str, type] = {"Mixture": Mixture, "DirichletProcess": DirichletProcess}
+        laws = {name: law for name, law in JointLaw.registry.items() if not inspect.isabstract(law)}
+        errors = from_table(stated, laws | kinds, "errors")
+    if isinstance(errors, str):
+        errors = {"normal": Normal(), "t": Student()}.get(errors, errors)
+    if not isinstance(errors, JointLaw | Mixture | DirichletProcess):
         raise OptionError(
-            f"errors={errors!r} is not supported. Use 'normal', 't', js.Mixture(k) or "
+            f"errors={stated!r} is not supported. Use 'normal', 't', js.Mixture(k) or "
             "js.DirichletProcess()."
         )
-    if nu is not None and errors != "t":
+    if nu is not None and errors != Student():
         raise OptionError("nu= fixes the degrees of freedom of t errors, so it needs errors='t'.")
     if nu is not None and not (isinstance(nu, Real) and 1 / TAIL_LIMIT <= float(nu) < 1e300):
         raise OptionError(f"nu must be a finite number of at least {1 / TAIL_LIMIT}, not {nu!r}.")
-    return errors
-
-
-def error_law(
-    errors: str | Mixture | DirichletProcess,
-    nu: float | None,
-    free_scale: bool = False,
-    layout: Layout | None = None,
-) -> ErrorLaw:
-    """The engine's law for a value of `errors=`. A sweep of independent parts needs `layout`."""
-    if errors == "normal":
-        return NormalErrors(free_scale)
-    probits = () if layout is None else layout.probits
-    if isinstance(errors, Mixture):
-        return MixtureErrors(size=errors.k, probits=probits)
-    if isinstance(errors, DirichletProcess):
-        return DirichletErrors(size=errors.max_components, probits=probits)
-    return StudentErrors(free_scale, fixed_nu=nu is not None, probits=probits)
-
-
-def describe_errors(errors: Any, nu: float | None) -> str:
-    if isinstance(errors, Mixture):
-        return f"mixture of {errors.k} normals"
-    if isinstance(errors, DirichletProcess):
-        return "Dirichlet-process mixture of normals"
-    if errors == "t":
-        return "Student t" if nu is None else f"Student t, nu fixed at {nu:g}"
-    return errors
+    return Errors(errors, nu) if isinstance(errors, JointLaw) else Errors(mixture=errors)

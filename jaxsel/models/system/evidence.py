@@ -1,48 +1,41 @@
 """Marginal likelihoods, the Savage-Dickey ratio and pointwise log-likelihoods of a system."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.estimators.evidence import (
+    check_enough_draws,
+    check_pointwise_size,
+    engine_values,
+)
+from jaxsel.exceptions import OptionError, check_choice, check_count
 from jaxsel.latent.laws.student import Student
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.latent.smooths import DENSE_POINTS
 from jaxsel.latent.system import SystemData, add_smooths, linear_indices
 from jaxsel.mcmc import evidence, ordinates, posterior
+from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.prior import SystemPrior
-from jaxsel.models.base import check_count, check_enough_draws, check_pointwise_size
-from jaxsel.models.system.errors import error_law
+from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
-from jaxsel.models.system.parts import estimated_layout
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
 from jaxsel.runtime.threads import one_blas_thread
 
-if TYPE_CHECKING:
-    from jaxsel.models.system.model import SystemModel
-
 _LEAST_SWEEPS = 5000
 
 
-def _engine_values(model: "SystemModel", result: Posterior) -> np.ndarray:
-    """The draws as the engine's natural parameters, of shape (chain, draw, parameter)."""
-    if not set(model.report.kinds) <= set(result.kinds):
-        raise OptionError("This needs the draws of the model's parameters, not derived ones.")
-    return model.report.to_engine(model.report.engine_order(result.values))
+def _arrays(model: StatedSystem, result: Posterior) -> SystemData:
+    return model.design.arrays._replace(layout=model.estimated_layout(result))
 
 
-def _arrays(model: "SystemModel", result: Posterior) -> SystemData:
-    return model.design.arrays._replace(layout=estimated_layout(model, result))
-
-
-def _check_likelihood(model: "SystemModel", what: str) -> None:
+def _check_likelihood(model: StatedSystem, what: str) -> None:
     if not model.design.layout.integrable:
         raise OptionError(
             f"{what} needs the likelihood in closed form, which a model has if a row holds at most "
@@ -52,7 +45,7 @@ def _check_likelihood(model: "SystemModel", what: str) -> None:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _from_draws(
-    method: str, law: Any, key: Array, values: Array, data: SystemData, prior: SystemPrior
+    method: str, law: ErrorLaw, key: Array, values: Array, data: SystemData, prior: SystemPrior
 ) -> tuple[Array, Array]:
     def point(natural: Array) -> Array:
         return posterior.point_at(law, position_of(data.layout, natural), prior)
@@ -73,15 +66,15 @@ def _sweep_settings(result: Posterior) -> dict[str, int]:
     }
 
 
-def _check_identified_prior(model: "SystemModel", result: Posterior) -> None:
-    if not isinstance(model.errors, str):
+def _check_identified_prior(model: StatedSystem, result: Posterior) -> None:
+    if model.errors.mixture is not None:
         raise OptionError("Mixture errors have no marginal likelihood here. Compare them by LOO.")
     if result.method == "van_hasselt_1":
         raise OptionError("The unidentified sampler gives no evidence. Use another method.")
 
 
 def log_marginal_likelihood(
-    model: "SystemModel", result: Posterior, method: str | None, seed: int
+    model: StatedSystem, result: Posterior, method: str | None, seed: int
 ) -> Evidence:
     _check_identified_prior(model, result)
     _check_likelihood(model, "The marginal likelihood")
@@ -90,7 +83,9 @@ def log_marginal_likelihood(
         layout.law == Student() or any(e.rule.free_cutpoints for e in layout.equations)
     )
     conjugate &= layout.directly_observed and all(term.dense for term in layout.smooths)
-    methods = [*evidence.FROM_DRAWS] * (not layout.smooths) + ["chib"] * conjugate
+    methods = [] if layout.smooths else [*evidence.FROM_DRAWS]
+    if conjugate:
+        methods.append("chib")
     if not methods:
         raise OptionError(
             "With smooth terms, the marginal likelihood needs normal errors, no count or cutpoint, "
@@ -98,7 +93,7 @@ def log_marginal_likelihood(
         )
     method = method or methods[0]
     check_choice("method", method, methods, " for this model")
-    values, data = _engine_values(model, result), _arrays(model, result)
+    values, data = engine_values(result, model.posed.report), _arrays(model, result)
     if method != "chib":
         check_enough_draws(method, values)
     with jax.enable_x64(True), one_blas_thread():
@@ -106,14 +101,14 @@ def log_marginal_likelihood(
         if method == "chib":
             value, error = ordinates.chib(key, data, prior, **_sweep_settings(result))
         else:
-            law = error_law(model.errors, model.nu)
+            law = model.errors.sweep_law()
             value, error = _from_draws(method, law, key, values, data, prior)
-        return checked_evidence((model.user_loglik(value), error), method)
+        return checked_evidence((model.posed.user_loglik(value), error), method)
 
 
-def savage_dickey(model: "SystemModel", result: Posterior, seed: int) -> Evidence:
+def savage_dickey(model: StatedSystem, result: Posterior, seed: int) -> Evidence:
     _check_identified_prior(model, result)
-    if model.errors != "normal" or not model.design.layout.correlation_slots:
+    if not model.errors.normal or not model.design.layout.correlation_slots:
         raise OptionError(
             "The Savage-Dickey ratio is for correlated normal errors. For others, fit both "
             "models and use js.compare."
@@ -161,9 +156,9 @@ def _pointwise(values: Array, components: tuple, functions: list, data: SystemDa
     return lax.map(one, (values, components, functions))
 
 
-def pointwise_log_likelihood(model: "SystemModel", result: Posterior) -> np.ndarray:
+def pointwise_log_likelihood(model: StatedSystem, result: Posterior) -> np.ndarray:
     _check_likelihood(model, "The pointwise log-likelihood")
-    design, values = model.design, _engine_values(model, result)
+    design, values = model.design, engine_values(result, model.posed.report)
     rows = len(design.frame)
     check_pointwise_size(values, rows)
     scales = np.array([equation.scale for equation in design.equations.values()])

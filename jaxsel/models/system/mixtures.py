@@ -1,19 +1,16 @@
 """What a mixture posterior reports, free of label switching and of the unidentified scale."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import ConvergenceWarning, DataError, OptionError
 from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.models.system.base import StatedSystem
 from jaxsel.results.cautions import Caution
 from jaxsel.results.error_distribution import ErrorDistribution
 from jaxsel.results.posterior import Posterior
-
-if TYPE_CHECKING:
-    from jaxsel.models.system.model import SystemModel
 
 COMPONENT_FIELDS = ("component_weights", "component_means", "component_covariances")
 
@@ -29,7 +26,9 @@ def check_intercepts(design: Design) -> None:
             )
 
 
-def components_in_user_units(design: Design, record: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def components_in_user_units(
+    design: Design, record: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     """The components of each draw, with equations in the engine's order."""
     scales = np.array([equation.scale for equation in design.equations.values()])
     factors = 1.0, scales, np.outer(scales, scales)
@@ -38,7 +37,7 @@ def components_in_user_units(design: Design, record: Mapping[str, Any]) -> dict[
     }
 
 
-def truncation_doubts(record: Mapping[str, Any], slots: int) -> list[Caution]:
+def truncation_doubts(record: Mapping[str, np.ndarray], slots: int) -> list[Caution]:
     count = int(np.sum(record.get("truncated", 0)))
     message = (
         f"The truncation at {slots} components bound in {count:,} of the draws, so the posterior "
@@ -70,7 +69,7 @@ def normality_findings(posterior: Posterior, prior: SystemPrior, rows: int) -> l
     ]
 
 
-def error_distribution(model: "SystemModel", posterior: Posterior) -> ErrorDistribution:
+def error_distribution(model: StatedSystem, posterior: Posterior) -> ErrorDistribution:
     if COMPONENT_FIELDS[0] not in posterior.extras:
         raise OptionError("error_distribution() is for js.Mixture and js.DirichletProcess errors.")
     names = list(model.design.structure.equations)

@@ -1,27 +1,27 @@
 """A system as a NumPyro model, under the same prior."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxsel.exceptions import OptionError
 from jaxsel.latent.laws.student import Student
 from jaxsel.latent.likelihood import log_likelihood
 from jaxsel.latent.parameters import position_of
+from jaxsel.latent.system import Layout
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.laws.student import StudentState
 from jaxsel.mcmc.parameters import Parameters, identified
 from jaxsel.mcmc.posterior import supports
-from jaxsel.models.system.errors import error_law
+from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
+from jaxsel.models.system.base import StatedSystem
 from jaxsel.numerics import linalg
 
-if TYPE_CHECKING:
-    from jaxsel.models.system.model import SystemModel
 
-
-def _normal_site(name: str, prior: Any) -> Any:
+def _normal_site(name: str, prior: NormalPrior) -> Array:
     import numpyro
     import numpyro.distributions as dist
 
@@ -31,7 +31,9 @@ def _normal_site(name: str, prior: Any) -> Any:
     return numpyro.sample(name, law)
 
 
-def _covariance_sites(layout: Any, names: list[str], regressions: Any) -> Covariance:
+def _covariance_sites(
+    layout: Layout, names: list[str], regressions: tuple[RegressionPrior, ...]
+) -> Covariance:
     import numpyro
     import numpyro.distributions as dist
 
@@ -55,15 +57,20 @@ def _covariance_sites(layout: Any, names: list[str], regressions: Any) -> Covari
     return Covariance(tuple(links), jnp.array(variances))
 
 
-def numpyro_model(model: "SystemModel") -> Callable[[], dict[str, Any]]:
-    design, report = model.design, model.report
-    if not supports(design.layout) or not isinstance(model.errors, str):
+def to_numpyro(self: StatedSystem) -> Callable[[], dict[str, Array]]:
+    """A NumPyro model of no arguments, with the same posterior.
+
+    Each label is a deterministic site, and the model returns them as a dict, so another
+    model can call it and add terms. Run it in double precision.
+    """
+    design, report = self.design, self.posed.report
+    if not supports(design.layout) or self.errors.mixture is not None:
         raise OptionError("This model has no likelihood with its latent data integrated out.")
     with jax.enable_x64(True):
-        prior = jax.device_get(model.engine_prior())
-    law = error_law(model.errors, model.nu)
+        prior = jax.device_get(self.engine_prior())
+    law = self.errors.sweep_law()
 
-    def program() -> dict[str, Any]:
+    def program() -> dict[str, Array]:
         import numpyro
         import numpyro.distributions as dist
 
@@ -71,16 +78,14 @@ def numpyro_model(model: "SystemModel") -> Callable[[], dict[str, Any]]:
         errors: Any = _covariance_sites(design.layout, list(design.equations), prior.regressions)
         if design.law == Student():
             nu = jnp.asarray(prior.law.minimum)
-            if model.nu is None:
+            if self.errors.nu is None:
                 nu += numpyro.sample("_nu_excess", dist.Gamma(prior.law.shape, prior.law.rate))
             errors = StudentState(errors, nu, None)
         sites = _normal_site("_coefficients", prior.coefficients), _normal_site("_gaps", prior.gaps)
         natural = identified(law, Parameters(*sites, errors), data)
         loglik = log_likelihood(position_of(design.layout, natural), data)
         numpyro.factor("_likelihood", loglik + design.log_jacobian.sum())
-        values = dict(zip(report.kinds, report.matrix @ natural, strict=False))
-        if "lambda" in report.kinds:
-            values["lambda"] = values["sigma"] * values["rho"]
+        values = dict(zip(report.kinds, report.values(natural), strict=True))
         return {label: numpyro.deterministic(label, value) for label, value in values.items()}
 
     return program

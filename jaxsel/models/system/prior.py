@@ -1,6 +1,5 @@
 """A stated prior, as the engine's arrays and in words."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsel import priors
-from jaxsel.data.structure import Label, Structure
+from jaxsel.data.structure import Structure
 from jaxsel.exceptions import OptionError
-from jaxsel.latent.laws.student import Student
 from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc import prior as engine
 from jaxsel.mcmc.laws.mixture import MixturePrior
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SmoothPrior, SystemPrior
-from jaxsel.models.system.errors import DirichletProcess
+from jaxsel.models.system.errors import DirichletProcess, Errors
 from jaxsel.numerics import linalg
+from jaxsel.numerics.arrays import Values, namespace
+from jaxsel.problem import Problem
 
 #: On a thousand rows, it gives normal errors a prior probability of about a third.
 DEFAULT_CONCENTRATION = priors.Gamma(1.0, 4.0)
@@ -37,28 +37,28 @@ VARIANCE_WORDS = (
 NU_WORDS = f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})"
 
 
-def used_blocks(layout: Layout, errors: Any, fixed_nu: bool) -> list[str]:
+def used_blocks(layout: Layout, errors: Errors) -> list[str]:
     """The blocks of `Prior` that a layout has."""
-    plain = isinstance(errors, str)
+    plain = errors.mixture is None
     present = {
         "coefficients": True,
         "covariance": plain and bool(layout.scale_slots or layout.correlation_slots),
         "cutpoints": any(equation.rule.free_cutpoints for equation in layout.equations),
-        "nu": layout.law == Student() and not fixed_nu,
+        "nu": errors.student and errors.nu is None,
         "smoothness": bool(layout.smooths),
         "components": not plain,
-        "concentration": isinstance(errors, DirichletProcess),
+        "concentration": isinstance(errors.mixture, DirichletProcess),
     }
     return [block for block, used in present.items() if used]
 
 
 def normal_prior(
-    part: priors.Normal | priors.Conjugate, labels: list[str], to_user: np.ndarray
+    part: priors.Normal | priors.Conjugate, labels: list[str], to_user: Values
 ) -> NormalPrior:
     """Independent normals on the user's coefficients, as a prior on the engine's."""
     mean, sd = part.moments(labels)
     root = to_user / sd[:, None]
-    return NormalPrior(jnp.asarray(np.linalg.solve(to_user, mean)), jnp.asarray(root.T @ root))
+    return NormalPrior(linalg.solve(to_user, mean), root.T @ root)  # type: ignore[arg-type]
 
 
 @jax.jit
@@ -80,7 +80,12 @@ def _wishart(
     return _inverse_wishart(layout, part.df, matrix[np.ix_(order, order)] / np.outer(units, units))
 
 
-def _regression(part: Any, default: RegressionPrior, unit: float, linked: np.ndarray) -> Any:
+def _regression(
+    part: priors.VanHasselt | priors.Obrizan | priors.InverseGamma,
+    default: RegressionPrior,
+    unit: float,
+    linked: np.ndarray,
+) -> RegressionPrior:
     """One equation's prior. `unit` and `linked` are the scales of its response and its links'."""
     if isinstance(part, priors.VanHasselt | priors.InverseGamma):
         default = default._replace(shape=part.shape, rate=part.rate / unit**2)  # type: ignore[arg-type]
@@ -138,27 +143,25 @@ def _mixture(
     return regressions, MixturePrior(*values, concentration.shape, concentration.rate)  # type: ignore[call-arg, arg-type]
 
 
+@jax.enable_x64(True)
 def resolve_prior(
     prior: priors.Prior,
     structure: Structure,
-    data: SystemData,
-    labels: Sequence[Label],
-    to_user: np.ndarray,
-    errors: Any = "normal",
-    nu: float | None = None,
+    problem: Problem[SystemData],
+    errors: Errors,
     free_scale: bool = False,
 ) -> SystemPrior:
     """The engine's prior. It can be traced, so that a study's defaults follow each data set."""
-    layout, resolved = data.layout, _default_prior(data)
-    prior.check_blocks(used_blocks(layout, errors, nu is not None))
-    count, slots = layout.coefficient_count, layout.scale_slots
-    units = np.array(
-        [to_user[slots[j], slots[j]] if j in slots else 1.0 for j in range(len(layout))]
+    data, labels, units = problem.data, problem.report.labels, np.array(problem.scales)
+    layout, resolved, count = data.layout, _default_prior(data), data.layout.coefficient_count
+    prior.check_blocks(used_blocks(layout, errors))
+    to_user = (
+        np.eye(count) if problem.report.to_user is None else problem.report.to_user[:count, :count]
     )
 
     if isinstance(prior.coefficients, priors.Normal):
         names = [label.name for label in labels[:count]]
-        stated = normal_prior(prior.coefficients, names, to_user[:count, :count])
+        stated = normal_prior(prior.coefficients, names, to_user)
         resolved = resolved._replace(coefficients=stated)
     elif isinstance(prior.coefficients, priors.Conjugate):
         raise OptionError("Conjugate is for Linear and Changepoint. Use Normal or GPrior.")
@@ -167,7 +170,7 @@ def resolve_prior(
 
     part, regressions = prior.covariance, resolved.regressions
     law: Any = resolved.law
-    if not isinstance(errors, str):
+    if errors.mixture is not None:
         regressions, law = _mixture(prior, structure, data, units)
     elif isinstance(part, priors.InverseWishart):
         regressions = _wishart(part, structure, layout, units)
@@ -189,17 +192,17 @@ def resolve_prior(
     if prior.cutpoints is not None:
         names = [label.name for label in labels if label.kind == "cutpoint"]
         resolved = resolved._replace(gaps=normal_prior(prior.cutpoints, names, np.eye(len(names))))
-    if nu is not None:
-        law = law._replace(minimum=nu)
+    if errors.nu is not None:
+        law = law._replace(minimum=errors.nu)
     elif prior.nu is not None:
         law = NuPrior(prior.nu.minimum, prior.nu.shape, prior.nu.rate)  # type: ignore[arg-type]
     dtype = data.weight.dtype
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), resolved._replace(law=law))
+    return jax.tree.map(
+        lambda leaf: namespace(data).asarray(leaf, dtype), resolved._replace(law=law)
+    )
 
 
-def describe_prior(
-    prior: priors.Prior, layout: Layout, errors: Any, fixed_nu: bool, free_scale: bool
-) -> str:
+def describe_prior(prior: priors.Prior, layout: Layout, errors: Errors, free_scale: bool) -> str:
     """The prior of each block, for the summary."""
     covariance = []
     if layout.scale_slots:
@@ -218,4 +221,4 @@ def describe_prior(
         "nu": NU_WORDS,
     }
     defaults["components"], defaults["concentration"] = map(str, _mixture_parts(prior, layout))
-    return prior.describe({b: defaults[b] for b in used_blocks(layout, errors, fixed_nu)})
+    return prior.describe({b: defaults[b] for b in used_blocks(layout, errors)})

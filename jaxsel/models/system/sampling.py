@@ -1,53 +1,50 @@
-"""Sampling a system: the choice of kernel, and the labelled `Posterior`."""
+"""Sampling a system: the choice of kernel, and what is said of its draws."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
+from jaxsel.data.source import Source
 from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice
 from jaxsel.latent.links import Logistic
 from jaxsel.latent.parameters import COUNT_RHO_LIMIT
-from jaxsel.latent.system import Layout
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc import marginal
 from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.posterior import SystemPosterior, supports
-from jaxsel.models.base import continued_states, make_posterior, run_chains, separation_doubts
 from jaxsel.models.system import mixtures, parts
-from jaxsel.models.system.checks import separation
-from jaxsel.models.system.errors import error_law
-from jaxsel.models.system.prior import describe_prior
+from jaxsel.models.system.base import StatedSystem
+from jaxsel.models.system.errors import DirichletProcess, Errors
+from jaxsel.models.system.prior import describe_prior, resolve_prior
+from jaxsel.problem import Problem, Sampler
 from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
 
-if TYPE_CHECKING:
-    from jaxsel.models.system.model import SystemModel
-
 #: The methods that simulate every missing response, as their papers do.
 AUGMENTED = ("augmented", "van_hasselt_1", "van_hasselt_2", "obrizan")
-INDEPENDENCE = "van_hasselt_3"
-AUXILIARY = "auxiliary_mixture"
+UNIDENTIFIED, INDEPENDENCE, AUXILIARY = "van_hasselt_1", "van_hasselt_3", "auxiliary_mixture"
 METHODS = ("auto", "gibbs", "nuts", *AUGMENTED, INDEPENDENCE)
+_MOST_REPEATED_ROWS = 5_000_000
 
 
-def has_marginal_moves(layout: Layout, errors: Any) -> bool:
-    return isinstance(errors, str) and supports(layout)
+def has_marginal_moves(layout: Layout, errors: Errors) -> bool:
+    return errors.mixture is None and supports(layout)
 
 
-def choose_kernel(
-    method: str, layout: Layout, errors: Any, nu: float | None, keep_latent: bool = False
-) -> Kernel:
+def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool = False) -> Kernel:
     """The kernel behind a value of `method=`."""
     methods: tuple[str, ...] = METHODS
     if layout.link is not None:
-        methods = ("auto", "nuts", *[AUXILIARY] * isinstance(layout.link, Logistic))
+        methods = ("auto", "nuts", AUXILIARY) if layout.link == Logistic() else ("auto", "nuts")
         if keep_latent:
             raise OptionError("This model's samplers have no latent data to keep.")
     check_choice("method", method, methods, " for this model")
     if method == AUXILIARY:
         return AuxiliaryMixture()
-    law = error_law(errors, nu, method == "van_hasselt_1", layout)
+    law = errors.sweep_law(layout, method == UNIDENTIFIED)
     if method == "auto" and has_marginal_moves(layout, errors) and not keep_latent:
         return marginal.Auto(SystemPosterior(law))
     if method == "nuts":
@@ -62,112 +59,126 @@ def choose_kernel(
     return Gibbs(law, augment=method in AUGMENTED, keep_latent=keep_latent)
 
 
-def _correlation_findings(posterior: Posterior) -> list[str]:
+def _correlation_findings(posterior: Posterior, effect: str) -> list[str]:
     findings = []
     for label in [label for label, kind in posterior.kinds.items() if kind == "rho"][:3]:
         share = float((posterior.draws[label] > 0).mean())
         verdict = "evidence" if abs(share - 0.5) > 0.475 else "no clear evidence"
         findings.append(
-            f"{label} is positive with posterior probability {share:.3f}: "
-            f"{verdict} of {posterior.model.effect}."
+            f"{label} is positive with posterior probability {share:.3f}: {verdict} of {effect}."
         )
     return findings
 
 
-def _quadrature_doubts(kernel: Kernel, layout: Layout, values: Any) -> list[Caution]:
+def _quadrature_cautions(kernel: Kernel, layout: Layout, values: np.ndarray) -> list[Caution]:
     slots = layout.count_correlation_slots
     beyond = np.mean(np.any(np.abs(values[..., slots]) > COUNT_RHO_LIMIT, axis=-1))
+    if beyond <= 0.01 or isinstance(kernel, Gibbs):
+        return []
     message = f"In {beyond:.0%} of the draws a correlation is beyond {COUNT_RHO_LIMIT}, where a "
     message += "count's likelihood is computed poorly. Use method='gibbs', which does not need it."
-    doubtful = beyond > 0.01 and not isinstance(kernel, Gibbs)
-    return [Caution("quadrature", ConvergenceWarning, message)] * bool(doubtful)
+    return [Caution("quadrature", ConvergenceWarning, message)]
 
 
-def _mixed_rows(model: "SystemModel", method: str) -> int:
-    """The number of rows that a mixture's components hold."""
-    if not parts.notes(model) or method in AUGMENTED:
-        return model.nobs
-    equations = model.design.equations.values()
-    return next(int(e.observed.sum()) for e in equations if not e.rule.discrete)
+def draw_width(layout: Layout, errors: Errors) -> int:
+    """About how many numbers a draw of the parameters stores."""
+    points = sum(term.size for term in layout.smooths)
+    return 3 * (layout.size + errors.slots * len(layout) ** 2 + points)
 
 
-def draw_width(layout: Layout, slots: int) -> int:
-    """About how many numbers a draw of the parameters stores, with `slots` mixture components."""
-    return 3 * (layout.size + slots * len(layout) ** 2 + sum(term.size for term in layout.smooths))
+class SampledSystem(StatedSystem):
+    sampling_methods: ClassVar[tuple[str, ...]] = METHODS
 
+    def unweighted(self) -> "SampledSystem":
+        """The model on repeated rows, since every row has latent data of its own."""
+        if self.rows.weight_type is None:
+            return self
+        if self.rows.weight_type == "sampling":
+            raise OptionError("Sampling weights define no posterior. Use fit().")
+        if self.nobs > _MOST_REPEATED_ROWS:
+            raise OptionError(
+                f"Sampling repeats each row by its weight, up to {_MOST_REPEATED_ROWS:,} rows."
+            )
+        rows = np.repeat(np.arange(len(self.rows)), self.row_weights().astype(int))
+        arguments = self.given | {"weights": None, "weight_type": None}
+        return type(self)(data=self.rows.frame.iloc[rows], **arguments)
 
-def values_and_extras(model: "SystemModel", record: dict) -> tuple[dict, np.ndarray, dict]:
-    """The labels and values of the draws in the user's units, and the other draws."""
-    design, extras = model.design, {}
-    counted = [name for name in ("components", "concentration") if name in record]
-    kinds = model.report.kinds | dict.fromkeys(counted, "hyperparameter")
-    columns = [
-        model.report.values(record["values"]),
-        *(record[name][..., None] for name in counted),
-    ]
-    for j, (name, equation) in enumerate(design.equations.items() if "latent" in record else ()):
-        extras[f"latent[{name}]"] = record["latent"][:, :, j, : len(design.frame)] * equation.scale
-    for k, term in enumerate(design.smooths):
-        scale = design.equations[term.equation].scale
-        extras[term.label] = record[f"function_{k}"] * scale
-        kinds[term.term.variance_label(term.equation)] = "hyperparameter"
-        columns.append(record[f"smoothness_{k}"][..., None] * scale**2 / np.ptp(term.points))
-    if not isinstance(model.errors, str):
-        extras |= mixtures.components_in_user_units(design, record)
-    return kinds, np.concatenate(columns, axis=-1), extras
+    def independent(self) -> "SampledSystem":
+        """The model with independent errors, if there is one."""
+        return self
 
+    def sampled_as(self, method: str) -> "SampledSystem":
+        model = self.unweighted()
+        if self.errors.mixture is not None:
+            mixtures.check_intercepts(self.design)
+        return model.independent() if method == INDEPENDENCE else model
 
-def sample_system(
-    model: "SystemModel",
-    method: str,
-    keep_latent: bool,
-    start: Posterior | None,
-    precision: str,
-    **settings: int,
-) -> Posterior:
-    design, layout = model.design, model.design.layout
-    kernel: Any = choose_kernel(method, layout, model.errors, model.nu, keep_latent)
-    slots = getattr(kernel.law, "size", 0)
-    if slots:
-        mixtures.check_intercepts(design)
-    data = design.arrays_with_all_covariates() if method in AUGMENTED else design.arrays
-    prior = model.engine_prior(kernel.law.free_scale)
-    width = draw_width(layout, slots) + keep_latent * 2 * len(layout) * len(data.weight)
-    states = continued_states(model, start, method, settings)
-    if start is not None:
-        parts.check_continuable(model, start)
-    output = run_chains(
-        kernel,
-        data,
-        prior,
-        width=width,
-        states=states,
-        precision=precision,
-        **settings,
-    )
-    kinds, values, extras = values_and_extras(model, output.draws)
-    slow = isinstance(kernel, Gibbs) and has_marginal_moves(layout, model.errors)
-    words = describe_prior(
-        model.prior, layout, model.errors, model.nu is not None, kernel.law.free_scale
-    )
-    numerical = [*mixtures.truncation_doubts(output.draws, slots)]
-    numerical += _quadrature_doubts(kernel, layout, output.draws["values"])
-    return make_posterior(
-        model,
-        output,
-        settings,
-        method=method,
-        kinds=kinds,
-        values=values,
-        extras=extras,
-        doubts=(*separation_doubts(separation(design)), *model.design_doubts, *numerical),
-        remedy="Try "
-        + "method='auto', " * slow
-        + "more draws, a longer warmup, or thin= to run longer.",
-        describe=lambda posterior: [
-            *_correlation_findings(posterior),
-            *mixtures.normality_findings(posterior, prior, _mixed_rows(model, method)),
-            *parts.notes(model),
-            words,
-        ],
-    )
+    def sampler(
+        self, problem: Problem[SystemData], source: Source, method: str, keep_latent: bool
+    ) -> Sampler:
+        if method == INDEPENDENCE and not self.stated.independent:
+            raise OptionError(
+                f"method={INDEPENDENCE!r} is for Heckman and TwoPart models, and in a study it "
+                "needs model = 'TwoPart'."
+            )
+        data, layout = problem.data, problem.data.layout
+        kernel = choose_kernel(method, layout, self.errors, keep_latent)
+        free_scale = method == UNIDENTIFIED or self.errors.mixture is not None
+        prior = resolve_prior(self.prior, self.stated, problem, self.errors, free_scale)
+        width = draw_width(layout, self.errors) + keep_latent * 2 * len(layout) * len(data.weight)
+
+        labels, factors = [], []
+        if isinstance(self.errors.mixture, DirichletProcess):
+            labels, factors = [("components",) * 2, ("concentration",) * 2], [1.0, 1.0]
+        for k, (name, term) in enumerate(self.stated.smooths):
+            labels.append((term.variance_label(name), f"smoothness_{k}"))
+            factors.append(problem.scales[layout.smooths[k].equation] ** 2 / data.smooths[k].reach)  # type: ignore[arg-type]
+        data = source.with_all_covariates(data) if method in AUGMENTED else data
+        return Sampler(kernel, data, prior, width, tuple(labels), tuple(factors))
+
+    def check_continuable(self, start: Posterior) -> None:
+        parts.check_continuable(self.design.layout, self.errors.mixture is not None, start)
+
+    def extras(self, record: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        design, extras = self.design, {}
+        if "latent" in record:
+            for j, (name, equation) in enumerate(design.equations.items()):
+                latent = record["latent"][:, :, j, : len(design.frame)]
+                extras[f"latent[{name}]"] = latent * equation.scale
+        for k, term in enumerate(design.smooths):
+            extras[term.label] = record[f"function_{k}"] * design.equations[term.equation].scale
+        if self.errors.mixture is not None:
+            extras |= mixtures.components_in_user_units(design, record)
+        return extras
+
+    def sampling_cautions(
+        self, sampler: Sampler, record: Mapping[str, np.ndarray]
+    ) -> list[Caution]:
+        return [
+            *super().sampling_cautions(sampler, record),
+            *mixtures.truncation_doubts(record, self.errors.slots),
+            *_quadrature_cautions(sampler.kernel, self.design.layout, record["values"]),
+        ]
+
+    def mixing_remedy(self, sampler: Sampler) -> str:
+        remedy = super().mixing_remedy(sampler)
+        if isinstance(sampler.kernel, Gibbs) and has_marginal_moves(
+            self.design.layout, self.errors
+        ):
+            return remedy.replace("Try", "Try method='auto',")
+        return remedy
+
+    def _mixed_rows(self, method: str) -> int:
+        """The number of rows that a mixture's components hold."""
+        if not self.notes() or method in AUGMENTED:
+            return self.nobs
+        equations = self.design.equations.values()
+        return next(int(e.observed.sum()) for e in equations if not e.rule.discrete)
+
+    def posterior_notes(self, posterior: Posterior, sampler: Sampler) -> Sequence[str]:
+        rows, free_scale = self._mixed_rows(posterior.method), posterior.method == UNIDENTIFIED
+        return [
+            *_correlation_findings(posterior, self.effect),
+            *mixtures.normality_findings(posterior, sampler.prior, rows),  # type: ignore[arg-type]
+            describe_prior(self.prior, self.design.layout, self.errors, free_scale),
+        ]

@@ -1,7 +1,6 @@
 """Data sets simulated from a system's prior or posterior, at the observed covariates."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,30 +10,34 @@ from jax import Array
 
 from jaxsel.data.design import Design
 from jaxsel.data.smooths import covariate
-from jaxsel.exceptions import OptionError
+from jaxsel.estimators.evidence import (
+    check_data_sets,
+    reported_values,
+)
+from jaxsel.exceptions import OptionError, check_count
 from jaxsel.latent.parameters import error_parameters, position_of
 from jaxsel.latent.simulate import simulate
 from jaxsel.latent.system import Layout, SystemData
+from jaxsel.mcmc.driver import Record
 from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
+from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.parameters import draw_prior
-from jaxsel.models.base import check_count
-from jaxsel.models.predictive import check_data_sets
-from jaxsel.models.system.errors import error_law
+from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
-from jaxsel.models.system.parts import estimated_layout
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
-from jaxsel.models.system.sampling import draw_width, values_and_extras
+from jaxsel.models.system.sampling import SampledSystem, draw_width
 from jaxsel.numerics import draws, linalg
+from jaxsel.numerics.draws import make_key
+from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
 
-if TYPE_CHECKING:
-    from jaxsel.models.system.model import SystemModel
-
 
 @partial(jax.jit, static_argnums=(1, 4))
-def _prior_draws(key: Array, law: Any, data: SystemData, prior: Any, count: int) -> Any:
-    def one(key: Array) -> Any:
+def _prior_draws(
+    key: Array, law: ErrorLaw, data: SystemData, prior: SystemPrior, count: int
+) -> Record:
+    def one(key: Array) -> Record:
         parameters = draw_prior(key, law, data.layout, prior)
         return Gibbs(law).report(GibbsState(parameters, ()), SweepData(data, (), None), prior)
 
@@ -83,7 +86,7 @@ def _data_set(
     structure, layout, names = design.structure, design.layout, list(design.equations)
     unknown = {}
 
-    def index(j: int, known: dict[int, Array]) -> Any:
+    def index(j: int, known: dict[int, Array]) -> Array:
         sources = structure.endogenous(names[j])
         frame = _with_responses(design, {s: np.asarray(known[names.index(s)]) for s in sources})
         with np.errstate(all="ignore"):
@@ -115,7 +118,7 @@ def observed_responses(design: Design) -> pd.DataFrame:
 
 
 def _predictive(
-    model: "SystemModel", layout: Layout, source: str, values: np.ndarray, extras: dict, seed: int
+    model: SampledSystem, layout: Layout, source: str, values: np.ndarray, extras: dict, seed: int
 ) -> Predictive:
     design, structure = model.design, model.design.structure
     for other in {other for name in structure.equations for other in structure.endogenous(name)}:
@@ -142,37 +145,35 @@ def _predictive(
     return Predictive(source, _observed_frame(design), len(values), one)
 
 
-def prior_predictive(model: "SystemModel", count: int, seed: int) -> Predictive:
-    design, law = model.design, error_law(model.errors, model.nu, layout=model.design.layout)
-    count = check_data_sets(count, draw_width(design.layout, getattr(law, "size", 0)))
+def prior_predictive(self: SampledSystem, draws: int = 200, seed: int = 0) -> Predictive:
+    """Data sets simulated from the prior, at the observed covariates."""
+    model = self.unweighted()
+    design, law = model.design, model.errors.sweep_law(model.design.layout)
+    count = check_data_sets(draws, draw_width(design.layout, model.errors))
     seed = check_count("seed", seed, 0)
     with jax.enable_x64(True):
-        key = jax.random.fold_in(draws.make_key(seed), 0)
+        key = jax.random.fold_in(make_key(seed), 0)
         found = jax.device_get(_prior_draws(key, law, design.arrays, model.engine_prior(), count))
-    _, values, extras = values_and_extras(model, found)
-    return _predictive(
-        model, design.layout, "prior", model.report.engine_order(values), extras, seed
-    )
+    values = model.posed.report.engine_order(model.posed.report.values(found["values"]))
+    return _predictive(model, design.layout, "prior", np.asarray(values), model.extras(found), seed)
 
 
 def posterior_predictive(
-    model: "SystemModel", posterior: Posterior, count: int, seed: int
+    model: SampledSystem, posterior: Posterior, draws: int, seed: int
 ) -> Predictive:
     # Stored latent data are large, and new data sets do not depend on them.
     needed = {name: x for name, x in posterior.extras.items() if not name.startswith("latent[")}
     width = sum(stack[0, 0].size for stack in (posterior.values, *needed.values()))
-    count, seed = check_data_sets(count, width), check_count("seed", seed, 0)
-    if not set(model.report.kinds) <= set(posterior.kinds):
-        raise OptionError("This needs the draws of the model's parameters, not derived ones.")
+    count, seed = check_data_sets(draws, width), check_count("seed", seed, 0)
     chains, length = posterior.values.shape[:2]
     chosen = np.divmod(np.linspace(0, chains * length - 1, count).astype(int), length)
-    values = model.report.engine_order(posterior.values[chosen])
-    extras = {name: draws[chosen] for name, draws in needed.items()}
-    return _predictive(model, estimated_layout(model, posterior), "posterior", values, extras, seed)
+    values = model.posed.report.engine_order(reported_values(posterior, model.posed.report)[chosen])
+    extras = {name: stack[chosen] for name, stack in needed.items()}
+    return _predictive(model, model.estimated_layout(posterior), "posterior", values, extras, seed)
 
 
 def simulated_residuals(
-    model: "SystemModel", result: Any, equation: str | None, count: int
+    model: SampledSystem, result: Result, equation: str | None, count: int
 ) -> list[pd.Series]:
     """The residuals of data sets simulated from a posterior, or from a fit's estimates."""
     design, name = model.design, chosen_equation(model.design, equation)
@@ -183,8 +184,8 @@ def simulated_residuals(
     if isinstance(result, Posterior):
         data_sets = posterior_predictive(model, result, count, 0)
     else:
-        values = np.tile(model.report.engine_order(result.estimates), (count, 1))
-        data_sets = _predictive(model, estimated_layout(model, result), "fitted", values, {}, 0)
+        values = np.tile(model.posed.report.engine_order(result.params.to_numpy()), (count, 1))
+        data_sets = _predictive(model, model.estimated_layout(result), "fitted", values, {}, 0)
     mean = result.predict(kind=residual_parts(design, name)[0], equation=name).to_numpy()
     column, own = _response_column(design, name), design.structure.equations[name]
     residuals = []

@@ -1,0 +1,152 @@
+"""A user's table, as a source of checked arrays."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from types import ModuleType
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsel.data.design import Design, build_design
+from jaxsel.data.encoding import Encoding, encode
+from jaxsel.data.expressions import Expression
+from jaxsel.data.formulas import Formula
+from jaxsel.data.frames import name_rows, select_columns
+from jaxsel.data.identification import whitening
+from jaxsel.data.levels import row_places
+from jaxsel.data.responses import code_binary, evaluate, numbers
+from jaxsel.data.source import Categories, Regressors, SystemColumns
+from jaxsel.data.structure import Structure
+from jaxsel.data.weights import ByRow, cluster_codes
+from jaxsel.exceptions import DataError, listing
+from jaxsel.latent.system import JointLaw, SystemData
+from jaxsel.numerics.arrays import Values
+
+
+class TableSource:
+    """A `Source` that drops incomplete rows, refuses bad data, and orthogonalises regressors.
+
+    Args:
+        table: the whole table, so that `fit(cluster=...)` can name any column.
+        names: the columns that every row needs.
+        weight_column, weight_type: the weights, if there are any.
+
+    Attributes:
+        source: the columns in use, with every row.
+        kept, frame: which rows are in use, and those rows.
+        missing, dropped: the rows dropped for missing values, by column and in all.
+        encodings: by name, how each formula that was read makes its regressors.
+        design: the system that was read, if one was.
+    """
+
+    array_module: ModuleType = np
+    design: Design
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        names: Iterable[str],
+        weight_column: str | None = None,
+        weight_type: str | None = None,
+    ) -> None:
+        self.table, self.weight_column, self.weight_type = table, weight_column, weight_type
+        self.source = select_columns(table, filter(None, [*names, weight_column]))
+        present = np.ones(len(table), bool)
+        if weight_column:
+            present = (self.source[weight_column] != 0).to_numpy()
+        absent = self.source.isna()[present]
+        self.missing = {name: int(count) for name, count in absent.sum().items() if count}
+        self.kept = present & self.source.notna().all(axis=1).to_numpy()
+        self.frame, self.dropped = self.source[self.kept], int(absent.any(axis=1).sum())
+        if not len(table):
+            raise DataError("The data have no rows.")
+        if not self.kept.any():
+            cause = f" Values are missing in {listing(self.missing)}." if self.missing else ""
+            raise DataError(f"The data have no complete rows.{cause}")
+        self.encodings: dict[str, Encoding] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def stated_weights(self) -> np.ndarray:
+        name = self.weight_column
+        return self.frame[name].to_numpy(float) if name else np.ones(len(self))
+
+    @property
+    def weight_unit(self) -> float:
+        return float(self.stated_weights.mean()) if self.weight_type == "sampling" else 1.0
+
+    @property
+    def weights(self) -> Array:
+        return self.stated_weights / self.weight_unit  # type: ignore[return-value]
+
+    def describe_dropped(self) -> str:
+        counts = ", ".join(f"{name}: {count:,}" for name, count in self.missing.items())
+        return f"{self.dropped:,} rows with missing values ({counts})"
+
+    def regressors(self, formula: Formula, name: str) -> Regressors:
+        encoding, matrix = encode(formula, self.frame, self.source)
+        self.encodings[name], transform = encoding, whitening(matrix, encoding.columns, name)
+        return Regressors(transform.T @ matrix.T, transform, encoding.columns)  # type: ignore[arg-type]
+
+    def check_rank(self, matrix: Array, columns: Sequence[str], name: str) -> None:
+        whitening(np.asarray(matrix).T, columns, name)
+
+    def numbers(self, expression: Expression) -> Array:
+        return numbers(evaluate(expression, self.frame, self.source)).values  # type: ignore[return-value]
+
+    def binary(self, expression: Expression) -> Array:
+        series = evaluate(expression, self.frame, self.source)
+        plain = series.dtype.kind in "biuf" and series.isin([0, 1]).all()
+        remedy = f"Write the comparison that means one, such as '{expression.text} == 2'."
+        coded = series if plain else code_binary(series, None, remedy=remedy).values
+        return np.asarray(coded, float)  # type: ignore[return-value]
+
+    def categories(
+        self, expression: Expression, levels: Sequence[Hashable] | None = None
+    ) -> Categories:
+        series = evaluate(expression, self.frame, self.source)
+        if levels is None:
+            try:
+                codes, found = pd.factorize(series, sort=True)
+            except TypeError:
+                codes, found = pd.factorize(series)
+            return Categories(codes, tuple(found.tolist()))
+        codes = row_places(series, levels)
+        self.require(codes >= 0, f"{expression.text!r} is not one of {listing(levels, 20)}")
+        empty = [level for code, level in enumerate(levels) if code not in codes]
+        if empty:
+            raise DataError(
+                f"No row has {expression.text} = {empty[0]!r}. Leave it out of levels=."
+            )
+        return Categories(codes, tuple(levels))  # type: ignore[arg-type]
+
+    def require(self, sound: Values | bool, fault: str) -> None:
+        if not np.all(sound):
+            place = (
+                f" in {name_rows(self.frame.index, ~np.asarray(sound))}" if np.ndim(sound) else ""
+            )
+            raise DataError(f"{fault}{place}.")
+
+    def clusters(self, cluster: ByRow) -> tuple[Array, int]:
+        codes = cluster_codes(self.table, cluster, self.kept)
+        return codes, int(codes.max()) + 1  # type: ignore[return-value]
+
+    def system(self, structure: Structure, law: JointLaw) -> SystemColumns:
+        """A row needs just the columns of the equations that it is observed in."""
+        design = build_design(structure, self.table, law, self.weight_column, self.weight_type)
+        self.design, self.source, self.frame = design, design.source, design.frame
+        self.kept, self.missing, self.dropped = design.kept, design.missing, design.dropped
+        self.encodings = {name: e.encoding for name, e in design.equations.items()}
+        count = design.layout.coefficient_count + len(design.layout.scale_slots)
+        return SystemColumns(
+            design.arrays,
+            {name: encoding.columns for name, encoding in self.encodings.items()},
+            design.to_user[:count, :count],  # type: ignore[arg-type]
+            tuple(equation.scale for equation in design.equations.values()),
+            float(design.log_jacobian @ design.weights),
+        )
+
+    def with_all_covariates(self, data: SystemData) -> SystemData:
+        return self.design.arrays_with_all_covariates()

@@ -1,0 +1,1 @@
+"""Estimators: each takes a problem to its estimates, on a table or in a study."""

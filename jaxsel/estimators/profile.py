@@ -1,0 +1,39 @@
+"""A system's profile likelihood in one correlation."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsel.estimators.maxima import tolerance
+from jaxsel.exceptions import OptionError
+from jaxsel.latent.parameters import COUNT_RHO_LIMIT
+from jaxsel.latent.system import SystemData
+from jaxsel.mle.optimize import hold, newton
+from jaxsel.problem import Problem
+from jaxsel.runtime.progress import progress_bar
+
+
+def profile_likelihood(problem: Problem[SystemData], label: str, values: np.ndarray) -> pd.Series:
+    """The highest log-likelihood found with the correlation held at each value; NaN if none."""
+    family, data, layout = problem.family, problem.data, problem.data.layout
+    assert family is not None
+    slot = [own.name for own in problem.report.labels].index(label)
+    j, k = next(pair for pair, place in layout.correlation_slots.items() if place == slot)
+    if layout.equations[j].links[0] != k:
+        raise OptionError(
+            f"{label} is held only through partial correlations, so it has no profile."
+        )
+    if slot in layout.count_correlation_slots:
+        # Beyond this limit a count's likelihood cannot be computed well.
+        values = values * COUNT_RHO_LIMIT / np.max(np.abs(values))
+    objective, start, box, heights = (
+        family.objective(data),
+        family.start(data),
+        family.limits(data),
+        [],
+    )
+    with progress_bar("Profile", len(values)) as advance, np.errstate(all="ignore"):
+        for value in values:
+            end = newton(objective, start, hold(box, [slot], np.arctanh(value)), tolerance(data))
+            heights.append(float(problem.user_loglik(end.value)) if end.converged else np.nan)
+            advance(1)
+    return pd.Series(heights, pd.Index(values, name=label), name="loglik")

@@ -1,0 +1,160 @@
+"""Sampling the posterior, for every model that has a sampler."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsel.data.source import Source
+from jaxsel.estimators.base import Estimable, Estimates, Estimator
+from jaxsel.exceptions import EstimationError, OptionError, check_choice, check_count
+from jaxsel.mcmc import chunks, driver
+from jaxsel.numerics.arrays import namespace
+from jaxsel.problem import Problem, Sampler
+from jaxsel.results.packing import as_plain
+from jaxsel.results.posterior import Posterior
+
+#: The most numbers that one run may store: 4 GB of them.
+MOST_STORED = 500_000_000
+MOST_CHAINS = 1_000
+
+
+def _sampler(problem: Problem) -> Sampler:
+    assert problem.sampler is not None
+    return problem.sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling(Estimator):
+    """The options are those of `Model.sample`."""
+
+    name: ClassVar[str] = "bayes"
+
+    draws: int = 1000
+    warmup: int = 500
+    chains: int = 4
+    seed: int = 0
+    method: str = "auto"
+    thin: int = 1
+    keep_latent: bool = False
+    start: Posterior | None = None
+    precision: str = "float64"
+    progress: bool = True
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        least = {"draws": 10, "warmup": 0, "chains": 1, "thin": 1}
+        return {name: check_count(name, getattr(self, name), low) for name, low in least.items()}
+
+    def _check_size(self, width: int) -> None:
+        chains, draws = self.sizes["chains"], self.sizes["draws"]
+        if chains > MOST_CHAINS:
+            raise OptionError(
+                f"chains={chains:,} is above the limit of {MOST_CHAINS:,}. Four is usual."
+            )
+        if draws * chains * width > MOST_STORED:
+            raise OptionError(
+                f"{chains} chains of {draws:,} draws would store {draws * chains * width:,} "
+                f"numbers; the limit is {MOST_STORED:,}. Ask for fewer draws, with thin= to run "
+                "as long."
+            )
+
+    def _check_start(self, start: object, model: Estimable) -> None:
+        """Refuse an earlier posterior that was not drawn as this one will be."""
+        if not (isinstance(start, Posterior) and start.last_states):
+            raise OptionError("start= takes the result of an earlier sample() of this model.")
+        described = [repr(as_plain(own.arguments)) for own in (model, start.model)]
+        same_data = model.stored_data().equals(start.model.stored_data())
+        if described[0] != described[1] or not same_data:
+            raise OptionError("start= comes from another model, or from other data.")
+        if (self.method, self.chains) != (start.method, len(start.values)):
+            raise OptionError(
+                f"To continue it, use method={start.method!r} and chains={len(start.values)}."
+            )
+        if self.seed == start.settings["seed"]:
+            raise OptionError(
+                "Continue with another seed, or the same random numbers would be reused."
+            )
+        model.check_continuable(start)
+
+    def prepare(self, problem: Problem, model: Estimable, source: Source) -> Problem:
+        if problem.weight_type == "sampling":
+            raise OptionError("Sampling weights define no posterior. Use fit().")
+        check_choice("precision", self.precision, ("float64", "float32"))
+        check_count("seed", self.seed, 0)
+        sampler = model.sampler(problem, source, self.method, self.keep_latent)
+        self._check_size(sampler.width)
+        if self.start is not None:
+            self._check_start(self.start, model)
+        return replace(problem, sampler=sampler)
+
+    def labels(self, problem: Problem) -> dict[str, str]:
+        extra = [label for label, _ in _sampler(problem).hyperparameters]
+        return problem.report.kinds | dict.fromkeys(extra, "hyperparameter")
+
+    def _run_on_table(self, sampler: Sampler) -> driver.Run:
+        states = None if self.start is None else self.start.last_states
+        try:
+            output = chunks.run_in_chunks(
+                sampler.kernel,
+                int(self.seed),
+                sampler.data,
+                sampler.prior,
+                states=states,
+                precision=self.precision,
+                progress=self.progress,
+                **self.sizes,
+            )
+        except chunks.StatesDoNotFit as error:
+            raise OptionError(
+                "These chains cannot be continued: another version of jaxsel made them."
+            ) from error
+        double = {
+            name: np.asarray(stack, float) if stack.dtype.kind == "f" else stack
+            for name, stack in output.draws.items()
+        }
+        return output._replace(draws=double)  # type: ignore[arg-type]
+
+    def run(self, key: Array | None, problem: Problem) -> Estimates:
+        sampler = _sampler(problem)
+        if key is None:
+            output = self._run_on_table(sampler)
+        else:
+            output = driver.run(sampler.kernel, key, sampler.data, sampler.prior, **self.sizes)
+        return Estimates(draws=reported_draws(output.draws, problem, sampler), details=output)
+
+    def present(self, found: Estimates, problem: Problem, model: Estimable) -> Posterior:
+        sampler, output = _sampler(problem), driver.Run(*found.details)
+        record = {name: np.asarray(stack) for name, stack in output.draws.items()}
+        if not np.all(np.isfinite(record["values"])):
+            raise EstimationError(
+                "The sampler produced infinite or undefined draws. The prior is probably too "
+                "vague, or far from the scale of the data."
+            )
+        draft = Posterior(
+            model=model,  # type: ignore[arg-type]
+            method=self.method,
+            kinds=self.labels(problem),
+            nobs=model.nobs,
+            values=np.asarray(found.draws),
+            extras=model.extras(record),
+            settings={"warmup": self.warmup, "thin": self.thin, "seed": self.seed},
+            sample_stats=output.info,  # type: ignore[arg-type]
+            last_states=tuple(jax.tree.leaves(output.states)),
+        )
+        cautions = model.sampling_cautions(sampler, record)
+        cautions += draft.mixing_doubts(model.mixing_remedy(sampler))
+        notes = (*model.posterior_notes(draft, sampler), *model.notes())
+        posterior = replace(draft, doubts=tuple(cautions), notes=notes)
+        vars(posterior)["_mixing"] = draft._mixing
+        return posterior
+
+
+def reported_draws(record: driver.Record, problem: Problem, sampler: Sampler) -> Array:
+    """The draws in the user's units, with the labels of `Sampling.labels` along the last axis."""
+    columns = [problem.report.values(record["values"])]
+    for (_, name), factor in zip(sampler.hyperparameters, sampler.factors, strict=True):
+        columns.append(record[name][..., None] * factor)
+    return namespace(columns).concatenate(columns, axis=-1)

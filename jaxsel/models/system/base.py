@@ -1,0 +1,157 @@
+"""A system of latent equations as it is stated, and as a problem. `model.py` adds its abilities."""
+
+import inspect
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxsel import priors
+from jaxsel.data.design import Design
+from jaxsel.data.source import Source
+from jaxsel.data.structure import Structure
+from jaxsel.estimators.base import Estimator
+from jaxsel.estimators.likelihood import MaximumLikelihood
+from jaxsel.estimators.two_step import TwoStep
+from jaxsel.exceptions import OptionError
+from jaxsel.families.system import SystemFamily
+from jaxsel.latent.responses import Binary, Censored, Continuous
+from jaxsel.latent.system import Layout, SystemData
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.models.base import Model
+from jaxsel.models.system import checks, parts
+from jaxsel.models.system.errors import Errors, as_errors
+from jaxsel.models.system.prior import resolve_prior
+from jaxsel.problem import Problem, Report
+from jaxsel.results.base import Result
+from jaxsel.results.cautions import Caution
+
+
+def _boundary_cause(kind: str, value: float, layout: Layout) -> str:
+    if kind == "rho" and layout.counts:
+        return (
+            f"is at {value:.2f}, the limit for a count's likelihood. "
+            "sample(method='gibbs') has no such limit"
+        )
+    if kind == "rho":
+        return (
+            f"is at its boundary, {np.sign(value):+.0f}: the equations' errors look identical, "
+            "as when a tobit variable is fitted as selection"
+        )
+    if kind == "sigma" and layout.counts:
+        return "is at its boundary, zero: the count varies no more than a Poisson's"
+    if kind == "nu" and np.isinf(value):
+        return "is at its boundary, infinity: the errors look normal"
+    if kind == "nu":
+        return f"is at its lower boundary, {value:g}: look for many tied values"
+    return f"is at its boundary, {value:g}"
+
+
+class StatedSystem(Model):
+    """A subclass states its equations in `structure`."""
+
+    estimators: ClassVar[tuple[type[Estimator], ...]] = (MaximumLikelihood, TwoStep)
+
+    @staticmethod
+    @abstractmethod
+    def structure(*arguments: Any, **options: Any) -> Structure:
+        """The equations, from those arguments of the constructor that describe them."""
+
+    @cached_property
+    def errors(self) -> Errors:
+        return as_errors(self.arguments.get("errors", "normal"), self.arguments.get("nu"))
+
+    @cached_property
+    def stated(self) -> Structure:
+        """The structure for the constructor's arguments."""
+        names = inspect.signature(self.structure).parameters
+        structure = self.structure(**{k: v for k, v in self.arguments.items() if k in names})
+        counted = any(response.kind == "count" for response in structure.equations.values())
+        if counted and not self.errors.normal:
+            raise OptionError("A count needs errors='normal', for its mean to be known to exist.")
+        reverse = isinstance(self.prior.covariance, priors.Obrizan)
+        return replace(structure, reverse_links=True) if reverse else structure
+
+    @property
+    def design(self) -> Design:
+        return self.rows.design
+
+    def _is_heckmans(self, layout: Layout) -> bool:
+        """Whether it has a probit for selection, a linear outcome and normal errors."""
+        rules, outcome = [type(e.rule) for e in layout.equations], layout.equations[-1]
+        plain = rules == [Binary, Continuous] and outcome.observed_if == outcome.links == (0,)
+        return plain and self.stated.short_labels and self.errors.normal and not layout.smooths
+
+    def problem(self, source: Source) -> Problem[SystemData]:
+        system = source.system(self.stated, self.errors.law)
+        layout = system.data.layout
+        labels = tuple(self.stated.labels(layout, system.columns))
+        with_lambda = {"sigma", "rho"} <= {label.name for label in labels}
+        return Problem(
+            SystemFamily(self.errors.fixed),
+            system.data,
+            Report(labels, system.to_user, tuple(self.stated.report_order(layout)), with_lambda),
+            len(source),
+            weight_type=source.weight_type,
+            loglik_scale=source.weight_unit,
+            loglik_shift=system.log_jacobian,
+            scales=system.scales,
+            has_two_step=self._is_heckmans(layout),
+        )
+
+    def require_likelihood(self, problem: Problem[SystemData]) -> None:
+        if self.stated.smooths:
+            raise OptionError("Smooth terms are estimated by sample(). For fit(), use bs(x, df=5).")
+        self.errors.require_likelihood("Use sample().")
+        if not problem.data.layout.has_likelihood:
+            raise OptionError("This model has no likelihood in closed form. Use sample().")
+
+    def separation(self) -> list[str]:
+        return checks.separation(self.design)
+
+    @cached_property
+    def _design_cautions(self) -> list[Caution]:
+        return checks.exclusion_doubts(self.design)
+
+    def design_cautions(self) -> list[Caution]:
+        return list(self._design_cautions)
+
+    def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
+        labels = [self.posed.report.labels[slot] for slot in np.flatnonzero(stopped).tolist()]
+        return [
+            f"{name} {_boundary_cause(kind, values[name], self.design.layout)}. "
+            "It has no standard error; the others hold it fixed."
+            for name, kind in labels
+        ]
+
+    def notes(self) -> list[str]:
+        return parts.notes(self.design.layout, self.errors.mixture is not None)
+
+    def estimated_layout(self, result: Result) -> Layout:
+        return parts.estimated_layout(self.design.layout, self.errors.mixture is not None, result)
+
+    def engine_prior(self, free_scale: bool = False) -> SystemPrior:
+        """The prior as arrays, for `design.arrays`."""
+        return resolve_prior(self.prior, self.stated, self.posed, self.errors, free_scale)
+
+    def response_facts(self) -> dict[str, str]:
+        facts = {}
+        for name, response in self.stated.equations.items():
+            equation, left = self.design.equations[name], response.parsed.response
+            words = [left.text if left else "outcome not missing"]
+            if not equation.observed.all():
+                words.append(f"observed on {equation.observed.sum():,} rows")
+            values = equation.values[equation.observed]
+            if isinstance(equation.rule, Binary):
+                words.append(f"equal to {equation.levels[1]} on {int(values.sum()):,} rows")
+            elif isinstance(equation.rule, Censored):
+                words.append(f"censored on {np.count_nonzero(equation.rule.encode(values)[1]):,}")
+            facts[f"Equation {name}"] = ", ".join(words)
+        return facts
+
+    def facts(self) -> dict[str, str]:
+        link = self.design.layout.link
+        return super().facts() | {"Errors": type(link).__name__ if link else self.errors.describe()}

@@ -16,8 +16,8 @@ from jaxsel.data.encoding import encode
 from jaxsel.data.formulas import parse_formula
 from jaxsel.data.frames import as_frame, select_columns
 from jaxsel.results.packing import Packer, unpack
+from jaxsel.studies.config.schema import FitConfig
 from jaxsel.studies.fits import build_models
-from jaxsel.studies.schema import FitConfig
 
 from storages import STORAGES, table
 

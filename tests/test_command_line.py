@@ -98,13 +98,17 @@ def test_the_cache_serves_later_processes_and_survives_damage(tmp_path):
     command = [sys.executable, "-m", "jaxsel", "fit", "mroz", "--json", "--method", "twostep"]
     command += ["--outcome", OUTCOME, "--selection", SELECTION]
     environment = os.environ | {"JAXSEL_CACHE": str(tmp_path)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR")
 
     def fit():
         return subprocess.run(command, env=environment, check=True, capture_output=True).stdout
 
+    def entries():
+        return {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
+
     first = fit()
-    (traced,) = tmp_path.glob("traced-*")
-    written = traced.stat().st_mtime_ns
-    assert fit() == first and traced.stat().st_mtime_ns == written
-    traced.write_bytes(b"damaged")
-    assert fit() == first and traced.stat().st_size > 1000
+    written = entries()
+    assert written and fit() == first and entries() == written
+    for path in written:
+        path.write_bytes(b"damaged")
+    assert fit() == first and all(len(content) > 100 for content in entries().values())

@@ -27,12 +27,11 @@ USE_THE_CACHE = """
 import sys
 import jax, numpy as np
 import jaxsel as js
-from jaxsel.runtime.cache import remembered_jit
 
 js.enable_cache(sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 weights = np.sqrt(np.arange(2000, dtype=np.float32))  # Most of each entry is these numbers.
-print(remembered_jit(lambda x: x @ weights)(np.ones(2000, np.float32)))
+print(jax.jit(lambda x: x @ weights)(np.ones(2000, np.float32)))
 """
 
 
@@ -101,10 +100,10 @@ def test_a_cut_result_of_format_1_is_refused(tmp_path):
 
 def test_damaged_cache_entries_are_made_again(tmp_path):
     first = run_python(USE_THE_CACHE, tmp_path)
-    (traced,), compiled = tmp_path.glob("traced-*"), list(tmp_path.glob("*-cache"))
+    compiled = list(tmp_path.glob("*-cache"))
     assert compiled
     for damage in (lambda x: zeroed(x, len(x) // 2), lambda x: x[: len(x) // 2]):
-        damaged = {path: damage(path.read_bytes()) for path in [traced, *compiled]}
+        damaged = {path: damage(path.read_bytes()) for path in compiled}
         for path, content in damaged.items():
             path.write_bytes(content)
         assert run_python(USE_THE_CACHE, tmp_path) == first

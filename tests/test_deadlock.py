@@ -11,8 +11,8 @@ import pytest
 
 import jaxsel as js
 from jaxsel.numerics import lapack, linalg
-from jaxsel.studies.config import parse_config
-from jaxsel.studies.study import Study
+from jaxsel.studies.config.reading import parse_config
+from jaxsel.studies.running.study import Study
 
 from lowering import batched_lapack_calls
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxsel as js
-from jaxsel.studies.config import read_toml
+from jaxsel.studies.config.reading import read_toml
 
 from references import OUTCOME, SELECTION, mroz, simulated
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from jaxsel.studies.config import parse_config
-from jaxsel.studies.schema import StudyConfig
-from jaxsel.studies.study import Study
+from jaxsel.studies.config.reading import parse_config
+from jaxsel.studies.config.schema import StudyConfig
+from jaxsel.studies.running.study import Study
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {

@@ -32,9 +32,9 @@ def numpyro_draws(model):
         kernel = NUTS(model.to_numpyro(), dense_mass=True)
         sampler = MCMC(kernel, num_warmup=600, num_samples=4000, progress_bar=False)
         sampler.run(jax.random.key(0))
-        return np.stack([sampler.get_samples()[label] for label in model.posed.report.kinds], axis=-1)[
-            None
-        ]
+        return np.stack(
+            [sampler.get_samples()[label] for label in model.posed.report.kinds], axis=-1
+        )[None]
 
 
 def assert_agree(*samples):

@@ -15,9 +15,9 @@ from test_joint_distribution import CASES, prepared_case
 import jaxsel as js
 from jaxsel.mcmc.driver import run
 from jaxsel.numerics.draws import make_key
-from jaxsel.studies import cluster, devices
-from jaxsel.studies.config import find_config, parse_config, read_toml
-from jaxsel.studies.study import Batch, Study
+from jaxsel.studies.config.reading import find_config, parse_config, read_toml
+from jaxsel.studies.running import cluster, devices
+from jaxsel.studies.running.study import Batch, Study
 
 from systems import assert_lowers_for_cuda
 
@@ -40,7 +40,7 @@ def local(tmp_path_factory):
 def test_several_devices_share_the_batches_and_agree(local, tmp_path):
     script = f"""
 import jax, jaxsel
-from jaxsel.studies.study import Study
+from jaxsel.studies.running.study import Study
 jax.config.update("jax_num_cpu_devices", 3)
 used, original = set(), Study.run_batch
 Study.run_batch = lambda self, batch, device: used.add(device) or original(self, batch, device)

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxsel as js
-from jaxsel.studies.config import find_config, parse_config, read_toml
+from jaxsel.studies.config.reading import find_config, parse_config, read_toml
 from jaxsel.studies.fits import build_models
 
 from references import mroz

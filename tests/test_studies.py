@@ -13,13 +13,13 @@ import pytest
 from scipy import stats
 
 import jaxsel as js
-from jaxsel.studies import devices
-from jaxsel.studies import study as study_module
-from jaxsel.studies.config import find_config, parse_config, read_toml, shipped_configs
-from jaxsel.studies.folder import claimed
-from jaxsel.studies.measures import measure
-from jaxsel.studies.schema import StudyConfig
-from jaxsel.studies.study import Batch, Study
+from jaxsel.studies.config.reading import find_config, parse_config, read_toml, shipped_configs
+from jaxsel.studies.config.schema import StudyConfig
+from jaxsel.studies.reporting.measures import measure
+from jaxsel.studies.running import devices
+from jaxsel.studies.running import study as study_module
+from jaxsel.studies.running.folder import claimed
+from jaxsel.studies.running.study import Batch, Study
 
 from systems import critical_z
 

@@ -7,8 +7,8 @@ import pytest
 
 import jaxsel as js
 from jaxsel.mle.status import Status
-from jaxsel.studies.config import parse_config
-from jaxsel.studies.study import Batch, Study
+from jaxsel.studies.config.reading import parse_config
+from jaxsel.studies.running.study import Batch, Study
 
 HECKMAN = {"outcome": "y ~ x", "selection": "s ~ x + w"}
 

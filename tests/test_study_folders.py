@@ -10,9 +10,9 @@ import pytest
 from test_studies import BASE, FORMULAS, changed
 
 import jaxsel as js
-from jaxsel.studies.config import parse_config, read_config
-from jaxsel.studies.folder import claimed
-from jaxsel.studies.sameness import same_config
+from jaxsel.studies.config.reading import parse_config, read_config
+from jaxsel.studies.running.folder import claimed
+from jaxsel.studies.running.sameness import same_config
 
 
 @pytest.mark.parametrize(

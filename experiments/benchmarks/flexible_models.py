@@ -20,7 +20,7 @@ from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.prior import residual_variances
 from jaxsel.models.system.errors import error_law
 from jaxsel.numerics.draws import make_key
-from jaxsel.studies.config import find_config, parse_config, read_toml
+from jaxsel.studies.config.reading import find_config, parse_config, read_toml
 from jaxsel.studies.fits import build_models
 
 

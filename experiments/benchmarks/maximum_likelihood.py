@@ -10,9 +10,9 @@ import harness
 
 import numpy as np
 
-from jaxsel.studies.config import find_config, parse_config, read_toml
-from jaxsel.studies.executors import core_count, run_locally
-from jaxsel.studies.study import Study
+from jaxsel.studies.config.reading import find_config, parse_config, read_toml
+from jaxsel.studies.running.executors import core_count, run_locally
+from jaxsel.studies.running.study import Study
 
 REPLICATIONS = 2000
 GRETL = """

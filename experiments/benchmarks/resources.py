@@ -104,8 +104,8 @@ def tables() -> None:
 def precision() -> None:
     import numpy as np
 
-    from jaxsel.studies.config import parse_config, read_toml
-    from jaxsel.studies.study import Study
+    from jaxsel.studies.config.reading import parse_config, read_toml
+    from jaxsel.studies.running.study import Study
 
     config = read_toml(Path(__file__).parents[2] / "configs/gibbs_versus_ml.toml")
     config["grid"]["n"], rows = [1000], {}

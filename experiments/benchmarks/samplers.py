@@ -29,7 +29,9 @@ def numpyro_nuts(model: Any) -> dict[str, float]:
         program, keys = model.to_numpyro(), jax.random.split(jax.random.key(0), 4)
         compiled = jax.jit(lambda keys: jax.lax.map(chain, keys))
         seconds, compiling, sites = harness.steady(lambda: compiled(keys), repeats=1)
-    ess = harness.smallest_ess(np.stack([sites[label] for label in model.posed.report.kinds], axis=-1))
+    ess = harness.smallest_ess(
+        np.stack([sites[label] for label in model.posed.report.kinds], axis=-1)
+    )
     return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds, "compile": compiling}
 
 

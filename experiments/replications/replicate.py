@@ -15,7 +15,7 @@ import obrizan
 import van_hasselt
 
 import jaxsel as js
-from jaxsel.studies.folder import environment
+from jaxsel.studies.running.folder import environment
 
 HEAD = """# Replications of the papers
 

@@ -7,8 +7,8 @@ import pandas as pd
 from figures import judged, markdown, posterior_mean
 
 import jaxsel as js
-from jaxsel.studies.config import find_config, parse_config, read_toml
-from jaxsel.studies.study import Study
+from jaxsel.studies.config.reading import find_config, parse_config, read_toml
+from jaxsel.studies.running.study import Study
 
 #: Model -> (mean, sd) of the returns to education and experience.
 PUBLISHED = {

@@ -49,7 +49,7 @@ def run(
     device: Annotated[str | None, Option(help="cpu or gpu.")] = None,
 ) -> None:
     """Run studies or fit configs. The same command resumes an interrupted study."""
-    from jaxsel.studies.config import parse_config, read_config
+    from jaxsel.studies.config.reading import parse_config, read_config
 
     for config in configs:
         parse_config(read_config(config)[0])
@@ -159,7 +159,7 @@ def fit(
 @app.command("configs")
 def _configs() -> None:
     """List the shipped configs."""
-    from jaxsel.studies.config import read_toml, shipped_configs
+    from jaxsel.studies.config.reading import read_toml, shipped_configs
 
     for name, path in shipped_configs().items():
         print(f"{name:32} {read_toml(path)['title']}")

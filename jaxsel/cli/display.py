@@ -26,7 +26,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def _show_study(summary: "pd.DataFrame") -> None:
-    from jaxsel.studies.report import readable_summary
+    from jaxsel.studies.reporting.report import readable_summary
 
     cells = readable_summary(summary)
     lines = 0

@@ -1,6 +1,5 @@
 """Trading the speed of compiled code for a shorter wait, where the work is small."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -11,8 +10,6 @@ _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
-#: Numbers in the data times passes over them: about a fifth of a second's work.
-_SMALL_WORK = 1e8
 
 
 @cache
@@ -26,16 +23,3 @@ def quick_options() -> dict[str, Any]:
             continue
         known[name] = value
     return known
-
-
-def is_small(data: object, passes: int) -> bool:
-    return passes * sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(data)) < _SMALL_WORK
-
-
-@cache
-def jit(
-    function: Callable[..., object], small: bool, static_argnames: tuple[str, ...] = ()
-) -> jax.stages.Wrapped:
-    """`jax.jit`, compiled quickly if the work is small."""
-    options = quick_options() if small else {}
-    return jax.jit(function, static_argnames=static_argnames, compiler_options=options or None)

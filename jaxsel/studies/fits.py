@@ -16,8 +16,8 @@ from jaxsel.models.catalogue import model_class
 from jaxsel.results.base import Result
 from jaxsel.results.tables import safe_csv
 from jaxsel.runtime.atomic import write_text
-from jaxsel.studies.config import blamed_on
-from jaxsel.studies.schema import Estimation, FitConfig
+from jaxsel.studies.config.reading import blamed_on
+from jaxsel.studies.config.schema import Estimation, FitConfig
 
 
 def build_models(config: FitConfig, folder: Path) -> dict[str, Model]:

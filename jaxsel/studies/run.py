@@ -11,17 +11,18 @@ import pandas as pd
 
 from jaxsel.exceptions import ConfigError, check_choice
 from jaxsel.results.base import Result
-from jaxsel.studies import fits, report
-from jaxsel.studies.cluster import connect, run_on_cluster
-from jaxsel.studies.config import parse_config, read_config
-from jaxsel.studies.executors import run_locally
-from jaxsel.studies.folder import BatchStore, claimed
-from jaxsel.studies.outputs import check_grid_names, write_tables
-from jaxsel.studies.plain import plain_value
-from jaxsel.studies.plots import plot_measure
-from jaxsel.studies.schema import FitConfig, StudyConfig
-from jaxsel.studies.simulators import SimulatorFunction
-from jaxsel.studies.study import Study
+from jaxsel.studies import fits
+from jaxsel.studies.config.plain import plain_value
+from jaxsel.studies.config.reading import parse_config, read_config
+from jaxsel.studies.config.schema import FitConfig, StudyConfig
+from jaxsel.studies.reporting import report
+from jaxsel.studies.reporting.plots import plot_measure
+from jaxsel.studies.reporting.tables import check_grid_names, write_tables
+from jaxsel.studies.running.cluster import connect, run_on_cluster
+from jaxsel.studies.running.executors import run_locally
+from jaxsel.studies.running.folder import BatchStore, claimed
+from jaxsel.studies.running.study import Study
+from jaxsel.studies.simulation.simulator import SimulatorFunction
 
 #: Called with the work done so far and the total: replications, or models.
 Progress = Callable[[int, int], None]

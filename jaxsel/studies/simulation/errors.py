@@ -13,8 +13,8 @@ from jax import Array
 from jaxsel.exceptions import ConfigError, suggestion
 from jaxsel.numerics import draws, linalg
 from jaxsel.numerics.elementary import inverse_sqrt, log
-from jaxsel.studies.cells import look_up
-from jaxsel.studies.schema import Cell, Errors
+from jaxsel.studies.config.grid import look_up
+from jaxsel.studies.config.schema import Cell, Errors
 
 #: Law -> the keys that it needs.
 LAWS = {

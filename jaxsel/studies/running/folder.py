@@ -14,9 +14,9 @@ from filelock import FileLock, Timeout
 
 from jaxsel.exceptions import ConfigError, JaxselWarning, warn
 from jaxsel.runtime.atomic import PARTIAL_SUFFIX, atomic_path, write_text
-from jaxsel.studies.fingerprint import same_fingerprint
-from jaxsel.studies.sameness import same_config
-from jaxsel.studies.study import Batch, BatchResult, Study
+from jaxsel.studies.running.fingerprint import same_fingerprint
+from jaxsel.studies.running.sameness import same_config
+from jaxsel.studies.running.study import Batch, BatchResult, Study
 
 FORMAT = 1
 RECORD, _LOCK = "record.json", ".lock"

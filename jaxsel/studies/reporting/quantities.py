@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsel.estimators.tests import boundary_p, chi_squared_p
 from jaxsel.results import intervals
-from jaxsel.studies.estimators import StudyEstimator
+from jaxsel.studies.running.estimators import StudyEstimator
 
 COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "inefficiency")
 

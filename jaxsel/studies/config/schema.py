@@ -13,7 +13,7 @@ from jaxsel.estimators.sampling import Sampling
 from jaxsel.exceptions import suggestion
 from jaxsel.models.base import Model
 from jaxsel.models.catalogue import model_class
-from jaxsel.studies.limits import check_study_size
+from jaxsel.studies.config.limits import check_study_size
 
 
 def _number_or_name(value: Any) -> float | str:

@@ -13,12 +13,12 @@ import numpy as np
 
 import jaxsel
 from jaxsel.exceptions import JaxselWarning, OptionError, warn
-from jaxsel.studies.config import parse_config
-from jaxsel.studies.executors import Finished, in_window
-from jaxsel.studies.fingerprint import Fingerprint, same_fingerprint
-from jaxsel.studies.schema import StudyConfig
-from jaxsel.studies.simulators import SimulatorFunction
-from jaxsel.studies.study import Batch, BatchResult, Study
+from jaxsel.studies.config.reading import parse_config
+from jaxsel.studies.config.schema import StudyConfig
+from jaxsel.studies.running.executors import Finished, in_window
+from jaxsel.studies.running.fingerprint import Fingerprint, same_fingerprint
+from jaxsel.studies.running.study import Batch, BatchResult, Study
+from jaxsel.studies.simulation.simulator import SimulatorFunction
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -18,10 +18,10 @@ from jaxsel.mle.status import Status
 from jaxsel.models.catalogue import model_class
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.problem import Problem
-from jaxsel.studies import smooths
-from jaxsel.studies.limits import check_run_length
-from jaxsel.studies.rows import Row, estimates_row, posterior_row
-from jaxsel.studies.schema import Estimation
+from jaxsel.studies.config.limits import check_run_length
+from jaxsel.studies.config.schema import Estimation
+from jaxsel.studies.running.rows import Row, estimates_row, posterior_row
+from jaxsel.studies.simulation import smooths
 
 LOG_SD = "log(sd)"
 #: Where a study's defaults differ from those of one fit.

@@ -18,14 +18,14 @@ from jaxsel.exceptions import ConfigError, suggestion
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.simulate import simulate
 from jaxsel.numerics import draws
-from jaxsel.studies import schema
-from jaxsel.studies.cells import look_up
-from jaxsel.studies.config import blamed_on
-from jaxsel.studies.equation_options import EquationOptions
-from jaxsel.studies.error_laws import LAWS, SimulatedErrors
-from jaxsel.studies.limits import MOST_ROWS
-from jaxsel.studies.schema import Cell
-from jaxsel.studies.smooths import truth_column
+from jaxsel.studies.config import schema
+from jaxsel.studies.config.grid import look_up
+from jaxsel.studies.config.limits import MOST_ROWS
+from jaxsel.studies.config.reading import blamed_on
+from jaxsel.studies.config.schema import Cell
+from jaxsel.studies.simulation.equations import EquationOptions
+from jaxsel.studies.simulation.errors import LAWS, SimulatedErrors
+from jaxsel.studies.simulation.smooths import truth_column
 
 #: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
 SimulatorFunction = Callable[[Array, Cell], Mapping[str, Array]]

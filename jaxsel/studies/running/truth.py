@@ -9,10 +9,10 @@ from jaxsel.data.structure import Structure
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.models.family.base import StatedFamily
 from jaxsel.models.system.base import StatedSystem
-from jaxsel.studies.equation_options import EquationOptions
-from jaxsel.studies.estimators import LOG_SD, StudyEstimator
-from jaxsel.studies.schema import Cell
-from jaxsel.studies.simulators import DescribedSimulator
+from jaxsel.studies.config.schema import Cell
+from jaxsel.studies.running.estimators import LOG_SD, StudyEstimator
+from jaxsel.studies.simulation.equations import EquationOptions
+from jaxsel.studies.simulation.simulator import DescribedSimulator
 
 
 def _matching_equations(simulator: DescribedSimulator, structure: Structure) -> dict[str, str]:

@@ -10,11 +10,11 @@ from jaxsel.exceptions import ConfigError
 from jaxsel.mle.status import Status
 from jaxsel.results.tables import safe_csv
 from jaxsel.runtime.atomic import atomic_path, write_text
-from jaxsel.studies.folder import BatchStore
-from jaxsel.studies.measures import measure
-from jaxsel.studies.quantities import COLUMNS, Quantity, quantities
-from jaxsel.studies.schema import Cell
-from jaxsel.studies.study import Study
+from jaxsel.studies.config.schema import Cell
+from jaxsel.studies.reporting.measures import measure
+from jaxsel.studies.reporting.quantities import COLUMNS, Quantity, quantities
+from jaxsel.studies.running.folder import BatchStore
+from jaxsel.studies.running.study import Study
 
 _STATUS_NAMES = [status.name.lower() for status in Status]
 

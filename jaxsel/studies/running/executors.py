@@ -8,7 +8,7 @@ from itertools import cycle
 from typing import TypeVar
 
 from jaxsel.runtime.threads import one_blas_thread
-from jaxsel.studies.study import Batch, BatchResult, Study
+from jaxsel.studies.running.study import Batch, BatchResult, Study
 
 Finished = Iterator[tuple[Batch, BatchResult]]
 Job = TypeVar("Job")

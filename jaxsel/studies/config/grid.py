@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxsel.exceptions import ConfigError, suggestion
-from jaxsel.studies.schema import Cell
+from jaxsel.studies.config.schema import Cell
 
 
 def look_up(value: Any, cell: Cell, key: str) -> Any:

@@ -14,9 +14,9 @@ from jaxsel.results.base import Result
 from jaxsel.results.plots import plot_coefficients
 from jaxsel.results.tables import side_by_side
 from jaxsel.runtime.atomic import write_text
-from jaxsel.studies.folder import environment
-from jaxsel.studies.plots import cell_names, default_parameters, plot_measure
-from jaxsel.studies.schema import FitConfig, StudyConfig
+from jaxsel.studies.config.schema import FitConfig, StudyConfig
+from jaxsel.studies.reporting.plots import cell_names, default_parameters, plot_measure
+from jaxsel.studies.running.folder import environment
 
 _HEADINGS = {
     "bias": "Bias",

@@ -16,10 +16,10 @@ from jaxsel.exceptions import ConfigError
 from jaxsel.families.duration import draw_exits, draw_frailties
 from jaxsel.latent.links import LINKS, Link
 from jaxsel.numerics import draws, normal
-from jaxsel.studies import schema
-from jaxsel.studies.cells import look_up
-from jaxsel.studies.config import blamed_on
-from jaxsel.studies.schema import Cell
+from jaxsel.studies.config import schema
+from jaxsel.studies.config.grid import look_up
+from jaxsel.studies.config.reading import blamed_on
+from jaxsel.studies.config.schema import Cell
 
 
 @dataclass(frozen=True, eq=False)

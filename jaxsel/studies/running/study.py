@@ -15,17 +15,17 @@ from jaxsel.exceptions import ConfigError, JaxselError, suggestion
 from jaxsel.mle.status import Status
 from jaxsel.numerics.draws import make_key
 from jaxsel.numerics.whitening import in_single_precision
-from jaxsel.studies import devices
-from jaxsel.studies.cells import look_up, split_cell
-from jaxsel.studies.config import blamed_on
-from jaxsel.studies.estimators import StudyEstimator
-from jaxsel.studies.fingerprint import Fingerprint, fingerprint_of
-from jaxsel.studies.limits import MOST_ROWS
-from jaxsel.studies.programs import Programs, over_batch
-from jaxsel.studies.rows import SUSPICIOUS, Row
-from jaxsel.studies.schema import StudyConfig
-from jaxsel.studies.simulators import DescribedSimulator, SimulatorFunction
-from jaxsel.studies.truth import true_values
+from jaxsel.studies.config.grid import look_up, split_cell
+from jaxsel.studies.config.limits import MOST_ROWS
+from jaxsel.studies.config.reading import blamed_on
+from jaxsel.studies.config.schema import StudyConfig
+from jaxsel.studies.running import devices
+from jaxsel.studies.running.estimators import StudyEstimator
+from jaxsel.studies.running.fingerprint import Fingerprint, fingerprint_of
+from jaxsel.studies.running.programs import Programs, over_batch
+from jaxsel.studies.running.rows import SUSPICIOUS, Row
+from jaxsel.studies.running.truth import true_values
+from jaxsel.studies.simulation.simulator import DescribedSimulator, SimulatorFunction
 
 #: Estimator -> name -> array with a leading axis over replications.
 BatchResult = dict[str, dict[str, np.ndarray]]

@@ -10,13 +10,13 @@ from pydantic import ValidationError
 
 from jaxsel.data.reading.decoding import decode
 from jaxsel.exceptions import ConfigError, DataError, JaxselError, suggestion
-from jaxsel.studies.plain import plain_table
-from jaxsel.studies.schema import FitConfig, StudyConfig
+from jaxsel.studies.config.plain import plain_table
+from jaxsel.studies.config.schema import FitConfig, StudyConfig
 
 
 def shipped_configs() -> dict[str, Path]:
     """The configs that come with the package, by name."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     # A wheel holds them inside the package; a checkout, beside it.
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}

@@ -1,0 +1,1 @@
+"""A study's measures, tables, plots and report."""

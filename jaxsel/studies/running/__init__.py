@@ -1,0 +1,1 @@
+"""Running replications in batches, and keeping the finished ones."""

@@ -1,0 +1,1 @@
+"""The data-generating processes that a config describes."""

@@ -17,13 +17,15 @@ import pytest
 
 import jaxsel as js
 
-ESTIMATES = pd.read_csv(Path(__file__).with_name("reference_estimates.csv"), index_col=[0, 1])
+ESTIMATES = pd.read_csv(
+    Path(__file__).parents[1] / "stored/reference_estimates.csv", index_col=[0, 1]
+)
 OUTCOME = "lwage ~ educ + exper + expersq"
 SELECTION = "inlf ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
 
 
 def reference_file(name):
-    default = Path(__file__).resolve().parents[2] / "shared" / "reference"
+    default = Path(__file__).resolve().parents[3] / "shared" / "reference"
     path = Path(os.environ.get("JAXSEL_REFERENCE_DATA", default)) / name
     if not path.is_file():
         pytest.skip(f"{name} is not shipped; set JAXSEL_REFERENCE_DATA to a folder that holds it")

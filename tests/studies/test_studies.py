@@ -262,7 +262,9 @@ def test_the_other_models_recover_what_their_simulators_state(tmp_path):
 
 
 def test_a_folder_of_format_1_still_resumes(tmp_path):
-    old = shutil.copytree(Path(__file__).parent / "data/release_1/format_1_study", tmp_path / "old")
+    old = shutil.copytree(
+        Path(__file__).parents[1] / "stored/release_1/format_1_study", tmp_path / "old"
+    )
     config, done = json.loads((old / "record.json").read_text())["config"], []
     resumed = js.run(config, old, replications=8, progress=lambda count, _: done.append(count))
     assert done == [5, 8]

@@ -1,6 +1,6 @@
 """Made surface/, the record of what the manual of release 22bcf4b offers to programs.
 
-PYTHONPATH=CHECKOUT_OF_22bcf4b:tests python tests/data/release_1/make_surface.py
+PYTHONPATH=CHECKOUT_OF_22bcf4b:tests/support python tests/stored/release_1/make_surface.py
 """
 
 import inspect

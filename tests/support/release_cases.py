@@ -14,7 +14,7 @@ import pandas as pd
 
 import jaxsel as js
 
-FOLDER = Path(__file__).parent / "data" / "release_1"
+FOLDER = Path(__file__).parents[1] / "stored" / "release_1"
 WAGE, WORK = "lwage ~ educ + exper", "inlf ~ educ + kidslt6 + age"
 HOURS = "thousands ~ educ + kidslt6"
 BRIEF = {"draws": 20, "warmup": 100, "chains": 2}

@@ -79,7 +79,7 @@ def test_a_corrected_config_may_use_the_folder_but_not_replace_a_result(tmp_path
 
 def test_batches_of_other_random_numbers_are_kept_and_never_mixed_unseen(tmp_path):
     folder = shutil.copytree(
-        Path(__file__).parent / "data/release_1/format_1_study", tmp_path / "old"
+        Path(__file__).parents[1] / "stored/release_1/format_1_study", tmp_path / "old"
     )
     path = folder / "record.json"
     record = json.loads(path.read_text())

@@ -16,7 +16,7 @@ import jaxsel as js
 
 from systems import critical_z
 
-STORED = Path(__file__).with_name("peer_estimates.csv")
+STORED = Path(__file__).parents[1] / "stored/peer_estimates.csv"
 MODES = ["car", "carpool", "bus", "rail"]
 SCRIPT = """
 suppressMessages({library(MCMCpack); library(bayesm); library(survival); library(lme4)})

@@ -11,10 +11,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from written_tables import read_back, write_text, write_workbook
 
 import jaxsel as js
 from jaxsel.data.reading import formats
+
+from written_tables import read_back, write_text, write_workbook
 
 TABLE = {"town": ["Lund", "Bonn", "Graz", "Gent"], "wage": [1.5, 2.25, 4.0, 3.5], "n": [3, 9, 4, 7]}
 CSV = pd.DataFrame(TABLE).to_csv(index=False, lineterminator="\n")

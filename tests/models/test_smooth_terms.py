@@ -15,7 +15,7 @@ from jaxsel.studies.fits import build_models
 from references import mroz
 from systems import critical_z
 
-TABLE_3 = Path(__file__).parents[1] / "experiments/replications/chib_greenberg_jeliazkov.csv"
+TABLE_3 = Path(__file__).parents[2] / "experiments/replications/chib_greenberg_jeliazkov.csv"
 
 
 @pytest.fixture(scope="module")

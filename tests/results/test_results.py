@@ -58,7 +58,7 @@ def test_a_loaded_result_behaves_as_the_original(results, name, tmp_path):
 
 
 def test_format_1_still_opens():
-    fit = js.load(Path(__file__).parent / "data/release_1/format_1.nc")
+    fit = js.load(Path(__file__).parents[1] / "stored/release_1/format_1.nc")
     assert fit.loglik == pytest.approx(ESTIMATES.estimate["mroz_normal", "loglik"], abs=1e-4)
     np.testing.assert_allclose(fit.predict(), heckman("mroz_normal").fit().predict(), rtol=1e-6)
 

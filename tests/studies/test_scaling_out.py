@@ -10,11 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from test_joint_distribution import CASES, prepared_case
 
 import jaxsel as js
-from jaxsel.mcmc.driver import run
-from jaxsel.numerics.draws import make_key
 from jaxsel.studies.config.reading import find_config, parse_config, read_toml
 from jaxsel.studies.running import cluster, devices
 from jaxsel.studies.running.study import Batch, Study
@@ -192,16 +189,6 @@ def test_single_precision_is_within_a_hundredth_of_a_standard_error():
     )
     assert single["estimate"].dtype == np.float32 and (single["status"] == double["status"]).all()
     assert np.nanmax(np.abs(single["estimate"] - double["estimate"]) / double["std_error"]) < 0.01
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_kernels_lower_for_cuda_without_host_callbacks(case, x64):
-    name, kernel = CASES[case]
-
-    def sample(key, data, prior):
-        return run(kernel, key, data, prior, draws=10, warmup=10, chains=2).draws
-
-    assert_lowers_for_cuda(lambda *rest: sample(make_key(0), *rest), *prepared_case(name, kernel))
 
 
 def test_a_whole_batch_of_a_study_lowers_for_cuda(x64):

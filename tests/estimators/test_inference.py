@@ -14,7 +14,7 @@ from references import ESTIMATES, OUTCOME, SELECTION, heckman, mroz, simulated
 from systems import critical_z
 
 #: Standard errors of gretl 2022c's `heckit` for `mroz_normal`, with --robust and --cluster=age.
-GRETL = pd.read_csv(Path(__file__).with_name("gretl_standard_errors.csv"), index_col=0)
+GRETL = pd.read_csv(Path(__file__).parents[1] / "stored/gretl_standard_errors.csv", index_col=0)
 
 
 def weighted(weights, kind, frame=None):

@@ -3,8 +3,6 @@
 `index` is each piece's baseline plus x'b, as (piece, row). `variance` is the frailty's, or None.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +14,9 @@ from jaxsel.numerics import normal, student
 _POINTS = 40
 
 
-def survival(index: Array, edges: Any, time: Array, variance: Any, discrete: bool) -> Array:
+def survival(
+    index: Array, edges: np.ndarray, time: Array, variance: Array | None, discrete: bool
+) -> Array:
     """The chance of lasting beyond `time`."""
     at_risk = exposure(edges, jnp.zeros_like(time), jnp.asarray(time))
     if discrete:
@@ -30,7 +30,9 @@ def survival(index: Array, edges: Any, time: Array, variance: Any, discrete: boo
     return jnp.exp(-total if variance is None else -student.scaled_log1p(total, variance))
 
 
-def hazard(index: Array, edges: Any, time: Array, variance: Any, discrete: bool) -> Array:
+def hazard(
+    index: Array, edges: np.ndarray, time: Array, variance: Array | None, discrete: bool
+) -> Array:
     """Among those at risk at `time`: the rate of ending or, in discrete time, the chance."""
     lasting = survival(index, edges, time, variance, discrete)
     if discrete:

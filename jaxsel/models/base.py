@@ -35,7 +35,7 @@ from jaxsel.results.cautions import Caution
 from jaxsel.results.evidence import Evidence
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
 from jaxsel.results.predictive import Predictive
 from jaxsel.runtime.threads import one_blas_thread
 
@@ -338,7 +338,7 @@ class Model(ABC):
 
     def predictor(
         self, result: Result, kind: str, equation: str | None, category: Hashable
-    ) -> Predictor:
+    ) -> Prediction:
         raise self._lacks("predictions")
 
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:

@@ -29,7 +29,7 @@ from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
 
 
 class Changepoint(FamilyModel):
@@ -127,6 +127,6 @@ class Changepoint(FamilyModel):
             f"{chances.max():.3f}. The draws are exact and independent."
         ]
 
-    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         kink = self.arguments["kind"] == "kink"
         return changepoint_predictors(self.rows.encodings, self.rows.frame, self._time, kink)

@@ -27,7 +27,7 @@ from jaxsel.models.family.regression import stated_normal, stated_variance
 from jaxsel.models.predictors.duration import duration_predictors
 from jaxsel.numerics.arrays import Values
 from jaxsel.results.base import Result
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
 
 MOST_PIECES = 200
 _CURVE_POINTS = 200
@@ -256,7 +256,7 @@ class Duration(FamilyModel):
             raise OptionError("times= lists times from zero on, whole ones in discrete time.")
         return grid
 
-    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         edges, discrete = self.setup.data.edges, self.arguments["discrete"]
         return duration_predictors(
             self.rows.encodings,

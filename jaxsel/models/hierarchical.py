@@ -34,7 +34,7 @@ from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
 
 MOST_RANDOM_TERMS = 8
 
@@ -157,7 +157,7 @@ class Hierarchical(FamilyModel):
         )
         return pd.DataFrame(values.reshape(len(common), -1), common.index, columns)
 
-    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         return hierarchical_predictors(
             self.rows.encodings, self.rows.frame, self._group, self.setup.levels, result
         )

@@ -38,7 +38,7 @@ from jaxsel.models.system.prior import COEFFICIENT_WORDS, NU_WORDS, VARIANCE_WOR
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
 
 
 class Linear(FamilyModel):
@@ -169,7 +169,7 @@ class Linear(FamilyModel):
         exact = self._conjugate and posterior.method == "auto"
         return ["The draws are exact and independent."] if exact else []
 
-    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         return linear_predictors(self.rows.encodings, self.rows.frame)
 
     def predictive_draws(self, posterior: Posterior, new: Any, seed: int) -> pd.DataFrame:

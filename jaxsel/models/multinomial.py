@@ -33,7 +33,7 @@ from jaxsel.numerics.arrays import Values
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
 
 MOST_ALTERNATIVES = 12
 #: The sweep is cheap and mixes slowly, so by default a step makes several.
@@ -178,7 +178,7 @@ class MultinomialProbit(FamilyModel):
     def categories(self, kind: str, equation: str | None) -> tuple:
         return self._levels
 
-    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         return choice_predictors(
-            self.rows.encodings, self.rows.frame, self._varying, len(self._levels), category or 0
+            self.rows.encodings, self.rows.frame, self._varying, self._levels, category or 0
         )

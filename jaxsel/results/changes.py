@@ -21,18 +21,72 @@ _HALVINGS = 60
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """A variable's move from `before` to `after`: one value for all rows, or a value for each.
-
-    Attributes:
-        width: for a slope, the length of each row's move; None for a discrete change.
-        jump: whether it is across a point where the prediction may, after all, be continuous.
-    """
+    """A variable's move from one value to another, on all rows. Each is a column of one row."""
 
     label: str
     before: pd.Series
     after: pd.Series
-    width: np.ndarray | None = None
-    jump: bool = False
+
+
+class Jump(Change):
+    """One across a point where the prediction may, after all, be continuous."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nudge:
+    """A slight move around each row's value, within the data's range and across no step.
+
+    Attributes:
+        label: the variable.
+        least, most: its range.
+        smallest: the size below which a value no longer scales its move.
+    """
+
+    label: str
+    role: Role
+    least: float
+    most: float
+    smallest: float
+
+    def _plain(self, x: np.ndarray) -> np.ndarray:
+        return _NUDGE * np.maximum(np.abs(x), self.smallest)
+
+    def _around(self, pole: Expression, rows: pd.DataFrame, move: np.ndarray) -> list[np.ndarray]:
+        """A pole's expression on the rows, before and after a move."""
+        x, rows = rows[self.label].to_numpy(float), rows[list(pole.variables)]
+        ends = [rows.assign(**{self.label: at}) for at in (x, x + move)]
+        return [evaluate(pole, end).to_numpy(float) for end in ends]
+
+    def steep_pole(self, rows: pd.DataFrame) -> Expression | None:
+        """An expression that is zero on some of the rows, where the slope is then infinite."""
+        for pole in self.role.poles:
+            here, moved = self._around(pole, rows, self._plain(rows[self.label].to_numpy(float)))
+            if np.any((here == 0) & (moved != 0)):
+                return pole
+        return None
+
+    def ends(self, rows: pd.DataFrame) -> list[pd.Series]:
+        """Each row's values below and above its own."""
+        name, x = self.label, rows[self.label].to_numpy(float)
+        nudge = self._plain(x)
+        for pole in self.role.poles:
+            here, moved = self._around(pole, rows, nudge)
+            with np.errstate(all="ignore"):
+                nudge = nudge * np.fmin(1, _NUDGE_NEAR_POLE * np.abs(here / (moved - here)))
+        below = np.maximum(x - nudge, np.minimum(x, self.least))
+        above = np.minimum(x + nudge, np.maximum(x, self.most))
+        if self.role.steps:
+            steps = self.role.steps.values()
+            own, lower, upper = (
+                step_values(steps, pd.Series(at, name=name)) for at in (x, below, above)
+            )
+            below = np.where((lower == own).all(axis=1), below, x)
+            above = np.where((upper == own).all(axis=1), above, x)
+            # A row that is alone on its piece, as zero is under x > 0, takes the slope beside it.
+            alone, inward = below == above, np.where(x < self.most, nudge, -nudge)
+            below = np.where(alone, x + inward, below)
+            above = np.where(alone, x + 2 * inward, above)
+        return [pd.Series(below, name=name), pd.Series(above, name=name)]
 
 
 class Undefined(NamedTuple):
@@ -45,7 +99,7 @@ class Undefined(NamedTuple):
 class Plan(NamedTuple):
     """One variable's effects, and what a reader must be told about them."""
 
-    changes: list[Change | Undefined]
+    changes: list[Change | Nudge | Undefined]
     notes: list[str]
 
 
@@ -55,6 +109,10 @@ def known_rows(series: pd.Series) -> np.ndarray:
 
 def distinct_values(series: pd.Series) -> pd.Series:
     """In order, and of the column's own type."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "f":
+        distinct = pd.Series(np.unique(series.to_numpy()[known_rows(series)]), name=series.name)
+        distinct.attrs = series.attrs
+        return distinct
     return series[known_rows(series)].drop_duplicates().sort_values().reset_index(drop=True)
 
 
@@ -71,7 +129,7 @@ def _from_base(values: pd.Series, levels: list[Hashable], text: str, role: Role)
     """Changes to each of the values, which stand for these levels of `text`, from the base."""
     stated = role.bases.get(text)
     base = levels.index(stated) if stated in levels else 0
-    changes: list[Change | Undefined] = [
+    changes: list[Change | Nudge | Undefined] = [
         Change(f"{text}={level}", values.iloc[[base]], values.iloc[[place]])
         for place, level in enumerate(levels)
         if place != base
@@ -96,7 +154,7 @@ def _one_step(values: pd.Series, role: Role) -> Plan:
     return _from_base(values, levels, text, role)
 
 
-def _jumps(values: pd.Series, role: Role) -> list[Change | Undefined]:
+def _jumps(values: pd.Series, role: Role) -> list[Change | Nudge | Undefined]:
     """The change across each step within the data, from just below it to just above."""
     name, points = str(values.name), values.to_numpy(float)
 
@@ -108,7 +166,7 @@ def _jumps(values: pd.Series, role: Role) -> list[Change | Undefined]:
     too_many = Undefined(f"{name} (steps)", f"it has more than {MOST_STEPS} steps in the data")
     if len(crossed) > MOST_STEPS:
         return [too_many]
-    jumps: list[Change | Undefined] = []
+    jumps: list[Change | Nudge | Undefined] = []
     for place in crossed:
         low, end = points[place], points[place + 1]
         digits = 9 - int(np.log10(end - low))
@@ -122,37 +180,18 @@ def _jumps(values: pd.Series, role: Role) -> list[Change | Undefined]:
             threshold = round(low, digits) + 0.0
             label = f"{name} {'>' if piece(threshold) == start else '>='} {threshold:.10g}"
             ends = pd.Series([low], name=name), pd.Series([high], name=name)
-            jumps.append(Change(label, *ends, jump=True))
+            jumps.append(Jump(label, *ends))
             low = high
     return jumps
 
 
-def _slope(rows: pd.DataFrame, values: pd.Series, role: Role) -> Change | Undefined:
-    """A slight move around each row's value, within the data's range and across no step."""
-    name = str(values.name)
-    x, known = rows[name].to_numpy(float), values.to_numpy(float)
-    nudge = _NUDGE * np.maximum(np.abs(x), 1e-3 * np.median(np.abs(known)) or 1e-3)
-    for pole in role.poles:
-        here, moved = (
-            evaluate(pole, rows.assign(**{name: at})).to_numpy(float) for at in (x, x + nudge)
-        )
-        steep = np.count_nonzero((here == 0) & (moved != 0))
-        if steep:
-            return Undefined(name, f"its slope is infinite on the rows where {pole.text} is zero")
-        with np.errstate(all="ignore"):
-            nudge = nudge * np.fmin(1, _NUDGE_NEAR_POLE * np.abs(here / (moved - here)))
-    below = np.maximum(x - nudge, np.minimum(x, known[0]))
-    above = np.minimum(x + nudge, np.maximum(x, known[-1]))
-    if role.steps:
-        own, lower, upper = (
-            step_values(role.steps.values(), pd.Series(at, name=name)) for at in (x, below, above)
-        )
-        below = np.where((lower == own).all(axis=1), below, x)
-        above = np.where((upper == own).all(axis=1), above, x)
-        # A row that is alone on its piece, as zero is under x > 0, takes the slope beside it.
-        alone, inward = below == above, np.where(x < known[-1], nudge, -nudge)
-        below, above = np.where(alone, x + inward, below), np.where(alone, x + 2 * inward, above)
-    return Change(name, pd.Series(below, name=name), pd.Series(above, name=name), above - below)
+def _slope(rows: pd.DataFrame, values: pd.Series, role: Role) -> Nudge | Undefined:
+    name, known = str(values.name), values.to_numpy(float)
+    nudge = Nudge(name, role, known[0], known[-1], 1e-3 * float(np.median(np.abs(known))) or 1e-3)
+    pole = nudge.steep_pole(rows)
+    if pole is not None:
+        return Undefined(name, f"its slope is infinite on the rows where {pole.text} is zero")
+    return nudge
 
 
 def plan_changes(role: Role, training: pd.Series, rows: pd.DataFrame) -> Plan:
@@ -160,7 +199,7 @@ def plan_changes(role: Role, training: pd.Series, rows: pd.DataFrame) -> Plan:
     name, values = str(training.name), distinct_values(training)
     if role.factor:
         return _from_base(values, values.tolist(), name, role)
-    if is_dummy(training) and len(values) == 2:
+    if len(values) == 2 and is_dummy(values):
         return Plan([Change(name, values.iloc[[0]], values.iloc[[1]])], [])
     if role.obstacle:
         return Plan([Undefined(name, role.obstacle)], [])

@@ -1,9 +1,8 @@
 """Several models of the same responses, in one table."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from jaxsel.results.posterior import Posterior
 _RELIABLE_PARETO_K = 0.7
 
 
-def _named(results: tuple, named: Mapping[str, Any]) -> dict[str, Result]:
+def _named(results: tuple, named: Mapping[str, Result]) -> dict[str, Result]:
     if len(results) == 1 and isinstance(results[0], Mapping):
         named, results = {**results[0], **named}, ()
     elif len(results) == 1 and isinstance(results[0], list | tuple):
@@ -82,7 +81,9 @@ def _bayesian_table(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     return table
 
 
-def compare(*results: Any, **named: Result) -> pd.DataFrame:
+def compare(
+    *results: Result | Sequence[Result] | Mapping[str, Result], **named: Result
+) -> pd.DataFrame:
     """A row per model. All must have been fitted to the same responses on the same rows.
 
     Pass results in turn, by keyword, or as one dict by name. For posteriors, the columns are
@@ -95,12 +96,15 @@ def compare(*results: Any, **named: Result) -> pd.DataFrame:
     Refused are sampling weights, and models of which one gives a row a density and another a
     probability, such as `Linear` against `Tobit`.
     """
-    table: dict[str, Any] = _named(results, named)
+    table = _named(results, named)
+    fits = {name: result for name, result in table.items() if isinstance(result, Fit)}
+    lacking = [name for name, fit in fits.items() if np.isnan(fit.loglik)]
+    if lacking:
+        raise OptionError(f"{lacking[0]!r} has no likelihood. Fit it with method='ml'.")
     check_comparable(table)
-    if isinstance(next(iter(table.values())), Posterior):
-        return _bayesian_table(table).rename_axis("model")
-    for name in [name for name, fit in table.items() if np.isnan(fit.loglik)]:
-        raise OptionError(f"{name!r} has no likelihood. Fit it with method='ml'.")
+    if not fits:
+        posteriors = {name: own for name, own in table.items() if isinstance(own, Posterior)}
+        return _bayesian_table(posteriors).rename_axis("model")
     columns = ["loglik", "parameter_count", "aic", "bic"]
-    rows = {name: [getattr(fit, column) for column in columns] for name, fit in table.items()}
+    rows = {name: [getattr(fit, column) for column in columns] for name, fit in fits.items()}
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("model")

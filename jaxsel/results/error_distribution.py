@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import OptionError, listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DENSITY_DRAWS = 400
 
@@ -63,7 +66,9 @@ class ErrorDistribution:
             raise OptionError(f"Name two of the equations {listing(self.equations)}.")
         return [self.equations.index(name) for name in names]
 
-    def density(self, x: Any, y: Any, equations: Sequence[str] | None = None) -> np.ndarray:
+    def density(
+        self, x: np.ndarray | float, y: np.ndarray | float, equations: Sequence[str] | None = None
+    ) -> np.ndarray:
         """The joint density of two equations' errors; by default x is selection's."""
         a, b = self._pair(equations)
         chosen = np.unique(np.linspace(0, len(self.weights) - 1, _DENSITY_DRAWS).astype(int))
@@ -77,7 +82,7 @@ class ErrorDistribution:
             total += height * np.exp(-0.5 * (first**2 / matrix[a, a] + second**2 / left))
         return total / len(chosen)
 
-    def plot(self, equations: Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(self, equations: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
         """Contours that hold 10%, 30%, 50%, 70%, 90% and 97% of the mass. Returns the axes."""
         import matplotlib.pyplot as plt
 

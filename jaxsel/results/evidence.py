@@ -1,6 +1,6 @@
 """Marginal likelihoods and Bayes factors, with their numerical errors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 from jaxsel.exceptions import ConvergenceWarning, warn
 
@@ -15,7 +15,7 @@ class Evidence(NamedTuple):
     method: str
 
 
-def checked_evidence(estimate: tuple[Any, Any], method: str) -> Evidence:
+def checked_evidence(estimate: tuple[SupportsFloat, SupportsFloat], method: str) -> Evidence:
     """An estimate and its error, with a warning if that error cannot itself be trusted."""
     result = Evidence(float(estimate[0]), float(estimate[1]), method)
     if not result.std_error < _LARGEST_ERROR:

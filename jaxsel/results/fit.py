@@ -1,16 +1,18 @@
-"""The result of maximum likelihood or the two-step estimator."""
+"""The result of maximum likelihood, the two-step estimator, or any other point estimator."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.results import intervals
 from jaxsel.results.base import Result
+from jaxsel.results.quantities import Vectors
 from jaxsel.results.text import Summary, render
+from jaxsel.results.uncertainty import DeltaMethod
 
 TEST_COLUMNS = ["null", "statistic", "df", "p_value"]
 _METHODS = {"ml": "maximum likelihood", "twostep": "two-step estimates"}
@@ -29,7 +31,7 @@ class Fit(Result):
         estimates: the values behind `params`.
         covariance: their covariance; zero for a parameter that is fixed or at a boundary.
         cov_type: how it was estimated.
-        loglik: the maximised log-likelihood; NaN for the two-step estimator.
+        loglik: the maximised log-likelihood; NaN for an estimator that has none.
         parameter_count: the parameters estimated, as AIC and BIC count them.
         modes: a row per maximum found, highest first: `loglik`, `from_start` and the estimates.
         tests: a row per test (wald, lr, twostep, normality), with its `p_value`.
@@ -91,10 +93,11 @@ class Fit(Result):
         return self.table(level)[["lower", "upper"]]
 
     def summary(self, level: float = 0.95) -> Summary:
-        table, facts = self.table(level), self.model.facts()
+        table, facts = self.table(level), dict(self.model.facts())
         if not math.isnan(self.loglik):
             facts["Log-likelihood"] = f"{self.loglik:.4f}  (AIC {self.aic:.2f}, BIC {self.bic:.2f})"
-        facts["Standard errors"] = _COVARIANCES.get(self.cov_type, self.cov_type)
+        if self.cov_type:
+            facts["Standard errors"] = _COVARIANCES.get(self.cov_type, self.cov_type)
         facts["Status"] = self.status
         columns = {
             "estimate": ("Estimate", ""),
@@ -108,41 +111,29 @@ class Fit(Result):
         warnings = [doubt.message for doubt in self.doubts]
         return render(title, facts, table, columns, self.kinds, self.notes, warnings)
 
-    def _linearised(self, function: Callable, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
-        import jax
+    def _maxima(self) -> pd.DataFrame:
+        return self.modes
 
-        with jax.enable_x64(True):
-            both = jax.jacfwd(lambda *point: (function(*point),) * 2, has_aux=True)
-            jacobian, values = map(np.array, jax.jit(both)(self.estimates, *arguments))
-        known = np.diagonal(self.covariance) != 0
-        # The two-step sigma and rho are uncertain by an unknown amount; lambda is not.
-        if self.method == "twostep" and "rho" in self.kinds and not known[-2]:
-            sigma, rho = self.estimates[-3:-1]
-            through_lambda = np.isclose(
-                jacobian[:, -3] * sigma, jacobian[:, -2] * rho, equal_nan=True
-            )
-            jacobian[:, -1] += np.where(through_lambda, jacobian[:, -2] / sigma, np.nan)
-        jacobian[:, ~known] = 0
-        return values, jacobian
+    def _two_step_products(self) -> list[list[str]]:
+        """Each two-step sigma and rho that have no standard error, with lambda, their product."""
+        if self.method != "twostep":
+            return []
+        variances = dict(zip(self.kinds, np.diagonal(self.covariance), strict=True))
+        endings = [label.removeprefix("lambda") for label in self.kinds if label[:6] == "lambda"]
+        triples = [[f"sigma{ending}", f"rho{ending}", f"lambda{ending}"] for ending in endings]
+        return [own for own in triples if own[0] in variances and variances.get(own[1]) == 0]
 
-    def propagate(self, function: Callable, inputs: Any, level: float | None) -> dict[str, Any]:
-        if level is None:
-            import jax
+    def uncertainty(self) -> DeltaMethod:
+        vectors = Vectors(self.kinds, np.asarray(self.estimates)[None], {})
+        products = [vectors.places(labels) for labels in self._two_step_products()]
+        return DeltaMethod(vectors, self.covariance, products)
 
-            with jax.enable_x64(True):
-                return {"estimate": np.asarray(jax.jit(function)(self.estimates, inputs))}
-        values, jacobian = self._linearised(function, inputs)
-        errors = np.sqrt(np.sum((jacobian @ self.covariance) * jacobian, axis=1))
-        lower, upper = intervals.wald_interval("derived", values, errors, level)
-        return {"estimate": values, "std_error": errors, "lower": lower, "upper": upper}
-
-    def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Fit":
-        values, jacobian = self._linearised(function)
+    def with_records(self, labels: Sequence[str], records: np.ndarray) -> Self:
         return replace(
             self,
             kinds=dict.fromkeys(labels, "derived"),
-            estimates=values,
-            covariance=jacobian @ self.covariance @ jacobian.T,
+            estimates=records[:, 0].copy(),
+            covariance=self.uncertainty().joint_covariance(records),
             notes=("Standard errors are by the delta method.",),
             modes=pd.DataFrame(),
             tests=self.tests[:0],

@@ -1,8 +1,7 @@
 """Wald intervals and tests, taken on a scale where each parameter is unbounded."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jaxsel.exceptions import OptionError
@@ -16,9 +15,9 @@ def check_level(level: float) -> None:
         raise OptionError(f"level is a probability such as 0.95, not {level!r}.")
 
 
-def unbounded(kind: str, value: Any, std_error: Any) -> tuple[Any, Any]:
+def unbounded(kind: str, value: ArrayLike, std_error: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """A value and its standard error on the atanh scale for rho, or the log for sigma and nu."""
-    value = np.asarray(value, float)
+    value, std_error = np.asarray(value, float), np.asarray(std_error)
     with np.errstate(all="ignore"):
         if SCALES.get(kind) == "atanh":
             return np.arctanh(value), std_error / (1 - value**2)
@@ -27,7 +26,9 @@ def unbounded(kind: str, value: Any, std_error: Any) -> tuple[Any, Any]:
     return value, std_error
 
 
-def wald_interval(kind: str, value: Any, std_error: Any, level: float) -> tuple[Any, Any]:
+def wald_interval(
+    kind: str, value: ArrayLike, std_error: ArrayLike, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """An interval that stays within the parameter's range."""
     centre, spread = unbounded(kind, value, std_error)
     back = {"atanh": np.tanh, "log": np.exp}.get(SCALES.get(kind, ""), np.asarray)
@@ -36,12 +37,12 @@ def wald_interval(kind: str, value: Any, std_error: Any, level: float) -> tuple[
         return back(centre - reach), back(centre + reach)
 
 
-def wald_z(kind: str, value: Any, std_error: Any) -> Any:
+def wald_z(kind: str, value: ArrayLike, std_error: ArrayLike) -> np.ndarray:
     """The z statistic for a value of zero; NaN for parameters that cannot be zero."""
     centre, spread = unbounded(kind, value, std_error)
     with np.errstate(all="ignore"):
         return centre / spread * (np.nan if kind in ("sigma", "nu", "cutpoint") else 1.0)
 
 
-def two_sided_p(z: Any) -> Any:
+def two_sided_p(z: ArrayLike) -> np.ndarray:
     return 2 * ndtr(-np.abs(z))

@@ -1,96 +1,143 @@
 """Marginal effects: what each change of a variable does to the average prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from scipy import sparse
 
 from jaxsel.exceptions import DataError, OptionError, suggestion
-from jaxsel.results.changes import Change, Plan, Undefined, plan_changes
-from jaxsel.results.prediction import Inputs
-from jaxsel.results.scenario import Scenario
+from jaxsel.results.changes import Change, Jump, Nudge, Plan, Undefined, plan_changes
+from jaxsel.results.quantities import Inputs
+from jaxsel.results.scenario import Scenario, finite_rows
+from jaxsel.results.uncertainty import Uncertainty
 
+_NO_REGRESSOR = "the change leaves a regressor undefined on some rows"
+_SAME = 1e-12
 
-class _Contrast(NamedTuple):
-    """A `Change`, as the predictor's inputs at its two ends."""
-
-    before: Inputs
-    after: Inputs
-    width: np.ndarray | None
+#: An effect's record, or why it has none.
+Effect = np.ndarray | str
 
 
 @dataclass(eq=False)
 class Margins:
-    """Average effects. Called with a vector, it gives one for each label.
+    """Average effects.
 
     Attributes:
-        contrasts: by label; None where no effect is defined.
-        undefined: those, with the reasons.
+        records: by label.
+        undefined: the effects that do not exist, with the reasons.
         notes: what the labels mean.
     """
 
-    scenario: Scenario
-    contrasts: dict[str, _Contrast | None] = field(default_factory=dict)
+    records: dict[str, np.ndarray] = field(default_factory=dict)
     undefined: list[Undefined] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def add(self, plan: Plan) -> None:
-        self.notes += plan.notes
+
+def _alike(before: Inputs, after: Inputs) -> bool:
+    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+    excesses = [abs(low - high) - _SAME * abs(high) for low, high in pairs]
+    return all(np.all((x.data if sparse.issparse(x) else x) <= _SAME) for x in excesses)
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Some rows of a scenario, and what they add to the effects of one variable."""
+
+    scenario: Scenario
+    inputs: Inputs
+    shares: np.ndarray
+    uncertainty: Uncertainty
+    name: str
+
+    def slope(self, nudge: Nudge) -> Effect:
+        ends = nudge.ends(self.scenario.rows)
+        before, after = self.scenario.at_each_row(ends)
+        if not finite_rows((before, after)).all():
+            return _NO_REGRESSOR
+        between = self.scenario.predictor.slope(self.inputs, self.name)
+        rate = between(before, after, (ends[1] - ends[0]).to_numpy())
+        return self.uncertainty.total(rate, self.shares)
+
+    def changes(self, changes: Sequence[Change]) -> Iterator[Effect]:
+        """They all start from the same value."""
+        moved = self.scenario.predictor.moved(self.inputs, self.name)
+        ends = self.scenario.at_values([changes[0].before, *(change.after for change in changes)])
+        totals = (
+            self.uncertainty.total(moved(end), self.shares) if finite_rows(end).all() else None
+            for end in ends
+        )
+        base = next(totals)
+        for total in totals:
+            with np.errstate(invalid="ignore"):
+                effect = _NO_REGRESSOR if base is None or total is None else total - base
+            yield effect
+
+    def jump(self, jump: Jump) -> Effect | None:
+        """None if it turns out to be no more than a kink."""
+        try:
+            ends = list(self.scenario.at_values([jump.before, jump.after]))
+        except DataError:
+            return "the level on one side of it was not in the data"
+        if finite_rows(ends).all() and _alike(*ends):
+            return None
+        return next(self.changes([jump]))
+
+    def effects(self, plan: Plan) -> Iterator[tuple[str, Effect | None]]:
+        from_base = []
         for change in plan.changes:
-            found = change if isinstance(change, Undefined) else _contrast(self.scenario, change)
-            if isinstance(found, Undefined):
-                self.contrasts[change.label] = None
-                self.undefined.append(found)
-            elif found is not None:
-                self.contrasts[change.label] = found
-
-    def __call__(self, vector: Array) -> Array:
-        predictor, shares = self.scenario.predictor, self.scenario.shares
-        # Indices are differenced through the formula; the rest is differentiated exactly.
-        centre = predictor.indices(vector, self.scenario.inputs())
-        _, slope = jax.linearize(lambda at: predictor.link(vector, at), centre)
-
-        def effect(contrast: _Contrast | None) -> Array:
-            if contrast is None:
-                return jnp.asarray(jnp.nan)
-            before, after, width = contrast
-            if width is None:
-                return (predictor(vector, after) - predictor(vector, before)) @ shares
-            ends = predictor.indices(vector, after), predictor.indices(vector, before)
-            return slope(jax.tree.map(jnp.subtract, *ends)) / width @ shares
-
-        return jnp.stack([effect(contrast) for contrast in self.contrasts.values()])
+            if isinstance(change, Undefined):
+                yield change.label, change.reason
+            elif isinstance(change, Nudge):
+                yield change.label, self.slope(change)
+            elif isinstance(change, Jump):
+                yield change.label, self.jump(change)
+            else:
+                from_base.append(change)
+        if from_base:
+            yield from zip((x.label for x in from_base), self.changes(from_base), strict=True)
 
 
-def _contrast(scenario: Scenario, change: Change) -> _Contrast | Undefined | None:
-    """None for a jump that turns out to be no more than a kink."""
-    try:
-        before, after = scenario.inputs(change.before), scenario.inputs(change.after)
-    except DataError:
-        if not change.jump:
-            raise
-        return Undefined(change.label, "the level on one side of it was not in the data")
-    pairs = list(zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True))
-    if not all(np.isfinite(end).all() for pair in pairs for end in pair):
-        return Undefined(change.label, "the change leaves a regressor undefined on some rows")
-    if change.jump and all(np.allclose(*pair, rtol=1e-12, atol=1e-12) for pair in pairs):
-        return None
-    return _Contrast(before, after, change.width)
+def _sum(so_far: Effect | None, effect: Effect | None) -> Effect | None:
+    if so_far is None or isinstance(effect, str):
+        return effect
+    if effect is None or isinstance(so_far, str):
+        return so_far
+    with np.errstate(invalid="ignore"):
+        return so_far + effect
 
 
-def marginal_effects(scenario: Scenario, variables: Sequence[str]) -> Margins:
-    predictor = scenario.predictor
+def marginal_effects(
+    scenario: Scenario, variables: Sequence[str], uncertainty: Uncertainty
+) -> Margins:
+    predictor, roles = scenario.predictor, scenario.predictor.roles
     unknown = [name for name in variables if name not in predictor.variables]
     if unknown:
         hint = suggestion(unknown[0], predictor.variables)
         raise OptionError(f"{unknown[0]!r} does not enter this prediction. {hint}")
-    margins, roles = Margins(scenario), predictor.roles
-    for name in dict.fromkeys(variables):
-        margins.add(plan_changes(roles.of(name), roles.training[name], scenario.rows))
-    if not margins.contrasts:
+    plans = {
+        name: plan_changes(roles.of(name), roles.training[name], scenario.rows)
+        for name in variables
+    }
+    effects: dict[tuple[str, str], Effect | None] = {}
+    for block, shares in scenario.blocks():
+        inputs = block.inputs()
+        for name, plan in plans.items():
+            for label, effect in _Block(block, inputs, shares, uncertainty, name).effects(plan):
+                effects[name, label] = _sum(effects.get((name, label)), effect)
+
+    margins = Margins()
+    for (_, label), effect in effects.items():
+        if isinstance(effect, str):
+            margins.records[label] = uncertainty.undefined()
+            margins.undefined.append(Undefined(label, effect))
+        elif effect is not None:
+            margins.records[label] = effect
+    if not margins.records:
         raise DataError("This prediction has no variable to take the effect of.")
+    for name, plan in plans.items():
+        margins.notes += plan.notes
+        if name in predictor.slope_notes and any(isinstance(x, Nudge) for x in plan.changes):
+            margins.notes.append(predictor.slope_notes[name])
     return margins

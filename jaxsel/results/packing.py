@@ -80,7 +80,7 @@ class Packer:
             "unchecked": bool(frame.attrs.get(SAVED_UNCHECKED)),
         }
 
-    def pack(self, value: Any) -> Any:
+    def pack(self, value: object) -> object:
         if isinstance(value, pd.DataFrame):
             return self.table(value)
         if isinstance(value, pd.Interval):
@@ -109,7 +109,7 @@ class Packer:
         )
 
 
-def as_plain(value: Any) -> Any:
+def as_plain(value: object) -> object:
     """A value as it is stored, so that it compares equal before and after saving."""
     return Packer().pack(value)
 
@@ -140,8 +140,8 @@ def _column(value: object, arrays: Mapping[str, np.ndarray]) -> pd.Index:
     return pd.Index(unpack(value, arrays))
 
 
-def _table(stored: Mapping, arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    columns = {unpack(name, arrays): _column(own, arrays) for name, own in stored["$frame"]}
+def _table(named: list, stored: Mapping, arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    columns = {unpack(name, arrays): _column(own, arrays) for name, own in named}
     rows = _column(stored["index"], arrays).set_names(list(unpack(stored["index_names"], arrays)))
     frame = pd.DataFrame(columns, rows)
     if stored["value_labels"]:
@@ -159,7 +159,7 @@ def _format_1_table(columns: Mapping[str, np.ndarray], rows: pd.Index) -> pd.Dat
     return frame
 
 
-def unpack(value: Any, arrays: Any) -> Any:
+def unpack(value: object, arrays: Mapping[str, np.ndarray]) -> Any:
     match value:
         case {"$array": name, "dtype": dtype}:
             return np.asarray(arrays[name]).astype(dtype)
@@ -171,8 +171,8 @@ def unpack(value: Any, arrays: Any) -> Any:
         case {"$table": columns, "index": index, "index_name": name}:
             rows = pd.Index(unpack(index, arrays), name=name)
             return _format_1_table({key: unpack(own, arrays) for key, own in columns}, rows)
-        case {"$frame": _}:
-            return _table(value, arrays)
+        case {"$frame": columns, **rest}:
+            return _table(columns, rest, arrays)
         case {"$labelled": [label, code]}:
             return Labelled(label, code)
         case {"$interval": [left, right, closed]}:

@@ -1,13 +1,17 @@
 """Plots of results. Each returns its matplotlib axes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import OptionError, suggestion
-from jaxsel.results.tables import named_results
+from jaxsel.results.tables import Several, named_results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 BLUE, RED = "#24557f", "#b2182b"
 _MOST_PANELS = 36
@@ -18,7 +22,7 @@ def as_text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def panels(figure: Any, count: int, width: float, height: float, columns: int) -> list[Any]:
+def panels(figure: "Figure", count: int, width: float, height: float, columns: int) -> list["Axes"]:
     columns = min(count, columns)
     rows = -(-count // columns)
     figure.set_size_inches(max(width * columns, 4), height * rows + 0.4)
@@ -29,15 +33,18 @@ def panels(figure: Any, count: int, width: float, height: float, columns: int) -
     return axes
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: "Axes | None") -> "Axes":
     import matplotlib.pyplot as plt
 
     return ax or plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1]
 
 
 def plot_coefficients(
-    results: Any, parameters: Sequence[str] | None = None, level: float = 0.95, figure: Any = None
-) -> list[Any]:
+    results: Several,
+    parameters: Sequence[str] | None = None,
+    level: float = 0.95,
+    figure: "Figure | None" = None,
+) -> list["Axes"]:
     """Estimates with their intervals: a panel per parameter, since their units differ.
 
     Args:
@@ -48,8 +55,9 @@ def plot_coefficients(
     """
     tables = {name: result.table(level) for name, result in named_results(results).items()}
     known = list(dict.fromkeys(label for table in tables.values() for label in table.index))
-    for label in set(parameters or ()) - set(known):
-        raise OptionError(f"There is no parameter {label!r}. {suggestion(label, known)}")
+    unknown = [label for label in parameters or () if label not in known]
+    if unknown:
+        raise OptionError(f"There is no parameter {unknown[0]!r}. {suggestion(unknown[0], known)}")
     if figure is None:
         import matplotlib.pyplot as plt
 
@@ -62,7 +70,7 @@ def plot_coefficients(
                 ax.plot(table.loc[label, ["lower", "upper"]], [height] * 2, color=f"C{height}")
                 ax.plot(table.loc[label].iloc[0], height, "o", color=f"C{height}", ms=4)
         shown = len(tables) > 1 and place % 4 == 0
-        ax.set_yticks(range(len(tables)), [as_text(name) * shown for name in tables])
+        ax.set_yticks(range(len(tables)), [as_text(name) if shown else "" for name in tables])
         ax.set(ylim=(len(tables) - 0.4, -0.6), xlim=ax.get_xlim())
         ax.axvline(0, color="0.6", lw=0.8, zorder=0)
         ax.set_title(as_text(label), fontsize=9)
@@ -70,7 +78,7 @@ def plot_coefficients(
     return axes
 
 
-def plot_profile(profile: pd.Series, modes: pd.DataFrame, ax: Any) -> Any:
+def plot_profile(profile: pd.Series, modes: pd.DataFrame, ax: "Axes | None") -> "Axes":
     ax, label = axes_or_new(ax), profile.index.name
     ax.plot(profile.index, profile, color=BLUE)
     ax.plot(modes[label], modes.loglik, "o", color=RED, label="maxima")
@@ -81,7 +89,7 @@ def plot_profile(profile: pd.Series, modes: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def plot_quantiles(observed: np.ndarray, simulated: np.ndarray, ax: Any) -> Any:
+def plot_quantiles(observed: np.ndarray, simulated: np.ndarray, ax: "Axes | None") -> "Axes":
     """Sorted residuals against those of simulated data sets, which come a row each."""
     ax = axes_or_new(ax)
     lower, middle, upper = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
@@ -94,7 +102,7 @@ def plot_quantiles(observed: np.ndarray, simulated: np.ndarray, ax: Any) -> Any:
     return ax
 
 
-def plot_curve(table: pd.DataFrame, name: str, at: Any, ax: Any) -> Any:
+def plot_curve(table: pd.DataFrame, name: str, at: object, ax: "Axes | None") -> "Axes":
     ax = axes_or_new(ax)
     label = ", ".join(f"{key} = {x}" for key, x in at.items()) if isinstance(at, dict) else None
     (line,) = ax.plot(table.index, table.estimate, label=label and as_text(label))

@@ -1,20 +1,39 @@
 """The result of sampling."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsel.exceptions import ConvergenceWarning, OptionError, listing
 from jaxsel.results import diagnostics, intervals, smooths
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
+from jaxsel.results.described import (
+    HasChangepoint,
+    HasErrorDistribution,
+    HasMarginalLikelihood,
+    HasPointwiseLikelihood,
+    HasPosteriorPredictive,
+    HasPredictiveDraws,
+    HasSavageDickey,
+    HasUnitDraws,
+    lacking,
+)
+from jaxsel.results.error_distribution import ErrorDistribution
 from jaxsel.results.evidence import Evidence
+from jaxsel.results.predictive import Predictive
+from jaxsel.results.quantities import Vectors
 from jaxsel.results.text import Summary, render
+from jaxsel.results.uncertainty import DrawByDraw
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SMALL_POINTWISE = 20_000_000
 
@@ -125,6 +144,11 @@ class Posterior(Result):
         message = " ".join([*problems, remedy])
         return (Caution("not_mixed", ConvergenceWarning, message),) if problems else ()
 
+    def _pointwise(self) -> np.ndarray:
+        if not isinstance(self.model, HasPointwiseLikelihood):
+            raise lacking(self.model, "pointwise_log_likelihood")
+        return self.model.pointwise_log_likelihood(self)
+
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The draws in the container of the installed ArviZ, one variable per label.
 
@@ -142,43 +166,18 @@ class Posterior(Result):
         small = self.values[..., 0].size * self.nobs <= _SMALL_POINTWISE
         if log_likelihood or (log_likelihood is None and small):
             with nullcontext() if log_likelihood else suppress(OptionError):
-                rows = {"rows": self.model.pointwise_log_likelihood(self)}
+                rows = {"rows": self._pointwise()}
                 groups["log_likelihood"] = diagnostics.dataset(rows, {"rows": ("row",)})
         return diagnostics.container(groups)
 
-    def _vectors(self) -> np.ndarray:
-        """A row per draw: the parameters, then the model's `vector_extras`, flattened."""
-        extras = [self.extras[name] for name in self.model.vector_extras if name in self.extras]
-        return np.hstack([x.reshape(self.values[..., 0].size, -1) for x in (self.values, *extras)])
+    def uncertainty(self) -> DrawByDraw:
+        count = self.values[..., 0].size
+        names = [name for name in self.model.vector_extras if name in self.extras]
+        extras = {name: self.extras[name].reshape(count, -1) for name in names}
+        return DrawByDraw(Vectors(self.kinds, self.values.reshape(count, -1), extras))
 
-    def propagate(self, function: Callable, inputs: Any, level: float | None) -> dict[str, Any]:
-        import jax
-
-        vectors, rows = self._vectors(), len(jax.tree.leaves(inputs)[0])
-        each = jax.jit(lambda all_, own: jax.lax.map(lambda one: function(one, own), all_))
-        size, blocks = max(_SMALL_POINTWISE // len(vectors), 1), []
-        for start in range(0, max(rows, 1), size):
-            with jax.enable_x64(True):
-                own = jax.tree.map(lambda x, start=start: x[start : start + size], inputs)
-                values = np.asarray(each(vectors, own))
-            block = [values.mean(axis=0)]
-            if level is not None:
-                block += [
-                    values.std(axis=0, ddof=1),
-                    *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0),
-                ]
-            blocks.append(block)
-        return dict(
-            zip(("estimate", "std_error", "lower", "upper"), np.hstack(blocks), strict=False)
-        )
-
-    def transform(self, function: Callable[[Any], Any], labels: Sequence[str]) -> "Posterior":
-        import jax
-
-        flat = self._vectors()
-        with jax.enable_x64(True):
-            values = np.asarray(jax.jit(lambda all_: jax.lax.map(function, all_))(flat))
-        values = values.reshape(*self.values.shape[:2], -1)
+    def with_records(self, labels: Sequence[str], records: np.ndarray) -> Self:
+        values = records.T.reshape(*self.values.shape[:2], -1)
         kinds = dict.fromkeys(labels, "derived")
         return replace(self, kinds=kinds, values=values, notes=(), extras={}, last_states=())
 
@@ -189,35 +188,42 @@ class Posterior(Result):
             method: "bridge", "chib" or "chib_jeliazkov"; by default the best that the model has.
             seed: for the extra draws that the estimate needs.
         """
+        if not isinstance(self.model, HasMarginalLikelihood):
+            raise lacking(self.model, "log_marginal_likelihood")
         return self.model.log_marginal_likelihood(self, method, seed)
-
-    def _ask(self, name: str, *arguments: Any) -> Any:
-        if not hasattr(self.model, name):
-            raise OptionError(f"{type(self.model).__name__} has no {name}().")
-        return getattr(self.model, name)(self, *arguments)
 
     def savage_dickey(self, seed: int = 0) -> Evidence:
         """The log Bayes factor of rho = 0 against this model: positive if it favours rho = 0."""
-        return self._ask("savage_dickey", seed)
+        if not isinstance(self.model, HasSavageDickey):
+            raise lacking(self.model, "savage_dickey")
+        return self.model.savage_dickey(self, seed)
 
-    def error_distribution(self) -> Any:
+    def error_distribution(self) -> ErrorDistribution:
         """The predictive law of mixture errors: its components, dependence and density."""
-        return self._ask("error_distribution")
+        if not isinstance(self.model, HasErrorDistribution):
+            raise lacking(self.model, "error_distribution")
+        return self.model.error_distribution(self)
 
-    def predictive_draws(self, new: Any, seed: int = 0) -> pd.DataFrame:
+    def predictive_draws(self, new: object, seed: int = 0) -> pd.DataFrame:
         """For `Linear`, new responses at new covariates: a row per draw, a column per new row."""
-        return self._ask("predictive_draws", new, seed)
+        if not isinstance(self.model, HasPredictiveDraws):
+            raise lacking(self.model, "predictive_draws")
+        return self.model.predictive_draws(self, new, seed)
 
     def unit_draws(self) -> pd.DataFrame:
         """Each group's coefficients in a hierarchical model: a column per (term, group)."""
-        return self._ask("unit_draws")
+        if not isinstance(self.model, HasUnitDraws):
+            raise lacking(self.model, "unit_draws")
+        return self.model.unit_draws(self)
 
     def changepoint_probabilities(self) -> pd.Series:
         """The exact posterior probability of each possible changepoint."""
-        return self._ask("changepoint_probabilities")
+        if not isinstance(self.model, HasChangepoint):
+            raise lacking(self.model, "changepoint_probabilities")
+        return self.model.changepoint_probabilities(self)
 
     def smooth(
-        self, label: str, at: Any = None, level: float = 0.95, centered: bool = False
+        self, label: str, at: ArrayLike | None = None, level: float = 0.95, centered: bool = False
     ) -> pd.DataFrame:
         """A smooth term, such as "outcome[s(age)]": columns mean, sd, lower and upper.
 
@@ -227,14 +233,18 @@ class Posterior(Result):
             level: of the pointwise credible band.
             centered: make it average zero over the rows, in place of zero at the first point.
         """
-        return smooths.smooth_table(self, smooths.find_terms(self, [label])[0], at, level, centered)
+        return smooths.find_terms(self.model, self.extras, [label])[0].table(at, level, centered)
 
     def plot_smooths(
         self, labels: Sequence[str] | None = None, level: float = 0.95, centered: bool = False
-    ) -> list[Any]:
+    ) -> list["Axes"]:
         """Each smooth term with its credible band, as for `smooth`. Returns the axes."""
-        return smooths.plot_smooths(self, labels, level, centered)
+        return smooths.plot_smooths(
+            smooths.find_terms(self.model, self.extras, labels), level, centered
+        )
 
-    def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Any:
+    def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Predictive:
         """Data sets simulated from evenly spaced draws, as a `Predictive`."""
+        if not isinstance(self.model, HasPosteriorPredictive):
+            raise lacking(self.model, "posterior_predictive")
         return self.model.posterior_predictive(self, draws, seed)

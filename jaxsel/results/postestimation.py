@@ -1,9 +1,9 @@
 """Prediction, marginal effects and tests, for every kind of result."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,35 +11,57 @@ from scipy.special import chdtrc
 
 from jaxsel.data.frames import as_frame, select_columns
 from jaxsel.exceptions import DataWarning, IdentificationWarning, OptionError, listing, warn
+from jaxsel.results.derived import Derivation, Labelled
+from jaxsel.results.described import HasResiduals, Predicts, lacking
+from jaxsel.results.estimated import Estimated
 from jaxsel.results.intervals import check_level
 from jaxsel.results.margins import marginal_effects
-from jaxsel.results.prediction import Predictor
-from jaxsel.results.scenario import At, scenario_at
+from jaxsel.results.prediction import Prediction
+from jaxsel.results.scenario import At, scenario_at, taken
+from jaxsel.results.uncertainty import row_slices
+
+Hypothesis = str | Iterable[str] | Mapping[str, float] | Derivation
 
 
-class PostEstimation:
-    """A mixin of `Result`. The model supplies a `Predictor`, and the result its uncertainty."""
+class PostEstimation(Estimated):
+    """The model supplies a `Prediction`, and the result its uncertainty."""
 
-    model: Any
-    kinds: Mapping[str, str]
-    transform: Callable
-    derive: Callable
-    propagate: Callable
+    @property
+    def _predicting(self) -> Predicts[Self]:
+        if not isinstance(self.model, Predicts):
+            raise lacking(self.model, "predict")
+        return self.model
 
-    def _predictor(self, kind: str | None, equation: str | None, category: Any) -> Predictor:
-        if "coefficient" not in self.kinds.values():
+    def _predictor(self, kind: str | None, equation: str | None, category: Hashable) -> Prediction:
+        if set(self.kinds.values()) == {"derived"}:
             raise OptionError("This needs the result of the model itself, not a derived one.")
-        return self.model.predictor(self, kind or self.model.default_kind, equation, category)
+        model = self._predicting
+        return model.predictor(self, kind or model.default_kind, equation, category)
+
+    def _predicted(
+        self, predictor: Prediction, frame: pd.DataFrame, level: float | None
+    ) -> pd.DataFrame:
+        uncertainty, read = self.uncertainty(), predictor.reader().read
+        blocks = []
+        for block in row_slices(len(frame)):
+            rows = frame.iloc[block]
+            inputs, places = read(rows), np.arange(len(rows))
+            for part in row_slices(len(rows), uncertainty.rows_at_once):
+                quantity = predictor.quantity(taken(inputs, places[part]))
+                blocks.append(uncertainty.describe(quantity, level))
+        names = ["estimate"] if level is None else ["estimate", "std_error", "lower", "upper"]
+        columns = {name: np.concatenate([[], *(own[name] for own in blocks)]) for name in names}
+        return predictor.table(columns, frame.index)
 
     def predict(
         self,
-        new: Any = None,
+        new: object = None,
         kind: str | None = None,
         *,
         equation: str | None = None,
-        category: Any = None,
+        category: Hashable = None,
         level: float | None = None,
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """A prediction for each row: a Series, or with `level` a table with intervals.
 
         Args:
@@ -54,7 +76,8 @@ class PostEstimation:
                 by default all, side by side.
             level: adds columns std_error, lower and upper, for the mean and not a new response.
         """
-        levels = self.model.categories(kind or self.model.default_kind, equation)
+        model = self._predicting
+        levels = model.categories(kind or model.default_kind, equation)
         if levels and category is None:
             each = partial(self.predict, new, kind, equation=equation, level=level)
             return pd.concat({own: each(category=own) for own in levels}, axis=1)
@@ -62,13 +85,12 @@ class PostEstimation:
         if level is not None:
             check_level(level)
         frame = (
-            self.model.rows_in_use()
+            model.rows_in_use()
             if new is None
             else select_columns(as_frame(new), predictor.variables + predictor.given)
         )
-        columns = self.propagate(predictor, predictor.inputs(frame), level)
-        table = predictor.table(columns, frame.index)
-        undefined = int(np.sum(~np.isfinite(columns["estimate"])))
+        table = self._predicted(predictor, frame, level)
+        undefined = int(np.sum(~np.isfinite(table["estimate"])))
         if undefined and new is not None:
             message = f"{undefined:,} rows have no prediction: a covariate is missing or undefined."
             warn(DataWarning(message))
@@ -80,6 +102,8 @@ class PostEstimation:
         The mean is also given any treatment or other endogenous regressor, except in a linear
         system such as `IV`, whose residuals estimate the structural error.
         """
+        if not isinstance(self.model, HasResiduals):
+            raise lacking(self.model, "residuals")
         kind, response = self.model.residual_parts(equation)
         try:
             mean = self.predict(kind=kind, equation=equation)
@@ -100,8 +124,8 @@ class PostEstimation:
         variables: str | Sequence[str] | None = None,
         at: At = None,
         equation: str | None = None,
-        category: Any = None,
-    ) -> Any:
+        category: Hashable = None,
+    ) -> Self:
         """Average marginal effects on a prediction, as a result of this kind.
 
         An effect passes through every equation and term in which its variable stands. It is a
@@ -116,9 +140,10 @@ class PostEstimation:
         """
         predictor = self._predictor(kind, equation, category)
         names = [variables] if isinstance(variables, str) else variables or predictor.variables
-        scenario = scenario_at(predictor, self.model.rows_in_use(), self.model.row_weights(), at)
-        margins = marginal_effects(scenario, names)
-        result = self.transform(margins, list(margins.contrasts))
+        model = self._predicting
+        scenario = scenario_at(predictor, model.rows_in_use(), model.row_weights(), at)
+        margins = marginal_effects(scenario, names, self.uncertainty())
+        result = self.with_records(list(margins.records), np.array(list(margins.records.values())))
         cautions = [
             f"No effect is defined for {label!r}: {why}." for label, why in margins.undefined
         ]
@@ -137,24 +162,31 @@ class PostEstimation:
             heading += ", at the means" if at == "mean" else f", at {at}"
         return replace(result, notes=(f"{heading}.", *margins.notes, *cautions, *result.notes))
 
-    def wald_test(self, hypothesis: Any) -> pd.Series:
+    def _gaps(self, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
+        """How far the estimates are from a hypothesis, and the covariance of that."""
+        if callable(hypothesis):
+            gaps = self.derive(hypothesis)
+            return gaps.params.to_numpy(), gaps.cov.to_numpy()
+        listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        values = listed if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
+        numbers = Labelled({label: place for place, label in enumerate(self.kinds)})
+        places = np.array([numbers[label] for label in values], int)
+        if any(isinstance(value, str) or np.ndim(value) for value in values.values()):
+            raise OptionError("Give one number for each label, as in {'outcome[x]': 1}.")
+        distances = self.params.to_numpy()[places] - np.array(list(values.values()), float)
+        return distances, self.cov.to_numpy()[np.ix_(places, places)]
+
+    def wald_test(self, hypothesis: Hypothesis) -> pd.Series:
         """A joint Wald test, with its statistic, df and p_value.
 
         Args:
             hypothesis: a label or several, which are zero under the null; a dict of values by
                 label; or a function as for `derive`, all of whose results are zero.
         """
-        function = hypothesis
-        if not callable(hypothesis):
-            listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-            values = listed if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
-
-            def function(params: Mapping[str, Any]) -> dict[str, Any]:
-                return {label: params[label] - value for label, value in values.items()}
-
-        gaps = self.derive(function)
-        errors = gaps.std_errors.to_numpy()
-        correlation = gaps.cov.to_numpy() / np.outer(errors, errors)
+        gaps, covariance = self._gaps(hypothesis)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            errors = np.sqrt(np.diagonal(covariance))
+            correlation = covariance / np.outer(errors, errors)
         if not (
             len(errors)
             and np.isfinite(correlation).all()
@@ -163,7 +195,7 @@ class PostEstimation:
             raise OptionError(
                 "A restriction repeats others, or involves a parameter with no standard error."
             )
-        z = gaps.params.to_numpy() / errors
+        z = gaps / errors
         statistic = z @ np.linalg.solve(correlation, z)
         return pd.Series(
             {"statistic": statistic, "df": len(z), "p_value": chdtrc(len(z), statistic)}

@@ -1,56 +1,196 @@
 """What a model must say for its results to predict, and to give marginal effects."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
+from scipy.sparse import diags_array
 
 from jaxsel.exceptions import OptionError, listing
+from jaxsel.results.parts import Matrix, Part
+from jaxsel.results.quantities import Inputs, Link, Linked, Programs, Quantity, Slope, Traced
 from jaxsel.results.roles import Roles
+from jaxsel.results.uncertainty import Columns
 
-#: Nested arrays, each with a leading axis over rows.
-Inputs = np.ndarray | Sequence["Inputs"] | Mapping[str, "Inputs"]
+UNBOUNDED = (-np.inf, np.inf)
+#: A change of one variable, as two sets of inputs and the distance between them on each row.
+SlopeMaker = Callable[[Inputs, Inputs, np.ndarray], Quantity]
 
 
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """One predicted quantity, as a function of a few indices.
+class Reader(NamedTuple):
+    """Some columns of a table, and the function from those to inputs."""
 
-    A *vector* is a result's `params`, followed by the draws of its model's `vector_extras`.
+    columns: tuple[str, ...]
+    read: Callable[[pd.DataFrame], Inputs]
+
+
+class Prediction(ABC):
+    """One predicted quantity.
 
     Attributes:
         name: of the quantity.
         variables: the columns that it depends on.
         roles: how they enter it.
-        inputs: table -> a pytree of arrays with a leading axis over rows; NaN where missing.
-        indices: (vector, inputs) -> the indices, by JAX.
-        link: (vector, indices) -> the quantity on each row, by JAX.
         bounds: the range of the quantity.
         given: further columns that it needs, which have no marginal effect.
+        slope_notes: by variable, what a reader must be told about its slope.
     """
 
     name: str
     variables: tuple[str, ...]
     roles: Roles
-    inputs: Callable[[pd.DataFrame], Any]
-    indices: Callable[[Any, Any], Any]
-    link: Callable[[Any, Any], Any]
-    bounds: tuple[float, float] = (-float("inf"), float("inf"))
-    given: tuple[str, ...] = ()
+    bounds: tuple[float, float]
+    given: tuple[str, ...]
+    slope_notes: Mapping[str, str]
 
-    def __call__(self, vector: Any, inputs: Any) -> Any:
+    @abstractmethod
+    def reader(self, changed: str | None = None) -> Reader:
+        """Of all the inputs, or of those that must be read again when one variable is changed."""
+
+    @abstractmethod
+    def quantity(self, inputs: Inputs) -> Quantity:
+        """The prediction on each row."""
+
+    @abstractmethod
+    def moved(self, inputs: Inputs, changed: str) -> Callable[[Inputs], Quantity]:
+        """From what `reader(changed)` read at other values, to the prediction there."""
+
+    @abstractmethod
+    def slope(self, inputs: Inputs, changed: str) -> SlopeMaker:
+        """Indices are differenced through the formula; the rest is differentiated exactly."""
+
+    def table(self, columns: Columns, index: pd.Index) -> pd.DataFrame:
+        """Estimates and any intervals, kept within the bounds."""
+        ends = {
+            name: np.clip(x, *self.bounds) for name, x in columns.items() if name != "std_error"
+        }
+        return pd.DataFrame(columns | ends, index)
+
+
+def _matrices(inputs: Inputs) -> list[Matrix]:
+    return jax.tree.leaves(inputs)
+
+
+def _read_parts(parts: Sequence[Part], frame: pd.DataFrame) -> Inputs:
+    return tuple(part.read(frame) for part in parts)
+
+
+@dataclass(frozen=True, eq=False)
+class IndexPrediction(Prediction):
+    """A link of indices that are linear in the parameters, which compiles once for any formula.
+
+    Attributes:
+        parts: what the indices are sums of. The inputs are a matrix for each.
+        link: None if the prediction is its one index.
+        scalars: the labels of the link's other parameters.
+    """
+
+    name: str
+    variables: tuple[str, ...]
+    roles: Roles
+    parts: Sequence[Part]
+    link: Link | None = None
+    scalars: Sequence[str] = ()
+    bounds: tuple[float, float] = UNBOUNDED
+    given: tuple[str, ...] = ()
+    slope_notes: Mapping[str, str] = field(default_factory=dict)
+    _held: dict[str, list[Part]] = field(default_factory=dict, init=False)
+
+    def _holding(self, name: str) -> list[Part]:
+        if name not in self._held:
+            self._held[name] = [own for part in self.parts if (own := part.holding(name))]
+        return self._held[name]
+
+    def reader(self, changed: str | None = None) -> Reader:
+        parts = self.parts if changed is None else self._holding(changed)
+        columns = tuple(dict.fromkeys(name for part in parts for name in part.variables))
+        return Reader(columns, partial(_read_parts, parts))
+
+    def quantity(self, inputs: Inputs) -> Linked:
+        pieces = list(map(Part.piece, self.parts, _matrices(inputs)))
+        return Linked(self.link, pieces, self.scalars)
+
+    def moved(self, inputs: Inputs, changed: str) -> Callable[[Inputs], Quantity]:
+        pairs = zip(self.parts, _matrices(inputs), strict=True)
+        rest = [piece for part, matrix in pairs if (piece := part.without(changed, matrix))]
+
+        def at(new: Inputs) -> Quantity:
+            pieces = map(Part.piece, self._holding(changed), _matrices(new))
+            return Linked(self.link, [*rest, *pieces], self.scalars)
+
+        return at
+
+    def slope(self, inputs: Inputs, changed: str) -> SlopeMaker:
+        centre, count = self.quantity(inputs).pieces, 1 + max(part.target for part in self.parts)
+
+        def between(before: Inputs, after: Inputs, width: np.ndarray) -> Quantity:
+            ends = zip(self._holding(changed), _matrices(before), _matrices(after), strict=True)
+            rates = [part.piece(diags_array(1 / width) @ (high - low)) for part, low, high in ends]
+            if self.link is None:
+                return Linked(None, rates, ())
+            # The empty piece makes room for the rates of the last indices, if they do not move.
+            last = rates[0]._replace(target=count - 1, matrix=np.zeros((len(width), 0)), labels=())
+            rates = [piece._replace(target=count + piece.target) for piece in (*rates, last)]
+            return Linked(Slope(self.link), [*centre, *rates], self.scalars)
+
+        return between
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor(Prediction):
+    """A prediction by any JAX functions. It is compiled each time that it is asked for.
+
+    A *vector* is a result's `params`, followed by the draws of its model's `vector_extras`.
+
+    Attributes:
+        inputs: table -> a pytree of arrays with a leading axis over rows; NaN where missing.
+        indices: (vector, inputs) -> the indices.
+        link: (vector, indices) -> the quantity on each row.
+    """
+
+    name: str
+    variables: tuple[str, ...]
+    roles: Roles
+    inputs: Callable[[pd.DataFrame], Inputs]
+    indices: Callable[[Array, Inputs], Inputs]
+    link: Callable[[Array, Inputs], Array]
+    bounds: tuple[float, float] = UNBOUNDED
+    given: tuple[str, ...] = ()
+    slope_notes: Mapping[str, str] = field(default_factory=dict)
+
+    def __call__(self, vector: Array, inputs: Inputs) -> Array:
         return self.link(vector, self.indices(vector, inputs))
 
-    def table(self, columns: dict[str, Any], index: pd.Index) -> pd.DataFrame:
-        """What `Result.propagate` gave, with intervals kept within the bounds."""
-        table = pd.DataFrame(columns, index)
-        ends = table.columns.drop("std_error", errors="ignore")
-        return table.assign(**{name: table[name].clip(*self.bounds) for name in ends})
+    def _rate(self, vector: Array, inputs: Inputs) -> Array:
+        assert isinstance(inputs, tuple)
+        centre, before, after = (self.indices(vector, own) for own in inputs[:3])
+        change = jax.tree.map(lambda low, high: high - low, before, after)
+        return jax.jvp(partial(self.link, vector), (centre,), (change,))[1] / inputs[3]
+
+    @cached_property
+    def _programs(self) -> tuple[Programs, Programs]:
+        return Programs(self), Programs(self._rate)
+
+    def reader(self, changed: str | None = None) -> Reader:
+        return Reader(tuple(dict.fromkeys(self.variables + self.given)), self.inputs)
+
+    def quantity(self, inputs: Inputs) -> Quantity:
+        return Traced(self._programs[0], inputs)
+
+    def moved(self, inputs: Inputs, changed: str) -> Callable[[Inputs], Quantity]:
+        return self.quantity
+
+    def slope(self, inputs: Inputs, changed: str) -> SlopeMaker:
+        return lambda *ends: Traced(self._programs[1], (inputs, *ends))
 
 
-def category_number(levels: tuple, category: Any) -> int | None:
+def category_number(levels: tuple, category: Hashable) -> int | None:
     """The place of `category=` among the levels; None if a prediction has no categories."""
     if not levels:
         if category is not None:

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Statistic = Callable[[pd.DataFrame], float]
 
@@ -40,7 +43,9 @@ class Predictive:
         """The share of data sets whose statistic is at least the observed one."""
         return float((self.statistic(function).dropna() >= function(self.observed)).mean())
 
-    def plot(self, function: Statistic, label: str = "statistic", ax: Any = None) -> Any:
+    def plot(
+        self, function: Statistic, label: str = "statistic", ax: "Axes | None" = None
+    ) -> "Axes":
         """A histogram of the statistic, with its observed value marked. Returns the axes."""
         import matplotlib.pyplot as plt
 

@@ -2,41 +2,39 @@
 
 import html
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.results import plots
+from jaxsel.results.curves import Curves
+from jaxsel.results.described import HasProfile, HasResiduals, lacking
 from jaxsel.results.intervals import two_sided_p
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SIMULATIONS, _MOST_POINTS = 100, 1000
 
 
-class Presentation:
-    """A mixin of `Result`."""
-
-    model: Any
-    method: str
-    kinds: Mapping[str, str]
-    nobs: int
-    table: Callable
-    summary: Callable
-    predict: Callable
-    residuals: Callable
+class Presentation(Curves):
+    def _maxima(self) -> pd.DataFrame:
+        """The maxima of the likelihood that were found."""
+        return pd.DataFrame()
 
     def plot_coefficients(
         self, parameters: Sequence[str] | None = None, level: float = 0.95
-    ) -> list[Any]:
+    ) -> list["Axes"]:
         """Estimates with their intervals. `js.plot_coefficients` takes several results."""
         return plots.plot_coefficients(self, parameters, level)
 
     def profile(self, parameter: str | None = None) -> pd.Series:
         """The profile log-likelihood of a correlation, by default the first, on a grid."""
         rhos = [label for label, kind in self.kinds.items() if kind == "rho"]
-        if self.method != "ml" or not (rhos and hasattr(self.model, "profile_likelihood")):
+        if self.method != "ml" or not (rhos and isinstance(self.model, HasProfile)):
             raise OptionError(
                 "A profile is for a correlation of a system fitted by maximum likelihood."
             )
@@ -44,15 +42,17 @@ class Presentation:
         grid = np.sin(np.linspace(-1.53, 1.53, 61))  # Denser towards the ends.
         return self.model.profile_likelihood(parameter or rhos[0], grid)
 
-    def plot_profile(self, parameter: str | None = None, ax: Any = None) -> Any:
+    def plot_profile(self, parameter: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """`profile`, with the maxima marked."""
-        return plots.plot_profile(self.profile(parameter), self.modes, ax)  # type: ignore[attr-defined]
+        return plots.plot_profile(self.profile(parameter), self._maxima(), ax)
 
-    def plot_residuals(self, equation: str | None = None, ax: Any = None) -> Any:
+    def plot_residuals(self, equation: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Residual quantiles against those of data simulated from the estimates.
 
         Selection skews the residuals even if the model is right, so normal quantiles would not do.
         """
+        if not isinstance(self.model, HasResiduals):
+            raise lacking(self.model, "plot_residuals")
         observed = self.residuals(equation).dropna()
         count = min(len(observed), _MOST_POINTS)
         levels = (np.arange(count) + 0.5) / count
@@ -81,7 +81,7 @@ class Presentation:
     def __maketables_depvar__(self) -> str:
         return str(self.model.observed_responses().columns[0])
 
-    def __maketables_stat__(self, key: str) -> Any:
+    def __maketables_stat__(self, key: str) -> float | None:
         attribute = {"N": "nobs", "ll": "loglik", "aic": "aic", "bic": "bic"}.get(key, "")
         value = getattr(self, attribute, math.nan)
         return None if math.isnan(value) else value

@@ -2,28 +2,74 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Literal
 
+import jax
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
+from scipy import sparse
 
 from jaxsel.exceptions import DataError, OptionError, listing, suggestion
 from jaxsel.results.changes import is_dummy, known_rows, step_values
-from jaxsel.results.prediction import Inputs, Predictor
+from jaxsel.results.parts import Matrix
+from jaxsel.results.prediction import Prediction, Reader
+from jaxsel.results.quantities import Inputs
 from jaxsel.results.roles import Role
+from jaxsel.results.uncertainty import row_slices
 
 At = Mapping[str, object] | Literal["mean"] | None
-_MOST_BLENDED_ROWS = 50_000
+_MOST_BLENDED_ROWS, _STACKED_ROWS = 50_000, 20_000
 
 
 def _assigned(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
     """The rows with one column replaced, by a single value or one for each. Its type is kept."""
     places = np.arange(len(rows)) if len(values) == len(rows) else np.zeros(len(rows), int)
     return rows.assign(**{str(values.name): values.iloc[places].set_axis(rows.index)})
+
+
+def finite_rows(inputs: Inputs) -> np.ndarray:
+    """Whether each row has all of its inputs."""
+    leaves = jax.tree.leaves(inputs)
+    finite = np.ones(leaves[0].shape[0], bool)
+    for leaf in leaves:
+        if sparse.issparse(leaf):
+            bad = np.flatnonzero(~np.isfinite(leaf.data))
+            finite[np.searchsorted(leaf.indptr, bad, side="right") - 1] = False
+        else:
+            finite &= np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1)
+    return finite
+
+
+def taken(inputs: Inputs, rows: np.ndarray) -> Inputs:
+    return jax.tree.map(lambda leaf: leaf[rows], inputs)
+
+
+def distinct_rows(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The place of the first row of each kind, and each row's kind."""
+    kinds = np.zeros(len(frame), int)
+    for name in frame:
+        codes, values = pd.factorize(frame[name], use_na_sentinel=False)
+        kinds = pd.factorize(kinds * len(values) + codes)[0]
+    return np.unique(kinds, return_index=True)[1], kinds
+
+
+def _at_values(reader: Reader, rows: pd.DataFrame, values: pd.Series) -> Iterator[Inputs]:
+    """The inputs at each of a variable's values.
+
+    Rows that agree on all else that is read are encoded once, and many values in one go.
+    """
+    others = rows[[name for name in reader.columns if name != values.name]]
+    firsts, kinds = distinct_rows(others)
+    for batch in row_slices(len(values), max(_STACKED_ROWS // len(firsts), 1)):
+        own = values.iloc[batch]
+        stacked = others.iloc[np.tile(firsts, len(own))].reset_index(drop=True)
+        inputs = reader.read(_assigned(stacked, own.repeat(len(firsts))))
+        for place in range(len(own)):
+            yield taken(inputs, place * len(firsts) + kinds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,45 +81,57 @@ class Scenario:
             that weighted sum. The first has every factor at the level that `rows` have.
     """
 
-    predictor: Predictor
+    predictor: Prediction
     rows: pd.DataFrame
     weights: np.ndarray
     blend: pd.DataFrame | None = None
     blend_weights: np.ndarray | None = None
 
-    @property
-    def shares(self) -> np.ndarray:
-        return self.weights / self.weights.sum()
+    def blocks(self) -> Iterator[tuple["Scenario", np.ndarray]]:
+        """Its rows, few enough at a time to bound the memory, with their shares of all weight."""
+        shares = self.weights / self.weights.sum()
+        for part in row_slices(len(self.rows)):
+            yield replace(self, rows=self.rows.iloc[part], weights=self.weights[part]), shares[part]
 
-    def inputs(self, changed: pd.Series | None = None) -> Inputs:
-        """The predictor's inputs, with one variable changed if one is given."""
-        import jax
-
-        def read(rows: pd.DataFrame) -> Inputs:
-            return self.predictor.inputs(rows if changed is None else _assigned(rows, changed))
-
+    def _read(self, read: Callable[[pd.DataFrame], Iterable[Inputs]]) -> Iterator[Inputs]:
         if self.blend is None:
-            return read(self.rows)
-        return jax.tree.map(self._blended, read(self.rows), read(self.blend))
+            yield from read(self.rows)
+            return
+        for own, parts in zip(read(self.rows), read(self.blend), strict=True):
+            yield jax.tree.map(self._blended, own, parts)
 
-    def _blended(self, own: np.ndarray, parts: np.ndarray) -> np.ndarray:
-        if own.dtype.kind == "f":
-            return own + np.tensordot(np.asarray(self.blend_weights), parts - parts[0], 1)
-        if np.any(parts != parts[0]):
-            raise OptionError(
-                "A variable inside s() also enters as categories, so it has no mean. "
-                "Give at= a dict of values."
-            )
-        return own
+    def _blended(self, own: Matrix, parts: Matrix) -> Matrix:
+        if own.dtype.kind != "f":
+            if np.any(parts != parts[0]):
+                raise OptionError("This prediction has no mean of its factors. Give at= a dict.")
+            return own
+        changes = parts - parts[np.zeros(parts.shape[0], int)]
+        shift = changes.T @ self.blend_weights
+        if sparse.issparse(own):
+            return own + sparse.csr_array(shift[None])[np.zeros(own.shape[0], int)]
+        return own + shift.T
+
+    def inputs(self) -> Inputs:
+        return next(self._read(lambda rows: [self.predictor.reader().read(rows)]))
+
+    def at_values(self, values: Sequence[pd.Series]) -> Iterator[Inputs]:
+        """The inputs that depend on a variable, as each of its values is given to all rows."""
+        joined = pd.concat(values)
+        reader = self.predictor.reader(str(joined.name))
+        return self._read(lambda rows: _at_values(reader, rows, joined))
+
+    def at_each_row(self, columns: Sequence[pd.Series]) -> Iterator[Inputs]:
+        """The same, for columns that give each row a value of its own."""
+        names, read = self.predictor.reader(str(columns[0].name))
+        return self._read(lambda rows: (read(_assigned(rows[list(names)], x)) for x in columns))
 
     def complete(self) -> "Scenario":
         """Without the rows that lack a covariate."""
-        import jax
-
-        leaves = [leaf.reshape(len(self.rows), -1) for leaf in jax.tree.leaves(self.inputs())]
-        usable = np.all([np.isfinite(leaf).all(axis=1) for leaf in leaves], axis=0)
+        usable = np.concatenate([finite_rows(block.inputs()) for block, _ in self.blocks()])
         if not usable.any():
             raise DataError("No row has every covariate that this prediction needs.")
+        if usable.all():
+            return self
         return replace(self, rows=self.rows[usable], weights=self.weights[usable])
 
 
@@ -137,7 +195,7 @@ def _at_shares(scenario: Scenario, levels: dict[str, tuple[pd.Series, np.ndarray
     return replace(scenario, rows=rows, blend=blend, blend_weights=np.array(weights))
 
 
-def _at_means(predictor: Predictor, frame: pd.DataFrame, weights: np.ndarray) -> Scenario:
+def _at_means(predictor: Prediction, frame: pd.DataFrame, weights: np.ndarray) -> Scenario:
     roles = {name: predictor.roles.of(name) for name in predictor.variables}
     levels = {n: _level_shares(frame[n], weights, r) for n, r in roles.items() if _has_levels(r)}
     rows = frame.assign(**{n: _mean(frame[n], weights) for n in roles if n not in levels})
@@ -147,7 +205,9 @@ def _at_means(predictor: Predictor, frame: pd.DataFrame, weights: np.ndarray) ->
     return _at_shares(scenario, levels) if levels else scenario
 
 
-def scenario_at(predictor: Predictor, frame: pd.DataFrame, weights: np.ndarray, at: At) -> Scenario:
+def scenario_at(
+    predictor: Prediction, frame: pd.DataFrame, weights: np.ndarray, at: At
+) -> Scenario:
     """The fitted rows, with the variables that `at` names set to its values."""
     if isinstance(at, str) and at == "mean":
         return _at_means(predictor, frame, weights).complete()
@@ -161,7 +221,7 @@ def scenario_at(predictor: Predictor, frame: pd.DataFrame, weights: np.ndarray, 
 
 
 def quantity_means(
-    predictor: Predictor, frame: pd.DataFrame, weights: np.ndarray
+    predictor: Prediction, frame: pd.DataFrame, weights: np.ndarray
 ) -> dict[str, object]:
     """The mean of each variable that is neither 0/1 nor a matter of categories."""
     return {

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsel.exceptions import DataError
+from jaxsel.results.estimated import Estimated
 from jaxsel.results.packing import Packer, unpack
 from jaxsel.runtime.atomic import write_bytes
 from jaxsel.runtime.checksums import checksum_of, has_checksum, is_intact
@@ -25,7 +26,7 @@ FORMAT = 2
 _FORMAT_WITHOUT_CHECKSUM = 1
 
 
-def write_result(result: Any, path: str | Path) -> None:
+def write_result(result: Estimated, path: str | Path) -> None:
     """Write a result and its model, replacing `path` only once the file is whole."""
     import xarray
 

@@ -5,11 +5,11 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from jaxsel.exceptions import OptionError
+from jaxsel.results.estimated import Estimated
 from jaxsel.results.text import number
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
@@ -27,12 +27,15 @@ _LATEX = {
 }
 
 
-def named_results(results: Any) -> dict[str, Any]:
+Several = Estimated | Sequence[Estimated] | Mapping[str, Estimated]
+
+
+def named_results(results: Several) -> dict[str, Estimated]:
     """Results by name, from one, a list or a dict."""
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, Sequence) else [results]
         results = {f"({place})": result for place, result in enumerate(listed, 1)}
-    if not results or not all(hasattr(result, "std_errors") for result in results.values()):
+    if not results or not all(isinstance(result, Estimated) for result in results.values()):
         raise OptionError("Give results of fit() or sample(), in a list or in a dict by name.")
     return {str(name): result for name, result in results.items()}
 
@@ -40,7 +43,7 @@ def named_results(results: Any) -> dict[str, Any]:
 def safe_csv(table: pd.DataFrame) -> str:
     """CSV in which no name can be taken for a formula by a spreadsheet."""
 
-    def guard(value: Any) -> Any:
+    def guard(value: object) -> object:
         return "'" + value if isinstance(value, str) and re.match(r"[=+\-@\t\r]", value) else value
 
     text = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
@@ -147,7 +150,17 @@ def _cells(table: pd.DataFrame, label: str, digits: int, stars: bool) -> tuple[s
     return _aligned(value, digits) + marks, below
 
 
-def side_by_side(results: Any, *, digits: int = 4, stars: bool = True) -> SideBySide:
+def _by_equation(kinds: Mapping[str, str]) -> list[str]:
+    """The coefficients, with each equation's together, and then the other labels."""
+    equations: dict[str, list[str]] = {}
+    for label, kind in kinds.items():
+        if kind == "coefficient":
+            equations.setdefault(label.partition("[")[0], []).append(label)
+    others = [label for label, kind in kinds.items() if kind != "coefficient"]
+    return [label for own in equations.values() for label in own] + others
+
+
+def side_by_side(results: Several, *, digits: int = 4, stars: bool = True) -> SideBySide:
     """A publishable table, with `to_text`, `to_markdown`, `to_latex` and `to_html`.
 
     Args:
@@ -158,20 +171,10 @@ def side_by_side(results: Any, *, digits: int = 4, stars: bool = True) -> SideBy
     if not (isinstance(digits, int) and 2 <= digits <= 15):
         raise OptionError(f"digits must be a whole number from 2 to 15, not {digits!r}.")
     named = named_results(results)
-    tables, kinds = (
-        [r.table() for r in named.values()],
-        {k: v for r in named.values() for k, v in r.kinds.items()},
-    )
-    equations = list(
-        dict.fromkeys(label.partition("[")[0] for label in kinds if kinds[label] == "coefficient")
-    )
+    tables = [result.table() for result in named.values()]
+    kinds = {label: kind for result in named.values() for label, kind in result.kinds.items()}
     body = []
-    for label in sorted(
-        kinds,
-        key=lambda x: (
-            equations.index(x.partition("[")[0]) if kinds[x] == "coefficient" else len(equations)
-        ),
-    ):
+    for label in _by_equation(kinds):
         values, errors = zip(
             *(_cells(table, label, digits, stars) for table in tables), strict=True
         )
@@ -184,8 +187,7 @@ def side_by_side(results: Any, *, digits: int = 4, stars: bool = True) -> SideBy
         ["Status", *(result.status for result in named.values())],
     ]
     footer = [row for row in footer if any(row[1:])]
-    stars = stars and any("p_value" in table for table in tables)
     note = "Standard errors, or posterior standard deviations, in brackets."
-    return SideBySide(
-        ["", *named], body, footer, note + " * p<0.05, ** p<0.01, *** p<0.001." * stars
-    )
+    if stars and any("p_value" in table for table in tables):
+        note += " * p<0.05, ** p<0.01, *** p<0.001."
+    return SideBySide(["", *named], body, footer, note)

@@ -49,7 +49,7 @@ def render(
     groups: dict[str, list[tuple[str, str]]] = {}
     for label in table.index:
         equation, _, term = label.partition("[")
-        grouped = kinds[label] == "coefficient" and term
+        grouped = kinds[label] == "coefficient" and term.endswith("]")
         groups.setdefault(equation if grouped else "", []).append(
             (f"  {term[:-1]}" if grouped else label, label)
         )
@@ -67,7 +67,9 @@ def render(
     lines = [title, *(f"  {key.ljust(key_width)}  {value}" for key, value in facts.items())]
     lines += ["-" * width, head]
     for equation, rows in groups.items():
-        lines += [rule] + [equation.ljust(margin) + " |"] * bool(equation)
+        lines.append(rule)
+        if equation:
+            lines.append(equation.ljust(margin) + " |")
         for text, label in rows:
             cells = (_cell(table.at[label, name], style) for name, (_, style) in columns.items())
             lines.append(text.ljust(margin) + " |" + "".join(cells))

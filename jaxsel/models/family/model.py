@@ -19,7 +19,7 @@ from jaxsel.models.family.base import (
 )
 from jaxsel.models.predictors.reading import reading
 from jaxsel.results.base import Result
-from jaxsel.results.prediction import Predictor, category_number
+from jaxsel.results.prediction import Prediction, Predictor, category_number
 
 __all__ = [
     "FamilyModel",
@@ -50,12 +50,12 @@ class FamilyModel(StatedFamily):
         ]
 
     @abstractmethod
-    def predictors(self, result: Result, category: int | None) -> dict[str, Predictor]:
+    def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         """Each kind of prediction."""
 
     def predictor(
         self, result: Result, kind: str, equation: str | None, category: Hashable
-    ) -> Predictor:
+    ) -> Prediction:
         check_choice("equation", equation or "outcome", ["outcome"])
         predictors = self.predictors(result, category_number(self.categories(kind, None), category))
         check_choice("kind", kind, predictors, " for this model and result")

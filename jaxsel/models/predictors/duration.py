@@ -1,15 +1,35 @@
 """What a duration model predicts."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsel.data.expressions import Expression
 from jaxsel.families import survival
-from jaxsel.models.predictors.reading import Encodings, reading
-from jaxsel.results.prediction import Predictor
+from jaxsel.models.predictors.reading import Encodings, Outcome, number
+from jaxsel.results.parts import Regressors
+from jaxsel.results.prediction import Prediction
+from jaxsel.results.quantities import ZERO
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _AtTime:
+    """The link of x'b and a time. Its scalars are the baseline, then any frailty's variance."""
+
+    function: Callable[[Array, np.ndarray, Array, Array | None, bool], Array]
+    edges: np.ndarray
+    discrete: bool = field(metadata={"static": True})
+
+    def __call__(self, indices: Array, scalars: Array) -> Array:
+        pieces = len(self.edges) - 1
+        variance = scalars[pieces] if len(scalars) > pieces else None
+        index = scalars[:pieces, None] + indices[0]
+        return self.function(index, self.edges, indices[1], variance, self.discrete)
 
 
 def duration_predictors(
@@ -19,24 +39,19 @@ def duration_predictors(
     edges: np.ndarray,
     discrete: bool,
     frailty: bool,
-) -> dict[str, Predictor]:
-    count = len(encodings["outcome"].columns) - 1
-    end = count + len(edges) - 1
-
-    def indices(vector: Any, inputs: tuple) -> tuple:
-        return inputs[0][:, 1:] @ vector[:count], *inputs[1:]
-
-    def at_time(kind: str, function: Any, most: float) -> Predictor:
-        def link(vector: Any, at: tuple) -> Any:
-            variance = vector[end] if frailty else None
-            index = vector[count:end, None] + at[0]
-            return function(index, edges, at[1], variance, discrete)
-
-        made = reading(encodings, frame, kind, ["outcome"], time)(indices, link, (0, most))
-        return replace(made, variables=encodings["outcome"].formula.variables, given=time.variables)
-
-    return {
-        "survival": at_time("survival", survival.survival, 1),
-        "hazard": at_time("hazard", survival.hazard, 1 if discrete else np.inf),
-        "latent": reading(encodings, frame, "latent", ["outcome"])(indices, lambda _, at: at[0]),
-    }
+) -> dict[str, Prediction]:
+    encoding = encodings["outcome"]
+    outcome = Outcome([encoding], frame)
+    # The baseline takes the place of the intercept.
+    index = Regressors.of(0, encoding, [ZERO, *(f"outcome[{x}]" for x in encoding.columns[1:])])
+    scalars = [f"baseline[{piece}]" for piece in range(1, len(edges))]
+    if frailty:
+        scalars.append("frailty_variance")
+    functions = {"survival": survival.survival, "hazard": survival.hazard}
+    found: dict[str, Prediction] = {}
+    for kind, function in functions.items():
+        link = _AtTime(function, np.asarray(edges), discrete)
+        most = 1.0 if discrete or kind == "survival" else np.inf
+        made = outcome.prediction(kind, [index, number(1, time)], link, scalars, (0, most))
+        found[kind] = replace(made, variables=index.variables, given=time.variables)
+    return found | {"latent": outcome.prediction("latent", [index])}

@@ -1,50 +1,58 @@
 """What a linear regression predicts."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsel.data.frames import as_frame, select_columns
 from jaxsel.estimators.evidence import check_pointwise_size
 from jaxsel.exceptions import OptionError, check_count
-from jaxsel.models.predictors.reading import Encodings, reading
+from jaxsel.models.predictors.reading import Encodings, Outcome
+from jaxsel.results.parts import Regressors
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
+from jaxsel.results.uncertainty import row_slices
 
 
-def linear_predictors(encodings: Encodings, frame: pd.DataFrame) -> dict[str, Predictor]:
-    count = len(encodings["outcome"].columns)
+def _constant_sigma(indices: Array, scalars: Array) -> Array:
+    return scalars[0] + 0 * indices[0]
 
-    def log_variance(vector: Any, inputs: tuple) -> Any:
-        if "variance" in encodings:
-            return inputs[0] @ vector[count : count + inputs[0].shape[1]]
-        return 2 * jnp.log(vector[count]) + 0 * inputs[0][:, 0]
 
-    mean = reading(encodings, frame, "mean", ["outcome"])
-    sigma = reading(
-        encodings, frame, "sigma", ["variance" if "variance" in encodings else "outcome"]
-    )
-    return {
-        "mean": mean(lambda vector, inputs: inputs[0] @ vector[:count], lambda _, index: index),
-        "sigma": sigma(log_variance, lambda _, index: jnp.exp(index / 2), (0, np.inf)),
-    }
+def _sigma_of_log_variance(indices: Array, scalars: Array) -> Array:
+    return jnp.exp(indices[0] / 2)
+
+
+def linear_predictors(encodings: Encodings, frame: pd.DataFrame) -> dict[str, Prediction]:
+    outcome = Outcome([encodings["outcome"]], frame)
+    mean = [Regressors.named(0, encodings["outcome"], "outcome")]
+    if "variance" in encodings:
+        parts = [Regressors.named(0, encodings["variance"], "variance")]
+        variance = Outcome([encodings["variance"]], frame)
+        sigma = variance.prediction("sigma", parts, _sigma_of_log_variance, (), (0, np.inf))
+    else:
+        sigma = outcome.prediction("sigma", mean, _constant_sigma, ["sigma"], (0, np.inf))
+    return {"mean": outcome.prediction("mean", mean), "sigma": sigma}
 
 
 def new_responses(
     encodings: Encodings, training: pd.DataFrame, posterior: Posterior, new: object, seed: int
 ) -> pd.DataFrame:
+    """A response for each draw and each new row."""
     if "coefficient" not in posterior.kinds.values():
-        raise OptionError("This needs the result of the model itself, not a derived one.")
+        raise OptionError("This needs the draws of the model's parameters, not derived ones.")
     draws, rng = posterior.draws, np.random.default_rng(check_count("seed", seed, 0))
-    frame, moments = as_frame(new), []
+    frame, uncertainty = as_frame(new), posterior.uncertainty()
     check_pointwise_size(posterior.values, len(frame))
-    for predictor in linear_predictors(encodings, training).values():
-        inputs = predictor.inputs(select_columns(frame, predictor.variables))
-        with jax.enable_x64(True):
-            moments.append(np.asarray(jax.vmap(predictor, (0, None))(draws.to_numpy(), inputs)))
-    shape = moments[0].shape
-    noise = rng.standard_t(draws[["nu"]], shape) if "nu" in draws else rng.normal(size=shape)
-    return pd.DataFrame(moments[0] + moments[1] * noise, draws.index, frame.index)
+    predictions = linear_predictors(encodings, training)
+    shape = len(draws), len(frame)
+    responses = rng.standard_t(draws[["nu"]], shape) if "nu" in draws else rng.normal(size=shape)
+    variables = [name for own in predictions.values() for name in own.variables]
+    rows = select_columns(frame, variables)
+    for part in row_slices(len(rows), uncertainty.rows_at_once):
+        mean, sigma = (
+            uncertainty.records(own.quantity(own.reader().read(rows.iloc[part]))).T
+            for own in predictions.values()
+        )
+        responses[:, part] = mean + sigma * responses[:, part]
+    return pd.DataFrame(responses, draws.index, frame.index)

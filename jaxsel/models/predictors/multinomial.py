@@ -1,43 +1,56 @@
 """What a multinomial probit predicts."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 
-import jax.numpy as jnp
 import pandas as pd
+from jax import Array
 
 from jaxsel.data.expressions import Expression
 from jaxsel.families import covariances, multinomial
-from jaxsel.models.predictors.reading import Encodings, reading
-from jaxsel.results.prediction import Predictor
+from jaxsel.models.predictors.reading import Encodings, Outcome, number
+from jaxsel.results.parts import Part, Regressors
+from jaxsel.results.prediction import Prediction
+from jaxsel.results.quantities import ONE
+
+
+@dataclass(frozen=True)
+class _Chance:
+    """The link of every alternative's mean utility, to the chance of one."""
+
+    category: int
+
+    def __call__(self, indices: Array, scalars: Array) -> Array:
+        spread = covariances.reported_matrix(scalars, len(indices) - 1)
+        return multinomial.choice_probability(indices[1:] - indices[0], spread, self.category)
+
+
+@dataclass(frozen=True)
+class _Utility:
+    """The same, to the difference of one from the base's."""
+
+    category: int
+
+    def __call__(self, indices: Array, scalars: Array) -> Array:
+        return indices[self.category] - indices[0] + 0 * indices[-1]
 
 
 def choice_predictors(
     encodings: Encodings,
     frame: pd.DataFrame,
     varying: Mapping[str, Sequence[Expression]],
-    alternatives: int,
+    levels: Sequence[Hashable],
     category: int,
-) -> dict[str, Predictor]:
-    size = alternatives - 1
-    count = size * len(encodings["outcome"].columns) + len(varying)
-
-    def utilities(vector: Any, inputs: tuple) -> Any:
-        values = jnp.asarray(inputs[1:], float).reshape(len(varying), alternatives, len(inputs[0]))
-        differences = jnp.swapaxes(values[:, 1:] - values[:, :1], 0, 1)
-        return multinomial.mean_utilities(vector[:count], inputs[0].T, differences)
-
-    def chance(vector: Any, means: Any) -> Any:
-        spread = covariances.reported_matrix(jnp.insert(vector[count:], 0, 1), size)
-        return multinomial.choice_probability(means, spread, category)
-
-    def utility(_: Any, means: Any) -> Any:
-        return means[category - 1] * (category > 0)
-
-    more = [e for own in varying.values() for e in own]
+) -> dict[str, Prediction]:
+    encoding, others = encodings["outcome"], levels[1:]
+    parts: list[Part] = [Regressors.named(j, encoding, f"{x}") for j, x in enumerate(others, 1)]
+    for name, columns in varying.items():
+        parts += [number(j, column, f"outcome[{name}]") for j, column in enumerate(columns)]
+    sigmas = [ONE, *(f"sigma[{level}]" for level in others[1:])]
+    rhos = [f"rho[{first},{second}]" for j, second in enumerate(others) for first in others[:j]]
+    outcome = Outcome([encoding], frame)
+    chance = outcome.prediction("probability", parts, _Chance(category), sigmas + rhos, (0, 1))
     return {
-        "probability": reading(encodings, frame, "probability", ["outcome"], *more)(
-            utilities, chance, (0, 1)
-        ),
-        "latent": reading(encodings, frame, "latent", ["outcome"], *more)(utilities, utility),
+        "probability": chance,
+        "latent": outcome.prediction("latent", parts, _Utility(category)),
     }

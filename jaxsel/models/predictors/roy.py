@@ -1,30 +1,117 @@
 """The treatment effects of a Roy model."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
+from scipy.special import ndtri, stdtrit
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import DataError, OptionError, suggestion
+from jaxsel.latent.laws.normal import Normal
+from jaxsel.latent.laws.student import Student
+from jaxsel.models.system.means import Errors, Involved, involved
+from jaxsel.models.system.prediction import index_parts
 from jaxsel.numerics import student
-from jaxsel.results.base import Result
+from jaxsel.results.estimated import Estimated
+from jaxsel.results.quantities import ONE, Link, Linked, Piece
+from jaxsel.results.scenario import finite_rows
+from jaxsel.results.uncertainty import Uncertainty, row_slices
 
 _REGIMES = ("treated", "untreated")
+_EQUATIONS = (*_REGIMES, "selection")
+_NEARLY_NORMAL_NU = 1e6
+
+AnyResult = TypeVar("AnyResult", bound=Estimated)
 
 
-def _regressors(design: Design, name: str, changes: Mapping[str, Any] | None = None) -> np.ndarray:
-    matrix = design.equations[name].encoding.matrix(design.frame.assign(**changes or {}))
-    if not np.all(np.isfinite(matrix)):
-        raise DataError(f"Treatment effects need the regressors of {name!r} on every row.")
-    return matrix
+@dataclass(frozen=True)
+class _OnSide:
+    """The link to a row's chance of choosing one side or, if `gain`, that times its gain there.
+
+    With a second index of selection, it is the chance of choosing that side at just one of them.
+    """
+
+    involved: Involved
+    side: int
+    gain: bool
+
+    def _at(self, errors: Errors, difference: Array, choice: Array) -> Array:
+        share = errors.law.cdf(self.side * choice)
+        if not self.gain:
+            return share
+        treated, untreated = (
+            errors.scales[j] * errors.law.mean_on_side(choice, errors.rho(j, 2), self.side)
+            for j in (0, 1)
+        )
+        return share * (difference + treated - untreated)
+
+    def __call__(self, indices: Array, scalars: Array) -> Array:
+        found = self._at(self.involved.errors(scalars), indices[0] - indices[1], indices[2:])
+        if len(found) == 1:
+            return found[0]
+        return (found[1] - found[0]) * jnp.sign(indices[3] - indices[2])
 
 
-def _instrument_designs(
-    design: Design, instrument: Mapping[str, Sequence[Any]]
-) -> list[np.ndarray]:
+@dataclass(frozen=True)
+class _MarginalShift:
+    """The link from quantiles of resistance, and guesses at their values, to MTE less ATE."""
+
+    involved: Involved
+
+    def __call__(self, indices: Array, scalars: Array) -> Array:
+        errors, (quantiles, values) = self.involved.errors(scalars), indices
+        if isinstance(errors.law.family, Student):
+            values = student.quantile_by_tail(quantiles, errors.law.own[0], values)
+        return (errors.rho(1, 2) * errors.scales[1] - errors.rho(0, 2) * errors.scales[0]) * values
+
+
+def _correlation_bound(indices: Array, scalars: Array) -> Array:
+    """The lower one at an index of -1, and the upper at 1."""
+    first, second = scalars
+    return first * second + indices[0] * jnp.sqrt((1 - first**2) * (1 - second**2))
+
+
+@dataclass(frozen=True, eq=False)
+class _Totals:
+    """The records of averages over a model's rows."""
+
+    design: Design
+    uncertainty: Uncertainty
+    involved: Involved
+    scalars: Sequence[str]
+
+    def pieces(self, rows: pd.DataFrame) -> list[Piece]:
+        found = []
+        for name, part in zip(_EQUATIONS, index_parts(self.design, _EQUATIONS), strict=True):
+            found.append(part.piece(part.read(rows)))
+            if not finite_rows(found[-1].matrix).all():
+                raise DataError(f"Treatment effects need the regressors of {name!r} on every row.")
+        return found
+
+    def on_side(self, pieces: Sequence[Piece], shares: np.ndarray, side: int) -> np.ndarray:
+        """The total gain of those who choose a side, and their share."""
+        links = [_OnSide(self.involved, side, gain) for gain in (True, False)]
+        return np.array(
+            [self.uncertainty.total(Linked(x, pieces, self.scalars), shares) for x in links]
+        )
+
+    def of_compliers(
+        self, rows: pd.DataFrame, shares: np.ndarray, settings: Sequence[Mapping[str, Hashable]]
+    ) -> np.ndarray:
+        """The same for those who are treated at just one of two settings of the instruments."""
+        before, after = (self.pieces(rows.assign(**setting)) for setting in settings)
+        return self.on_side([*before, after[-1]._replace(target=3)], shares, 1)
+
+
+def _instrument_settings(
+    design: Design, instrument: Mapping[str, Sequence[Hashable]]
+) -> list[dict[str, Hashable]]:
     formulas = {name: e.parsed for name, e in design.structure.equations.items()}
     allowed = set(formulas["selection"].variables).difference(
         *(formulas[regime].variables for regime in _REGIMES)
@@ -35,68 +122,60 @@ def _instrument_designs(
                 f"{name!r} is not an instrument: a variable of the selection equation alone. "
                 + (suggestion(name, allowed) if allowed else "This model has none.")
             )
-        if np.shape(pair) != (2,) or pair[0] == pair[1]:
+        if np.asarray(pair, object).shape != (2,) or pair[0] == pair[1]:
             raise OptionError(f"Give two different values for {name!r}, such as (0, 1).")
-    settings = [{name: pair[end] for name, pair in instrument.items()} for end in (0, 1)]
-    return [_regressors(design, "selection", setting) for setting in settings]
+    return [{name: pair[end] for name, pair in instrument.items()} for end in (0, 1)]
+
+
+def _averages(totals: _Totals, settings: Sequence[Mapping[str, Hashable]]) -> dict[str, np.ndarray]:
+    design, uncertainty = totals.design, totals.uncertainty
+    all_shares = design.weights / design.weights.sum()
+    gain = np.zeros(uncertainty.width)
+    groups: dict[str, np.ndarray] = {}
+    for part in row_slices(len(design.frame)):
+        rows, shares = design.frame.iloc[part], all_shares[part]
+        pieces = totals.pieces(rows)
+        gain += uncertainty.total(Linked(None, pieces[:1], ()), shares)
+        gain -= uncertainty.total(Linked(None, [pieces[1]._replace(target=0)], ()), shares)
+        found = {"TT": totals.on_side(pieces, shares, 1), "TUT": totals.on_side(pieces, shares, -1)}
+        if settings:
+            found["LATE"] = totals.of_compliers(rows, shares, settings)
+        groups = {name: groups.get(name, 0) + own for name, own in found.items()}
+    return {"ATE": gain} | {name: uncertainty.ratio(*own) for name, own in groups.items()}
+
+
+def _of_numbers(link: Link, scalars: Sequence[str], *indices: ArrayLike) -> Linked:
+    columns = [np.asarray(index, float)[:, None] for index in indices]
+    return Linked(link, [Piece(j, column, [ONE]) for j, column in enumerate(columns)], scalars)
 
 
 def treatment_effects(
     design: Design,
     mixed: bool,
-    result: Result,
-    instrument: Mapping[str, Sequence[Any]] | None = None,
-    quantiles: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
-) -> Any:
-    """See `Result.treatment_effects`."""
-    from scipy.special import stdtrit
-
+    result: AnyResult,
+    instrument: Mapping[str, Sequence[Hashable]] | None,
+    quantiles: Sequence[float],
+) -> AnyResult:
+    """See `Result.treatment_effects`. `mixed` errors are a mixture."""
     if not all(isinstance(u, float) and 0 < u < 1 for u in quantiles):
         raise OptionError("quantiles must lie strictly between 0 and 1.")
     if design.smooths or mixed:
         raise OptionError("Treatment effects need normal or t errors, and no smooth term.")
-    designs = {name: _regressors(design, name) for name in design.equations}
-    shifted = _instrument_designs(design, instrument) if instrument else []
-    labels = list(result.kinds)
-    parts = {
-        name: np.array([labels.index(f"{name}[{column}]") for column in own.encoding.columns])
-        for name, own in design.equations.items()
-    }
-    rough = stdtrit(min(result.params.get("nu", np.inf), 1e6), np.array(quantiles))
-
-    shares = design.weights / design.weights.sum()
-
-    def effects(reported: Array) -> Array:
-        named, ordered = (
-            dict(zip(labels, reported[: len(labels)], strict=True)),
-            reported,
-        )
-        index = {name: x @ ordered[parts[name]] for name, x in designs.items()}
-        gain, tail = (
-            index["treated"] - index["untreated"],
-            1 / jnp.asarray(named.get("nu", np.inf)),
-        )
-        rhos = [named[f"rho[{regime}]"] for regime in _REGIMES]
-        slope = rhos[0] * named["sigma[treated]"] - rhos[1] * named["sigma[untreated]"]
-
-        def share_and_total(w: Any, sign: float = 1.0) -> Array:
-            """Per row: the chance of choosing this side, and that times the gain on it."""
-            share = jnp.exp(student.log_cdf_by_tail(sign * w, tail, None))
-            error = sign * student.mills_ratio_by_tail(sign * w, tail)
-            return jnp.stack([share, share * (gain + slope * error)])
-
-        groups = [share_and_total(index["selection"], sign) for sign in (1.0, -1.0)]
-        if shifted:
-            before, after = (share_and_total(x @ ordered[parts["selection"]]) for x in shifted)
-            groups.append((after - before) * jnp.sign(after[0] - before[0]))
-        averages = [
-            gain @ shares,
-            *(group[1] @ shares / (group[0] @ shares) for group in groups),
-        ]
-        marginal = averages[0] - slope * student.quantile_by_tail(jnp.array(quantiles), tail, rough)
-        room = jnp.sqrt((1 - rhos[0] ** 2) * (1 - rhos[1] ** 2))
-        bounds = rhos[0] * rhos[1] + room * jnp.array([-1.0, 1.0])
-        return jnp.concatenate([jnp.stack(averages), marginal, bounds])
-
-    names = ["ATE", "TT", "TUT", *["LATE"] * bool(shifted), *(f"MTE[{u:g}]" for u in quantiles)]
-    return result.transform(effects, [*names, "rho_lower_bound", "rho_upper_bound"])
+    law, uncertainty = design.layout.law, result.uncertainty()
+    equations, scalars = involved(design, law, _EQUATIONS)
+    settings = _instrument_settings(design, instrument) if instrument else []
+    records = _averages(_Totals(design, uncertainty, equations, scalars), settings)
+    if not isinstance(law, Normal | Student):
+        effects = result.with_records(list(records), np.array(list(records.values())))
+        note = "The MTE and the bounds on rho are given for normal and t errors alone."
+        return replace(effects, notes=(*effects.notes, note))
+    if len(quantiles):
+        nu = min(result.params.get("nu", np.inf), _NEARLY_NORMAL_NU)
+        guesses = ndtri(quantiles) if law == Normal() else stdtrit(nu, quantiles)
+        shifts = _of_numbers(_MarginalShift(equations), scalars, quantiles, guesses)
+        for quantile, shift in zip(quantiles, uncertainty.records(shifts), strict=True):
+            records[f"MTE[{quantile:g}]"] = records["ATE"] + shift
+    rhos = [f"rho[{regime}]" for regime in _REGIMES]
+    lower, upper = uncertainty.records(_of_numbers(_correlation_bound, rhos, [-1, 1]))
+    records |= {"rho_lower_bound": lower, "rho_upper_bound": upper}
+    return result.with_records(list(records), np.array(list(records.values())))

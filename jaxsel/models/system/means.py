@@ -1,66 +1,118 @@
 """The mean of a response, from the location and scale of its latent variable."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import combinations, islice
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.data.design import Design
+from jaxsel.exceptions import OptionError
+from jaxsel.latent.laws.elliptical import Elliptical
 from jaxsel.latent.links import Link
 from jaxsel.latent.responses import Binary, Censored, Rule
-from jaxsel.numerics import normal, student
+from jaxsel.latent.system import JointLaw, Own, Scalar
+from jaxsel.results.quantities import ZERO
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Law:
-    """A standard t law with `tail` = 1 / nu, or the normal if that is None."""
+    """A law of standardised errors, at values of its own parameters."""
 
-    tail: Array | None
+    family: JointLaw
+    own: Own = ()
+
+    @contextmanager
+    def _needing(self, method: str) -> Iterator[None]:
+        try:
+            yield
+        except NotImplementedError:
+            raise OptionError(
+                f"This prediction needs the method {method}() of the error law, which "
+                f"{type(self.family).__name__} lacks. Add it, or ask for kind='latent'."
+            ) from None
+
+    def log_cdf(self, x: Array) -> Array:
+        with self._needing("log_cdf"):
+            return self.family.log_cdf(x, self.own)
 
     def cdf(self, x: Array) -> Array:
-        if self.tail is None:
-            return jnp.exp(normal.log_cdf(x))
-        return jnp.exp(student.log_cdf_by_tail(x, self.tail, None))
+        return jnp.exp(self.log_cdf(x))
 
     def mills(self, x: Array) -> Array:
         """E(e | e > -x)."""
-        if self.tail is None:
-            return normal.mills_ratio(x)
-        return student.mills_ratio_by_tail(x, self.tail)
+        with self._needing("mills_ratio"):
+            return self.family.mills_ratio(x, self.own)
 
     def between(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The chance of lying between finite limits, and the mean there."""
-        tail = jnp.zeros((), lower.dtype) if self.tail is None else self.tail
-        return student.between_by_tail(lower, upper, tail)
+        with self._needing("between"):
+            return self.family.between(lower, upper, self.own)
+
+    def mean_on_side(self, index: Array, rho: Scalar, side: int) -> Array:
+        """E(e) given that index + u has the sign of `side`, where rho ties e to u."""
+        with self._needing("selected_mean"):
+            if side > 0 or isinstance(self.family, Elliptical):
+                return self.family.selected_mean(side * index, side * rho, self.own)
+            selected = self.family.selected_mean(index, rho, self.own)
+        # Another law need not be symmetric in u, but its two sides' means still average zero.
+        return -selected * jnp.exp(self.log_cdf(index) - self.log_cdf(-index))
 
 
 @dataclass(frozen=True)
-class Errors:
-    """A system's errors, at one vector of parameters by label."""
+class Involved:
+    """The equations that a prediction involves, by number, and their law. It holds no names."""
 
-    design: Design
-    named: dict[str, Array]
+    rules: tuple[Rule, ...]
+    law: JointLaw
 
     @property
-    def law(self) -> Law:
-        return Law(1 / self.named["nu"] if "nu" in self.named else None)
+    def pairs(self) -> list[tuple[int, int]]:
+        return list(combinations(range(len(self.rules)), 2))
 
-    def scale(self, name: str) -> Array | float:
-        return self.named.get(self.design.structure.sigma_label(name), 1.0)
-
-    def rho(self, name: str, other: str) -> Array | float:
-        return self.named.get(self.design.structure.rho_label(name, other), 0.0)
-
-    def cutpoints(self, name: str) -> list[Array]:
-        """The free ones, which follow the first at zero."""
-        numbers = range(2, 2 + self.design.equations[name].rule.free_cutpoints)
-        return [self.named[self.design.structure.cutpoint_label(name, n)] for n in numbers]
+    def errors(self, scalars: Array) -> "Errors":
+        """At parameters in the order of `involved`."""
+        values = iter(scalars)
+        scales = [1.0 if rule.discrete else next(values) for rule in self.rules]
+        rhos = {pair: next(values) for pair in self.pairs}
+        cutpoints = [list(islice(values, rule.free_cutpoints)) for rule in self.rules]
+        law = Law(self.law, self.law.entries(list(values)))
+        return Errors(self.rules, scales, rhos, cutpoints, law)
 
 
-def censored_moments(
-    rule: Censored, law: Law, index: Array, scale: Array | float
-) -> dict[str, Array]:
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The parameters of those equations' errors. `cutpoints` are the free ones, after zero."""
+
+    rules: tuple[Rule, ...]
+    scales: Sequence[Scalar]
+    rhos: Mapping[tuple[int, int], Scalar]
+    cutpoints: Sequence[Sequence[Array]]
+    law: Law
+
+    def rho(self, first: int, second: int) -> Scalar:
+        return 1.0 if first == second else self.rhos[min(first, second), max(first, second)]
+
+
+def involved(design: Design, law: JointLaw, names: Sequence[str]) -> tuple[Involved, list[str]]:
+    """Some equations, and the labels of their errors' parameters."""
+    structure, places = design.structure, [list(design.equations).index(name) for name in names]
+    found = Involved(tuple(design.equations[name].rule for name in names), law)
+    rules = dict(zip(names, found.rules, strict=True))
+    labels = [structure.sigma_label(name) for name, rule in rules.items() if not rule.discrete]
+    for first, second in found.pairs:
+        slot = tuple(sorted([places[first], places[second]], reverse=True))
+        linked = slot in design.layout.correlation_slots
+        labels.append(structure.rho_label(names[first], names[second]) if linked else ZERO)
+    for name, rule in rules.items():
+        labels += [structure.cutpoint_label(name, 2 + k) for k in range(rule.free_cutpoints)]
+    return found, labels + [block.name for block in law.blocks]
+
+
+def censored_moments(rule: Censored, law: Law, index: Array, scale: Scalar) -> dict[str, Array]:
     """The probability of no censoring, the mean given none, and the mean of the clipped value."""
     if math.isfinite(rule.lower) and math.isfinite(rule.upper):
         lower, upper = (rule.lower - index) / scale, (rule.upper - index) / scale
@@ -76,7 +128,7 @@ def censored_moments(
     return {"probability": inside, "conditional": conditional, "mean": mean}
 
 
-def response_mean(rule: Rule, law: Law, index: Array, scale: Array | float) -> Array:
+def response_mean(rule: Rule, law: Law, index: Array, scale: Scalar) -> Array:
     """Of any response but an ordered one."""
     if isinstance(rule, Link):
         return jnp.exp(rule.log_probability(index, 1.0))

@@ -10,7 +10,7 @@ from jaxsel.models.system import evidence, mixtures, prediction, simulation
 from jaxsel.models.system.numpyro_model import to_numpyro
 from jaxsel.models.system.sampling import SampledSystem
 from jaxsel.results.base import Result
-from jaxsel.results.prediction import Predictor
+from jaxsel.results.prediction import Prediction
 
 
 class SystemModel(SampledSystem):
@@ -34,7 +34,7 @@ class SystemModel(SampledSystem):
 
     def predictor(
         self, result: Result, kind: str, equation: str | None, category: Hashable
-    ) -> Predictor:
+    ) -> Prediction:
         layout, mixed = self.estimated_layout(result), self.errors.mixture is not None
         return prediction.predictor(self.design, layout, mixed, result, kind, equation, category)
 

@@ -1,8 +1,9 @@
 """The quantities that a system can predict."""
 
-from collections.abc import Callable
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,54 +11,77 @@ import pandas as pd
 from jax import Array
 
 from jaxsel.data.design import Design
-from jaxsel.data.smooths import covariate
+from jaxsel.data.smooths import SmoothDesign, covariate
 from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
-from jaxsel.latent.system import Layout
+from jaxsel.latent.system import JointLaw, Layout, Scalar
 from jaxsel.models.system import endogenous
-from jaxsel.models.system.means import Errors, censored_moments, response_mean
+from jaxsel.models.system.means import Involved, censored_moments, involved, response_mean
 from jaxsel.numerics import bivariate, normal
-from jaxsel.results.prediction import Inputs, Predictor, category_number
+from jaxsel.results.estimated import Estimated
+from jaxsel.results.parts import Matrix, Part, Regressors, lookups
+from jaxsel.results.prediction import UNBOUNDED, IndexPrediction, category_number
+from jaxsel.results.quantities import Link
 from jaxsel.results.roles import Roles
 
-
-def _censored(errors: Errors, name: str, index: Array, kind: str) -> Array:
-    rule = errors.design.equations[name].rule
-    assert isinstance(rule, Censored)
-    return censored_moments(rule, errors.law, index, errors.scale(name))[kind]
+_SELECTED_KINDS = ("conditional", "unselected", "unconditional")
 
 
-def _mean(errors: Errors, name: str, index: Array, category: int | None) -> Array:
-    rule = errors.design.equations[name].rule
-    if not isinstance(rule, Ordered):
-        return response_mean(rule, errors.law, index, errors.scale(name))
-    assert category is not None
-    edges = jnp.array([0.0, *errors.cutpoints(name)])
-    up_to = errors.law.cdf(edges[category] - index) if category < len(edges) else 1.0
-    return jnp.asarray(up_to - (errors.law.cdf(edges[category - 1] - index) if category else 0.0))
+@dataclass(frozen=True)
+class _Alone:
+    """The link of one equation: its mean, a category's chance, or a moment under censoring."""
+
+    involved: Involved
+    kind: str
+    category: int | None
+
+    def __call__(self, indices: Array, scalars: Array) -> Array:
+        errors, index = self.involved.errors(scalars), indices[0]
+        rule, law = errors.rules[0], errors.law
+        if isinstance(rule, Censored):
+            return censored_moments(rule, law, index, errors.scales[0])[self.kind]
+        if self.category is None:
+            return response_mean(rule, law, index, errors.scales[0])
+        edges: list[Scalar] = [0.0, *errors.cutpoints[0]]
+        up_to = law.cdf(edges[self.category] - index) if self.category < len(edges) else 1.0
+        below = law.cdf(edges[self.category - 1] - index) if self.category else 0.0
+        return jnp.asarray(up_to - below)
 
 
-def _with_selection(
-    kind: str, name: str, gate: str, errors: Errors, indices: dict[str, Array]
-) -> Array:
-    design = errors.design
-    threshold = getattr(design.equations[gate].rule, "lower", 0.0)
-    sign = -1 if gate in design.structure.equations[name].observed_unless else 1
-    sign *= -1 if kind == "unselected" else 1
-    chosen = sign * (indices[gate] - threshold) / errors.scale(gate)
-    if kind in ("probability", "mills"):
-        return errors.law.cdf(chosen) if kind == "probability" else errors.law.mills(chosen)
-    rho = sign * errors.rho(name, gate)
-    if isinstance(design.equations[name].rule, Binary):
-        both = bivariate.log_cdf(indices[name], chosen, jnp.broadcast_to(rho, chosen.shape))
-        given = jnp.exp(both - normal.log_cdf(chosen))
-    elif design.equations[name].rule.noisy:
-        tilt = normal.log_cdf(chosen + rho * errors.scale(name)) - normal.log_cdf(chosen)
-        given = _mean(errors, name, indices[name] + tilt, None)
-    else:
-        given = indices[name] + rho * errors.scale(name) * errors.law.mills(chosen)
-    return given * errors.law.cdf(chosen) if kind == "unconditional" else given
+@dataclass(frozen=True)
+class _WithSelection:
+    """The link of a selecting equation, which comes last, and of any outcome before it.
+
+    Attributes:
+        side: 1 for the rows that the equation selects, and -1 for the others.
+    """
+
+    involved: Involved
+    kind: str
+    side: int
+
+    def __call__(self, indices: Array, scalars: Array) -> Array:
+        errors = self.involved.errors(scalars)
+        law, gate = errors.law, errors.rules[-1]
+        threshold = gate.lower if isinstance(gate, Censored) else 0.0
+        standard = (indices[-1] - threshold) / errors.scales[-1]
+        chosen = self.side * standard
+        if self.kind == "probability":
+            return law.cdf(chosen)
+        if self.kind == "mills":
+            return law.mills(chosen)
+        index, rule, scale = indices[0], errors.rules[0], errors.scales[0]
+        rho = self.side * errors.rho(0, 1)
+        if isinstance(rule, Binary):
+            both = bivariate.log_cdf(index, chosen, jnp.broadcast_to(rho, chosen.shape))
+            given = jnp.exp(both - normal.log_cdf(chosen))
+        elif rule.noisy:
+            tilt = normal.log_cdf(chosen + rho * scale) - normal.log_cdf(chosen)
+            given = response_mean(rule, law, index + tilt, scale)
+        else:
+            given = index + scale * law.mean_on_side(standard, errors.rho(0, 1), self.side)
+        return given * law.cdf(chosen) if self.kind == "unconditional" else given
 
 
 def _gate(design: Design, name: str) -> str | None:
@@ -78,42 +102,25 @@ def _gate(design: Design, name: str) -> str | None:
     return gates[0] if simple else None
 
 
-def _links(
-    design: Design, mixed: bool, name: str, category: int | None
-) -> dict[str, tuple[tuple[str, ...], Callable]]:
-    """Kind -> the equations it needs, and its function of (errors, indices)."""
-    rule, gate = design.equations[name].rule, _gate(design, name)
-    links: dict[str, Any] = {"latent": ((name,), lambda _, indices: indices[name])}
-    if not mixed or isinstance(rule, Continuous):
-        links["mean"] = (
-            (name,),
-            lambda errors, indices: _mean(errors, name, indices[name], category),
-        )
+def _kinds(design: Design, law: JointLaw, mixed: bool, name: str) -> list[str]:
+    """What can be predicted of an equation."""
+    rule = design.equations[name].rule
     if mixed:
-        return links
-    if endogenous.has_mean_given(design, name):
-        needed = (name, *endogenous.causes(design.structure, name))
-        links["given"] = needed, partial(endogenous.mean_given, name)
-    if gate is not None:
-        for kind in ("probability", "mills"):
-            links[kind] = (gate,), partial(_with_selection, kind, name, gate)
-        closed = (
-            isinstance(rule, Continuous)
-            or rule.noisy
-            or (isinstance(rule, Binary) and design.law == Normal())
-        )
+        return ["latent", "mean"] if isinstance(rule, Continuous) else ["latent"]
+    kinds = ["latent", "mean"]
+    if endogenous.has_mean_given(design, law, name):
+        kinds.append("given")
+    if _gate(design, name) is not None:
+        kinds += ["probability", "mills"]
+        needs_normal = rule.noisy or isinstance(rule, Binary)
+        closed = isinstance(rule, Continuous) or (needs_normal and law == Normal())
         if closed and design.structure.equations[name].gates:
-            for kind in ("conditional", "unselected", "unconditional"):
-                links[kind] = (name, gate), partial(_with_selection, kind, name, gate)
+            kinds += _SELECTED_KINDS
     elif isinstance(rule, Censored):
-        for kind in ("probability", "conditional"):
-            links[kind] = (
-                (name,),
-                lambda errors, indices, kind=kind: _censored(errors, name, indices[name], kind),
-            )
+        kinds += ["probability", "conditional"]
     elif rule.discrete:
-        links["probability"] = links["mean"]
-    return links
+        kinds.append("probability")
+    return kinds
 
 
 def chosen_equation(design: Design, equation: str | None) -> str:
@@ -131,72 +138,94 @@ def categories(design: Design, kind: str, equation: str | None) -> tuple:
     return own.levels if own_law and isinstance(own.rule, Ordered) else ()
 
 
-def _inputs(
-    design: Design, needed: tuple[str, ...], known: tuple[str, ...], frame: pd.DataFrame
-) -> Inputs:
-    """The regressors of the equations `needed`, and the responses of those `known`."""
-    regressors = {}
-    for name in needed:
+def _smooth_weights(term: SmoothDesign, frame: pd.DataFrame) -> Matrix:
+    places, weights = term.interpolation(covariate(term.term, frame))
+    return lookups(places.T, weights.T, len(term.points))
+
+
+def index_parts(design: Design, names: Sequence[str]) -> list[Part]:
+    """An index for each of some equations."""
+    parts: list[Part] = []
+    for target, name in enumerate(names):
         equation = design.equations[name]
-        pairs = [term.interpolation(covariate(term.term, frame)) for term in equation.smooths]
-        regressors[name] = equation.encoding.matrix(frame), [(at.T, share.T) for at, share in pairs]
-    responses = {
-        endogenous.response_key(name): endogenous.coded_response(design, name, frame)
-        for name in known
-    }
-    return regressors, responses
+        parts.append(Regressors.named(target, equation.encoding, name))
+        for term in equation.smooths:
+            read = partial(_smooth_weights, term)
+            parts.append(Part(target, term.term.covariate.variables, read, [term.label]))
+    return parts
+
+
+class _Recipe(NamedTuple):
+    """The equations that a kind of prediction needs, and what it makes of them."""
+
+    needed: tuple[str, ...]
+    link: Link | None = None
+    scalars: Sequence[str] = ()
+    responses: Sequence[Part] = ()
+
+
+def _given_recipe(design: Design, law: JointLaw, name: str) -> _Recipe:
+    structure = design.structure
+    needed = (*endogenous.causes(structure, name), name)
+    known = endogenous.regressor_equations(structure, name)
+    responses = []
+    for target, cause in enumerate(known, len(needed)):
+        response = structure.equations[cause].parsed.response
+        assert response is not None
+        read = partial(endogenous.coded_response, design, cause)
+        responses.append(Part(target, response.variables, read))
+    passed = [j for j, cause in enumerate(needed) if (cause, True) in structure.conditions(name)]
+    equations, scalars = involved(design, law, needed)
+    link = endogenous.MeanGiven(equations, tuple(map(needed.index, known)), tuple(passed))
+    return _Recipe(needed, link, scalars, responses)
+
+
+def _recipe(design: Design, law: JointLaw, name: str, kind: str, category: int | None) -> _Recipe:
+    if kind == "latent" or (kind == "mean" and isinstance(design.equations[name].rule, Continuous)):
+        return _Recipe((name,))
+    if kind == "given":
+        return _given_recipe(design, law, name)
+    gate = _gate(design, name)
+    if gate is None or kind == "mean":
+        equations, scalars = involved(design, law, [name])
+        return _Recipe((name,), _Alone(equations, kind, category), scalars)
+    needed = (name, gate) if kind in _SELECTED_KINDS else (gate,)
+    side = -1 if gate in design.structure.equations[name].observed_unless else 1
+    if kind == "unselected":
+        side = -side
+    equations, scalars = involved(design, law, needed)
+    return _Recipe(needed, _WithSelection(equations, kind, side), scalars)
 
 
 def predictor(
     design: Design,
     layout: Layout,
     mixed: bool,
-    result: Any,
+    result: Estimated,
     kind: str,
     equation: str | None,
-    category: Any,
-) -> Predictor:
+    category: Hashable,
+) -> IndexPrediction:
     """`layout` is the one that `result` was estimated under; `mixed` errors are a mixture."""
-    labels = list(result.kinds)
     name = chosen_equation(design, equation)
-    links = _links(design, mixed, name, category_number(categories(design, kind, name), category))
-    check_choice("kind", kind, links, " for this equation and error law")
-    needed, link = links[kind]
-    places = {label: k for k, label in enumerate(labels)}
-    if layout.independent:
-        # Selection is a probit, and nothing predicted of the independent outcome depends on nu.
-        places.pop("nu", None)
-    known = endogenous.regressor_equations(design.structure, name) if kind == "given" else ()
-    ends = np.cumsum([len(labels), *(len(term.points) for term in design.smooths)])
-    starts = {term.label: start for term, start in zip(design.smooths, ends, strict=False)}
-
-    def indices(vector: Array, inputs: tuple[dict, dict]) -> dict[str, Array]:
-        regressors, responses = inputs
-        found = dict(responses)
-        for other, (matrix, pairs) in regressors.items():
-            own = design.equations[other]
-            found[other] = (
-                matrix
-                @ vector[np.array([labels.index(f"{other}[{c}]") for c in own.encoding.columns])]
-            )
-            for term, (at, share) in zip(own.smooths, pairs, strict=True):
-                found[other] += jnp.sum(vector[starts[term.label] + at] * share, axis=1)
-        return found
-
-    formulas = [design.structure.equations[other].parsed for other in needed]
+    number = category_number(categories(design, kind, name), category)
+    # With independent parts, selection is a probit and the outcome's mean does not need its law.
+    law = Normal() if layout.independent else layout.law
+    check_choice("kind", kind, _kinds(design, law, mixed, name), " for this equation and error law")
+    needed, link, scalars, responses = _recipe(design, law, name, kind, number)
+    shown = sorted(needed, key=lambda other: other != name)
+    formulas = tuple(design.structure.equations[other].parsed for other in shown)
     chance = kind == "probability" or (
         design.equations[name].rule.discrete and kind not in ("latent", "mills")
     )
-    return Predictor(
+    return IndexPrediction(
         f"{name} ({kind})",
         tuple(dict.fromkeys(variable for formula in formulas for variable in formula.variables)),
-        Roles(tuple(formulas), design.frame),
-        partial(_inputs, design, needed, known),
-        indices,
-        lambda vector, at: link(
-            Errors(design, {label: vector[k] for label, k in places.items()}), at
-        ),
-        (0.0, 1.0) if chance else (-np.inf, np.inf),
+        Roles(formulas, design.frame),
+        [*index_parts(design, needed), *responses],
+        link,
+        scalars,
+        (0.0, 1.0) if chance else UNBOUNDED,
     )
 
 

@@ -1,0 +1,134 @@
+"""What the indices of a prediction are sums of, and how each part is read from a table."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxsel.data.encoding import Encoding
+from jaxsel.results.quantities import ONE, Piece
+from jaxsel.results.uncertainty import MOST_CELLS, row_slices
+
+#: A row for each row of a table. A single column may be a vector.
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
+
+#: Regressors are kept as a sparse matrix if no more than this share of them is not zero.
+_SPARSE_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Columns that are added to one index, each times a parameter.
+
+    Attributes:
+        target: the number of the index.
+        variables: what the columns are made from.
+        read: table -> the columns; NaN where a variable is missing.
+        labels: the parameters. By default the column is a known number, and has none.
+    """
+
+    target: int
+    variables: tuple[str, ...]
+    read: Callable[[pd.DataFrame], Matrix]
+    labels: Sequence[str] = (ONE,)
+
+    def piece(self, matrix: Matrix) -> Piece:
+        return Piece(self.target, matrix[:, None] if matrix.ndim == 1 else matrix, self.labels)
+
+    def holding(self, name: str) -> "Part | None":
+        """The columns that depend on a variable."""
+        return self if name in self.variables else None
+
+    def without(self, name: str, matrix: Matrix) -> Piece | None:
+        """The other columns of what was read."""
+        return None if name in self.variables else self.piece(matrix)
+
+
+def _compact(matrix: np.ndarray) -> Matrix:
+    filled = np.flatnonzero(matrix.T != 0)  # formulaic stores a column at a time.
+    if len(filled) > _SPARSE_SHARE * matrix.size:
+        return matrix
+    columns, rows = np.divmod(filled, len(matrix))
+    return sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """Reads the regressors of some terms."""
+
+    encoding: Encoding
+
+    @cached_property
+    def _plain_column(self) -> str | None:
+        """The numeric column that is the only regressor, for which formulaic is not needed."""
+        names = self.encoding.formula.variables
+        plain = len(names) == 1 and self.encoding.columns == names
+        return names[0] if plain and self.encoding.formula.factors[0].bare else None
+
+    def __call__(self, frame: pd.DataFrame) -> Matrix:
+        encoding, name = self.encoding, self._plain_column
+        if name is not None and frame[name].dtype.kind in "biuf":
+            return frame[name].to_numpy(float, na_value=np.nan)[:, None]
+        slices = row_slices(len(frame), 2 * MOST_CELLS // len(encoding.columns))
+        blocks = [_compact(encoding.matrix(frame.iloc[rows])) for rows in slices]
+        if len(blocks) == 1:
+            return blocks[0]
+        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+
+
+def _terms_holding(encoding: Encoding, name: str) -> Encoding | None:
+    """The encoding of just the terms in which a variable stands."""
+    formula = encoding.formula
+    chosen = [k for k, term in enumerate(formula.terms) if any(name in f.variables for f in term)]
+    if not chosen:
+        return None
+    terms = tuple(formula.terms[k] for k in chosen)
+    used = {factor for term in terms for factor in term}
+    factors = {label: own for label, own in formula.labelled_factors.items() if own in used}
+    spec = encoding.spec.subset([formula.parsed[k] for k in chosen])
+    fewer = replace(formula, terms=terms, labelled_factors=factors, smooths=())
+    types = {variable: encoding.types[variable] for variable in fewer.variables}
+    return replace(encoding, formula=fewer, spec=spec, types=types)
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors(Part):
+    """A formula's regressors. When one variable changes, only its terms are encoded again."""
+
+    read: _Terms
+
+    @classmethod
+    def of(cls, target: int, encoding: Encoding, labels: Sequence[str]) -> Self:
+        return cls(target, encoding.formula.variables, _Terms(encoding), labels)
+
+    @classmethod
+    def named(cls, target: int, encoding: Encoding, equation: str) -> Self:
+        """With coefficients that are labelled `equation[column]`."""
+        return cls.of(target, encoding, [f"{equation}[{name}]" for name in encoding.columns])
+
+    def holding(self, name: str) -> "Part | None":
+        held = _terms_holding(self.read.encoding, name) if name in self.variables else None
+        if held is None:
+            return None
+        labels = dict(zip(self.read.encoding.columns, self.labels, strict=True))
+        return self.of(self.target, held, [labels[column] for column in held.columns])
+
+    def without(self, name: str, matrix: Matrix) -> Piece | None:
+        encoding = self.read.encoding
+        kept = [
+            place
+            for term, own in zip(encoding.formula.terms, encoding.formula.parsed, strict=True)
+            if not any(name in factor.variables for factor in term)
+            for place in encoding.spec.term_indices[own]
+        ]
+        return Piece(self.target, matrix[:, kept], [self.labels[place] for place in kept])
+
+
+def lookups(places: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix that weighs a few of `width` values on each row. Both arrays are (row, few)."""
+    starts = np.arange(len(places) + 1) * places.shape[1]
+    return sparse.csr_array((weights.ravel(), places.ravel(), starts), (len(places), width))

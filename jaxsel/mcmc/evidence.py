@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsel.mcmc.proposal import Proposal, normal_mixture
 from jaxsel.numerics import linalg
+from jaxsel.numerics.arrays import namespace
 
 LogDensity = Callable[[Array], Array]
 _BATCHES = 32
@@ -20,13 +21,14 @@ _BATCHES = 32
 
 def log_mean(log_terms: Array) -> tuple[Array, Array]:
     """The log of the mean of exp(`log_terms`), and the variance of that estimate."""
+    xp = namespace(log_terms)
     chains, length = log_terms.shape
     batches = min(math.ceil(_BATCHES / chains), length)
-    top = jnp.max(log_terms)
-    terms = jnp.exp(log_terms - top)
+    top = xp.max(log_terms)
+    terms = xp.exp(log_terms - top)
     means = terms[:, : length // batches * batches].reshape(chains * batches, -1).mean(axis=1)
-    mean = jnp.mean(terms)
-    return top + jnp.log(mean), jnp.var(means, ddof=1) / len(means) / mean**2
+    mean = xp.mean(terms)
+    return top + xp.log(mean), xp.var(means, ddof=1) / len(means) / mean**2
 
 
 def _fitted_proposal(points: Array) -> Proposal:

@@ -28,7 +28,7 @@ from jaxsel.mcmc.blocks.latent import (
     draw_log_rates,
     simulates_missing,
 )
-from jaxsel.mcmc.blocks.rows import precision_entry, pull
+from jaxsel.mcmc.blocks.rows import own_precision, pull
 from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
@@ -198,7 +198,7 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
                 terms[k].variance,
                 prior.smooths[k],
                 dense.designs[j],
-                precision_entry(layout, law, data.active, j, j),
+                own_precision(layout, law, data.active, j),
                 pull(layout, law, data.active, errors, j),
                 (precision[part, part], precision[part] @ (mean - vector)),
             )

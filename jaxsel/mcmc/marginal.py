@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsel.mcmc.blocks.metropolis import choose
 from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.padding import FINE, Data, PaddedPosterior, Prior
@@ -31,6 +30,7 @@ from jaxsel.mcmc.proposal import (
 )
 from jaxsel.mcmc.target import Target
 from jaxsel.numerics import draws, linalg
+from jaxsel.numerics.arrays import choose
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

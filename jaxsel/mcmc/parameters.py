@@ -12,7 +12,7 @@ from jaxsel.latent.simulate import simulate
 from jaxsel.latent.system import Layout, SystemData, add_smooths, linear_indices
 from jaxsel.mcmc.blocks.cutpoints import cutpoints_of
 from jaxsel.mcmc.blocks.smooths import SmoothState
-from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.laws.base import ErrorLaw, LawState
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.numerics import draws, linalg
 
@@ -81,15 +81,15 @@ def draw_prior(key: Array, law: ErrorLaw, layout: Layout, prior: SystemPrior) ->
 
 
 def draw_errors(
-    key: Array, law: ErrorLaw, layout: Layout, state: Any, rows: int
-) -> tuple[Any, list[Array]]:
+    key: Array, law: ErrorLaw[LawState], layout: Layout, state: LawState, rows: int
+) -> tuple[LawState, list[Array]]:
     """Errors for new rows, and the law's state with those rows' variables."""
     first, second = jax.random.split(key)
     if layout.link is not None:
         return state, [layout.link.error(draws.uniform(key, (rows,)))]
     state = law.draw_rows(first, state, rows)
     shifts, links, precisions = law.row_errors(state)
-    noise = draws.normal(second, (len(layout), rows), precisions[0].dtype)
+    noise = draws.normal(second, (len(layout), rows), jnp.result_type(precisions[0]))
     errors: list[Array] = []
     for j, equation in enumerate(layout.equations):
         explained = shifts[j] + dot([errors[k] for k in equation.links], links[j])

@@ -8,7 +8,6 @@ fixed), so that every real vector is valid.
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jax import Array, lax
 
 from jaxsel.latent.likelihood import log_likelihood
 from jaxsel.latent.parameters import correlation_factor, dot, error_parameters, natural, position_of
-from jaxsel.latent.system import Layout, SystemData
+from jaxsel.latent.system import Layout, Scalar, SystemData
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.cutpoints import gap_slice
 from jaxsel.mcmc.blocks.latent import simulates_missing
@@ -84,14 +83,14 @@ def sweep_parameters(
     """
     position = position_at(law, point, prior)
     errors = error_parameters(layout, position[layout.coefficient_count :])
-    scales: list[Any] = []
+    scales: list[Scalar] = []
     links, variances, coefficients, gaps = [], [], [], []
     log_jacobian = jnp.zeros((), point.dtype)
     all_gaps = position[layout.cutpoint_slices[0].start :]
     for j, equation in enumerate(layout.equations):
         *factor, (*loadings, left) = correlation_factor(errors.correlation, (*equation.links, j))
         scale = 1 / left if equation.rule.discrete else errors.scales[j]
-        slopes: list[Any] = []
+        slopes: list[Scalar] = []
         for place in reversed(range(len(loadings))):
             below = [row[place] for row in factor[place + 1 :]]
             slopes.insert(0, (loadings[place] - dot(below, slopes)) / factor[place][-1])
@@ -110,9 +109,10 @@ def sweep_parameters(
         variances.append(1.0 if equation.rule.discrete else (scale * left) ** 2)
         coefficients.append(position[part] * unit)
         gaps.append(all_gaps[gap_slice(layout, j)] + jnp.log(unit))
-    state: Any = Covariance(tuple(links), jnp.array(variances, point.dtype))
+    covariance = Covariance(tuple(links), jnp.array(variances, point.dtype))
+    state: Covariance | StudentState = covariance
     if isinstance(law, StudentErrors):
-        state = StudentState(state, 1 / position[-1], None)
+        state = StudentState(covariance, 1 / position[-1], None)
     return Parameters(jnp.concatenate(coefficients), jnp.concatenate(gaps), state), log_jacobian
 
 

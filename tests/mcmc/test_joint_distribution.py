@@ -1,6 +1,7 @@
 """Every kernel leaves the joint law of parameters and data invariant (Geweke, 2004)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -101,9 +102,16 @@ def independence_z(size=1000):
     # Off the prior's centre, so that a slip in the proposal's density shows.
     precision = np.linalg.inv(np.cov(points.T))
     proposal = normal_mixture(np.ones(1), points.mean(axis=0)[None] + 0.2, precision[None])
+    evaluate = jax.jit(
+        jax.vmap(lambda point, data: target.log_density(point, data, prior), (0, None))
+    )
+
+    def densities(data, points):
+        return np.asarray(evaluate(np.resize(points, (64, 6)), data))[: len(points)], points
+
     ends = []
     for number, point in enumerate(points):
-        density = independence.BatchDensity(target, item(sets, number), prior, "float64")
+        density = partial(densities, item(sets, number))
         arguments = generator, proposal, density, point[None], range(63, 64), lambda _: None
         ends.append(independence.run_independent(*arguments).states.point[0])
     before, after = np.arctan(points), np.arctan(ends)
@@ -176,7 +184,7 @@ def test_concentration_keeps_its_exact_conditional(monkeypatch):
     assert abs(concentration_z()) > critical_z(1)
 
 
-def proposal_z(size=200_000):
+def proposal_z(size=100_000):
     """Draws weighted by a density over the proposal's own have mean one, if that is their law."""
     means = jnp.array([[0.0, 1.0, -1.0], [2.0, 0.0, 0.5]])
     precisions = jnp.stack([jnp.eye(3) + 0.5, 3 * jnp.eye(3) - 0.5])

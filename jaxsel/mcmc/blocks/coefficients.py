@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.latent.system import Layout, SystemData
+from jaxsel.latent.system import Layout, Scalar, SystemData
 from jaxsel.mcmc.blocks.rows import RowErrors, precision_entry, pull
 from jaxsel.mcmc.prior import NormalPrior
 from jaxsel.numerics import linalg
@@ -18,7 +18,7 @@ def cross_products(data: SystemData, active: Sequence[Array]) -> Array:
     return jnp.stack([linalg.gram(stacked, rows) for rows in active])
 
 
-def link_matrix(layout: Layout, links: Sequence[Sequence[Array] | Array]) -> Array:
+def link_matrix(layout: Layout, links: Sequence[Sequence[Scalar] | Array]) -> Array:
     """The unit lower triangular T for which T e holds the innovations."""
     rows: list[list] = np.eye(len(layout)).tolist()
     for j, equation in enumerate(layout.equations):

@@ -1,7 +1,7 @@
 """Latent data: which rows need them, and their truncated normal draws."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,14 @@ from jax import Array
 from jaxsel.latent import counts
 from jaxsel.latent.responses import MISSING
 from jaxsel.latent.system import Layout, SystemData
-from jaxsel.mcmc.blocks.rows import RowErrors, precision_entry, pull
+from jaxsel.mcmc.blocks.rows import RowErrors, own_precision, pull
 from jaxsel.numerics import draws
 from jaxsel.numerics.elementary import inverse_sqrt, log, stored
 
+Mask = TypeVar("Mask", bool, Array)
 
-def _with_dependents(layout: Layout, observed: Sequence[Any]) -> list[Any]:
+
+def _with_dependents(layout: Layout, observed: Sequence[Mask]) -> list[Mask]:
     active = list(observed)
     for j in reversed(range(len(layout))):
         for k in layout.equations[j].links:
@@ -54,7 +56,7 @@ def conditional(
     """The mean and standard deviation of z_j given the other latent variables of its row."""
     errors = [z - index for z, index in zip(latent, indices, strict=True)]
     errors[j] = 0 * errors[j]
-    spread = inverse_sqrt(precision_entry(layout, law, active, j, j) + (1 - active[j]))
+    spread = inverse_sqrt(own_precision(layout, law, active, j) + (1 - active[j]))
     return stored(indices[j] - pull(layout, law, active, errors, j) * spread**2), spread
 
 

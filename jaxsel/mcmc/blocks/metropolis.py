@@ -1,18 +1,13 @@
 """Generic moves that need no tuning."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsel.numerics import draws, linalg
-
-
-def choose(accepted: Array, new: Any, old: Any) -> Any:
-    """`new` if accepted, else `old`, over a whole pytree."""
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+from jaxsel.numerics.arrays import choose
 
 
 def tailored_step(

@@ -1,12 +1,12 @@
 """The conditionally normal errors that every error law presents to the other blocks."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxsel.latent.parameters import dot
-from jaxsel.latent.system import Layout
+from jaxsel.latent.system import Layout, Scalar
 
 
 class RowErrors(NamedTuple):
@@ -15,14 +15,14 @@ class RowErrors(NamedTuple):
     Each entry is a scalar, or an array over rows.
     """
 
-    shifts: Sequence[Any]
-    links: Sequence[Sequence[Any]]
-    precisions: Sequence[Any]
+    shifts: Sequence[Scalar]
+    links: Sequence[Sequence[Scalar]]
+    precisions: Sequence[Scalar]
 
 
-def _weights(layout: Layout, law: RowErrors, j: int) -> dict[int, Any]:
+def _weights(layout: Layout, law: RowErrors, j: int) -> dict[int, Scalar]:
     """The coefficient of e_j in each innovation that contains it."""
-    weights: dict[int, Any] = {j: 1.0}
+    weights: dict[int, Scalar] = {j: 1.0}
     for later, equation in enumerate(layout.equations):
         if j in equation.links:
             weights[later] = -law.links[later][equation.links.index(j)]
@@ -35,11 +35,20 @@ def innovation(layout: Layout, law: RowErrors, errors: Sequence[Array], j: int) 
     return errors[j] - law.shifts[j] - dot(linked, law.links[j])
 
 
-def precision_entry(layout: Layout, law: RowErrors, active: Sequence[Array], j: int, k: int) -> Any:
+def precision_entry(
+    layout: Layout, law: RowErrors, active: Sequence[Array], j: int, k: int
+) -> Array | None:
     """Entry (j, k) of each row's precision matrix; None if it is zero by construction."""
     left, right = _weights(layout, law, j), _weights(layout, law, k)
     terms = [active[i] * (law.precisions[i] * left[i] * right[i]) for i in left if i in right]
     return sum(terms[1:], terms[0]) if terms else None
+
+
+def own_precision(layout: Layout, law: RowErrors, active: Sequence[Array], j: int) -> Array:
+    """The diagonal entry j."""
+    entry = precision_entry(layout, law, active, j, j)
+    assert entry is not None
+    return entry
 
 
 def pull(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 from jax import Array
 
@@ -12,9 +12,11 @@ from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.rows import RowErrors
 from jaxsel.mcmc.prior import SystemPrior
 
+LawState = TypeVar("LawState")
+
 
 @dataclass(frozen=True)
-class ErrorLaw(ABC):
+class ErrorLaw(ABC, Generic[LawState]):
     """A law under which each row's errors are normal, given some variables of that row.
 
     Attributes:
@@ -35,11 +37,11 @@ class ErrorLaw(ABC):
         return [0 * rows if j in self.probits else rows for j, rows in enumerate(active)]
 
     @abstractmethod
-    def init(self, key: Array, covariance: Covariance, rows: int, prior: SystemPrior) -> Any:
+    def init(self, key: Array, covariance: Covariance, rows: int, prior: SystemPrior) -> LawState:
         """A starting state near a normal law with the given covariance."""
 
     @abstractmethod
-    def row_errors(self, state: Any) -> RowErrors:
+    def row_errors(self, state: LawState) -> RowErrors:
         """The normal law of each row."""
 
     @abstractmethod
@@ -47,29 +49,29 @@ class ErrorLaw(ABC):
         self,
         key: Array,
         layout: Layout,
-        state: Any,
+        state: LawState,
         errors: Sequence[Array],
         active: Sequence[Array],
         prior: SystemPrior,
-    ) -> Any:
+    ) -> LawState:
         """Move the state, given the errors on the active rows."""
 
     @abstractmethod
-    def draw_prior(self, key: Array, layout: Layout, prior: SystemPrior) -> Any:
+    def draw_prior(self, key: Array, layout: Layout, prior: SystemPrior) -> LawState:
         """A state from the prior, without the variables of rows."""
 
-    def draw_rows(self, key: Array, state: Any, rows: int) -> Any:
+    def draw_rows(self, key: Array, state: LawState, rows: int) -> LawState:
         """The state with fresh variables for so many new rows."""
         return state
 
-    def without_rows(self, state: Any) -> Any:
+    def without_rows(self, state: LawState) -> LawState:
         """The state less the variables of rows, to be stored."""
         return state
 
-    def details(self, layout: Layout, state: Any) -> dict[str, Array]:
+    def details(self, layout: Layout, state: LawState) -> dict[str, Array]:
         """Anything else to report of the state, by name."""
         return {}
 
     @abstractmethod
-    def moments(self, layout: Layout, state: Any) -> tuple[Any, Array, list[Array]]:
+    def moments(self, layout: Layout, state: LawState) -> tuple[Array | None, Array, list[Array]]:
         """For the report: the errors' mean (None if zero), scale matrix, and own parameters."""

@@ -10,9 +10,9 @@ gives its occupied components Dirichlet weights and breaks the remaining stick a
 records when a row lands there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ class MixtureState(NamedTuple):
     concentration: Array
     counts: Array
     truncated: Array
-    slots: Any
+    slots: Array | None
 
 
 def _component_priors(prior: SystemPrior, factor: Array) -> list[RegressionPrior]:
@@ -69,7 +69,7 @@ def _component_priors(prior: SystemPrior, factor: Array) -> list[RegressionPrior
     return priors
 
 
-def _errors_in(components: Covariance, pick: Any) -> RowErrors:
+def _errors_in(components: Covariance, pick: Callable[[Array], Array]) -> RowErrors:
     """The law of rows, where `pick` takes an array over slots to one over rows."""
     columns = [[pick(column) for column in links.T] for links in components.links]
     precisions = [pick(1 / variances) for variances in components.variances.T]
@@ -93,7 +93,7 @@ def _largest(rows: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class MixtureErrors(ErrorLaw):
+class MixtureErrors(ErrorLaw[MixtureState]):
     """A mixture with `size` components. Only the `probits` have a fixed scale and location."""
 
     free_scale: bool = True
@@ -124,7 +124,7 @@ class MixtureErrors(ErrorLaw):
         covered = self.covered(active)
         return members, members @ (sum(covered[1:], covered[0]) > 0).astype(members.dtype)
 
-    def _blank(self, components: Any, prior: SystemPrior, factor: Array) -> MixtureState:
+    def _blank(self, components: Covariance, prior: SystemPrior, factor: Array) -> MixtureState:
         zeros = jnp.zeros(self.size, factor.dtype)
         concentration = prior.law.concentration_shape / prior.law.concentration_rate
         return MixtureState(components, zeros, factor, concentration, zeros, jnp.array(False), None)
@@ -146,14 +146,19 @@ class MixtureErrors(ErrorLaw):
         weights = (used / jnp.sum(used)).astype(variances.dtype)
         return self.draw_rows(keys[2], state._replace(weights=weights), rows)
 
-    def starting_size(self, key: Array) -> Any:
+    def starting_size(self, key: Array) -> int | Array:
         return self.size
 
     def row_errors(self, state: MixtureState) -> RowErrors:
         return _errors_in(state.components, lambda values: stored(values[state.slots]))
 
     def _assign(
-        self, key: Array, layout: Layout, state: MixtureState, errors: Any, active: Any
+        self,
+        key: Array,
+        layout: Layout,
+        state: MixtureState,
+        errors: Sequence[Array],
+        active: Sequence[Array],
     ) -> Array:
         law = _errors_in(state.components, lambda values: values[:, None])
         log_masses = jnp.log(state.weights)[:, None]
@@ -246,7 +251,7 @@ class MixtureErrors(ErrorLaw):
 
         return jax.vmap(one)(state.components)
 
-    def moments(self, layout: Layout, state: MixtureState) -> tuple[Any, Array, list[Array]]:
+    def moments(self, layout: Layout, state: MixtureState) -> tuple[Array, Array, list[Array]]:
         means, covariances = self.normal_components(layout, state)
         mean = state.weights @ means
         between = ((means - mean).T * state.weights) @ (means - mean)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 from jax import Array
@@ -20,7 +20,7 @@ from jaxsel.mcmc.prior import SystemPrior
 
 
 @dataclass(frozen=True)
-class NormalErrors(ErrorLaw):
+class NormalErrors(ErrorLaw[Covariance]):
     """The state is the `Covariance`."""
 
     shared: ClassVar[bool] = True
@@ -53,5 +53,5 @@ class NormalErrors(ErrorLaw):
         laws = as_normal_priors(first, prior.regressions, None)
         return draw_regressions(second, laws, self.free_variances(layout))
 
-    def moments(self, layout: Layout, state: Covariance) -> tuple[Any, Array, list[Array]]:
+    def moments(self, layout: Layout, state: Covariance) -> tuple[None, Array, list[Array]]:
         return None, state.matrix(layout), []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,11 @@ from jaxsel.numerics.elementary import stored
 class StudentState(NamedTuple):
     covariance: Covariance
     nu: Array
-    weight: Any
+    weight: Array | None
 
 
 @dataclass(frozen=True)
-class StudentErrors(ErrorLaw):
+class StudentErrors(ErrorLaw[StudentState]):
     """nu is drawn with the rows' precisions integrated out, which is what lets it mix.
 
     Attributes:
@@ -49,7 +49,8 @@ class StudentErrors(ErrorLaw):
         nu = self._draw_nu(key, prior)
         return StudentState(covariance, nu, jnp.ones(rows, nu.dtype))
 
-    def _by_equation(self, weight: Array, count: int) -> list[Array | float]:
+    def _by_equation(self, weight: Array | None, count: int) -> list[Array | float]:
+        assert weight is not None
         return [1.0 if j in self.probits else weight for j in range(count)]
 
     def row_errors(self, state: StudentState) -> RowErrors:
@@ -105,5 +106,5 @@ class StudentErrors(ErrorLaw):
     def without_rows(self, state: StudentState) -> StudentState:
         return state._replace(weight=None)
 
-    def moments(self, layout: Layout, state: StudentState) -> tuple[Any, Array, list[Array]]:
+    def moments(self, layout: Layout, state: StudentState) -> tuple[None, Array, list[Array]]:
         return None, state.covariance.matrix(layout), [state.nu]

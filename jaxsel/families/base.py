@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxsel.latent.blocks import Block, block_limits, linearised, natural_values, position_at
-from jaxsel.mcmc.driver import Kernel, Record
-from jaxsel.mcmc.joint_test import joint_test
-from jaxsel.mcmc.target import Target
+from jaxsel.mcmc.driver import Kernel, Record, Resize
+from jaxsel.mcmc.joint_test import kernel_check
+from jaxsel.mcmc.marginal import Marginal
+from jaxsel.mcmc.padding import COARSE, FINE, PaddedPosterior
+from jaxsel.mcmc.target import Ridges, Target
 from jaxsel.mle.derivatives import Derivatives, plain_derivatives
 from jaxsel.mle.optimize import Box, Objective, Optimum, newton
 from jaxsel.numerics.arrays import namespace, on_host, replaced
@@ -139,12 +141,47 @@ class Family(Target, Generic[Data, PriorArrays]):
         total = self.log_likelihood(point, data) + self.log_prior(point, data, prior)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
+    def posterior_start(self, data: Data, prior: PriorArrays) -> Array:
+        """A rough point that the prior allows."""
+        return self.start(data)
+
     def modes(self, data: Data, prior: PriorArrays, start: Array | None = None) -> Optimum:
         density: Callable[[Array], Array] = partial(self.log_density, data=data, prior=prior)
         objective = Objective(density, partial(plain_derivatives, density))
-        start = jnp.asarray(self.start(data)) if start is None else start
+        start = jnp.asarray(self.posterior_start(data, prior)) if start is None else start
         end = newton(objective, start, self.limits(data), 1e-3)
         return jax.tree.map(lambda field: field[None], end)
+
+    def _posterior_on_host(self, data: Data, prior: PriorArrays) -> tuple[Objective, Box]:
+        """The fit's derivatives serve, so only the prior's are compiled."""
+        likelihood = self.objective(data)
+        padded = self.padded_posterior(data, prior, COARSE)
+        spare = padded.spare
+
+        def derivatives(point: Array) -> Derivatives:
+            found = likelihood.derivatives(point)
+            own = _prior_derivatives(self, spare.insert(point), padded.data, padded.prior)
+            return Derivatives(
+                found.value + own.value,
+                found.gradient + spare.remove(own.gradient),
+                found.hessian + spare.remove_square(own.hessian),
+            )
+
+        objective = Objective(lambda point: derivatives(point).value, derivatives)
+        return objective, Box(*jax.device_get(self.limits(data)))
+
+    def modes_on_host(self, data: Data, prior: PriorArrays) -> Optimum:
+        if type(self).modes is not Family.modes:
+            return super().modes_on_host(data, prior)
+        objective, box = self._posterior_on_host(data, prior)
+        end = newton(objective, jax.device_get(self.posterior_start(data, prior)), box, 1e-3)
+        return jax.tree.map(lambda field: np.asarray(field)[None], end)
+
+    def ridges(self, centre: Array, data: Data, prior: PriorArrays) -> Ridges | None:
+        """Along the last entry, where a family has its spread or its tail."""
+        if type(self).modes is not Family.modes:
+            return None
+        return Ridges(*self._posterior_on_host(data, prior), [len(centre) - 1])
 
     def values(self, point: Array, data: Data, prior: PriorArrays) -> Array:
         return self.natural(point, data)
@@ -157,6 +194,11 @@ def _spread_out(point: Array, padded: Padded) -> Array:
 @compiled
 def _derivatives(family: Family, point: Array, data: tuple) -> Derivatives:
     return plain_derivatives(partial(family.log_likelihood, data=data), point)
+
+
+@compiled
+def _prior_derivatives(family: Family, point: Array, data: tuple, prior: object) -> Derivatives:
+    return plain_derivatives(partial(family.log_prior, data=data, prior=prior), point)
 
 
 @compiled
@@ -197,51 +239,61 @@ class BlockFamily(Family[Data, PriorArrays]):
 
 class SweepState(NamedTuple):
     point: Array
-    latent: Any = ()
+    latent: Array | tuple[Array, ...] = ()
 
 
-class Prepared(NamedTuple):
+class Prepared(NamedTuple, Generic[Data]):
     """A family's data, and what its kernel computes from them once."""
 
-    observed: Any
+    observed: Data
     summaries: Any
 
 
 @dataclass(frozen=True)
-class FamilyKernel(Kernel):
+class FamilyKernel(Kernel[Data, PriorArrays, Prepared[Data], SweepState]):
     """A family's own sampler, whose state is a point and any latent variables."""
 
     family: Any
 
-    def restart(self, point: Array, latent: Any, data: Prepared, prior: Any) -> SweepState:
+    def padded_posterior(
+        self, data: Data, prior: PriorArrays
+    ) -> PaddedPosterior[Data, PriorArrays]:
+        return self.family.padded_posterior(data, prior, FINE)
+
+    def resized(self, states: SweepState, resize: Resize) -> SweepState:
+        return states._replace(point=resize(states.point))
+
+    def restart(
+        self, point: Array, latent: Array | tuple[Array, ...], data: Prepared, prior: PriorArrays
+    ) -> SweepState:
         return SweepState(point, latent)
 
-    def parameters(self, state: SweepState, data: Prepared, prior: Any) -> Array:
+    def parameters(self, state: SweepState, data: Prepared, prior: PriorArrays) -> Array:
         return state.point
 
-    def keep(self, state: SweepState) -> Any:
+    def keep(self, state: SweepState) -> SweepState:
         return SweepState(state.point)
 
-    def report(self, kept: SweepState, data: Prepared, prior: Any) -> Record:
+    def report(self, kept: SweepState, data: Prepared, prior: PriorArrays) -> Record:
         return {"values": self.family.natural(kept.point, data.observed)}
 
 
 def family_joint_test(
-    key: Array, family: Family, kernel: Any, template: Any, prior: Any, **sizes: int
+    key: Array,
+    family: Family[Data, PriorArrays],
+    kernel: FamilyKernel | Marginal,
+    template: Data,
+    prior: PriorArrays,
+    **sizes: int,
 ) -> Array:
     """`joint_test` for a kernel of a family, at the regressors of a small template data set."""
 
-    def simulate(key: Array, point: Array) -> tuple[Any, Any]:
+    def simulate(key: Array, point: Array) -> tuple[tuple, Data]:
         latent, data = family.simulate(key, point, template)
         return (point, latent), data
 
-    def transition(key: Array, state: Any, data: Any) -> Array:
-        prepared = kernel.prepare(data, prior)
-        moved, _ = kernel.step(key, kernel.restart(*state, prepared, prior), prepared, prior)
-        return kernel.parameters(moved, prepared, prior)
-
-    def statistics(point: Array, data: Any) -> Array:
-        return jnp.append(point, jnp.mean(data.response))
+    def statistics(point: Array, data: Data) -> Array:
+        return jnp.append(point, jnp.mean(data.response))  # type: ignore[attr-defined]
 
     draw = partial(family.draw_prior, data=template, prior=prior)
-    return joint_test(key, draw, simulate, transition, statistics, **sizes)
+    return kernel_check(key, kernel, prior, draw, simulate, statistics, **sizes).z

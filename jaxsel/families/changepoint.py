@@ -5,7 +5,7 @@ cross products at every possible changepoint are running sums, so their cost is 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxsel.families.base import Family
 from jaxsel.families.conjugate import Candidates, draw_point
+from jaxsel.mcmc.padding import Spare, padded_least_squares, with_spare_columns
 from jaxsel.mcmc.prior import RegressionPrior
-from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws
 from jaxsel.numerics.quadrature import log_normal_density
 
@@ -62,7 +62,8 @@ class Changepoint(Family[ChangepointData, RegressionPrior]):
         return jnp.where(since > 0, second @ design, first)
 
     def start(self, data: ChangepointData) -> Array:
-        pooled, variance, _ = least_squares(data.regressors, data.response, data.weight)
+        pooled = padded_least_squares(data.regressors, data.response, data.weight)
+        variance = jnp.average((data.response - pooled @ data.regressors) ** 2, weights=data.weight)
         rest = jnp.stack([jnp.log(variance), jnp.median(data.time)])
         return jnp.concatenate([pooled, 0 * pooled[:1] if self.kink else pooled, rest])
 
@@ -84,9 +85,15 @@ class Changepoint(Family[ChangepointData, RegressionPrior]):
             draw_point(first, prior), time[jax.random.categorical(second, log_shares)]
         )
 
-    def simulate(self, key: Array, point: Array, data: ChangepointData) -> tuple[Any, Any]:
+    def simulate(
+        self, key: Array, point: Array, data: ChangepointData
+    ) -> tuple[tuple[()], ChangepointData]:
         noise = draws.normal(key, data.time.shape, data.time.dtype) * jnp.exp(point[-2] / 2)
         return (), data._replace(response=self._mean(point, data) + noise)
+
+    def with_spare(self, data: ChangepointData, multiple: int) -> tuple[ChangepointData, Spare]:
+        designs, spare = with_spare_columns([data.regressors] * (1 if self.kink else 2), multiple)
+        return data._replace(regressors=designs[0]), spare
 
     def candidates(self, data: ChangepointData) -> Candidates:
         design, offset = data.regressors, self.start(data)[:-2]

@@ -1,17 +1,18 @@
 """Exact draws for regressions with a normal-inverse-gamma prior."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.families import covariances
-from jaxsel.families.base import FamilyKernel, Prepared, SweepState
+from jaxsel.families.base import Data, FamilyKernel, Prepared, SweepState
 from jaxsel.mcmc.blocks.covariance import update_regression
 from jaxsel.mcmc.driver import Record
-from jaxsel.mcmc.prior import RegressionPrior
+from jaxsel.mcmc.padding import FINE, PaddedPosterior
+from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.numerics import draws, normal
 
 
@@ -36,7 +37,9 @@ def draw_point(key: Array, law: RegressionPrior) -> Array:
     return covariances.draw(key, [law])
 
 
-def posteriors(candidates: Candidates, count: Array, prior: RegressionPrior) -> tuple[Any, Array]:
+def posteriors(
+    candidates: Candidates, count: Array, prior: RegressionPrior
+) -> tuple[RegressionPrior, Array]:
     """Each candidate's posterior, and the log of its prior share times its marginal likelihood."""
     centred = prior._replace(mean=prior.mean - candidates.offset)
 
@@ -49,20 +52,34 @@ def posteriors(candidates: Candidates, count: Array, prior: RegressionPrior) -> 
     return laws._replace(mean=laws.mean + candidates.offset), candidates.log_shares + evidence
 
 
+def _count(data: tuple) -> Array:
+    return jnp.sum(data.weight)  # type: ignore[attr-defined]
+
+
 @dataclass(frozen=True)
-class Exact(FamilyKernel):
+class Exact(FamilyKernel[Data, RegressionPrior]):
     """Independent draws: a candidate, then its variance, then its coefficients.
 
-    The family supplies `candidates(data)`, and its prior is a `RegressionPrior`.
+    The family supplies `candidates(data)`, and its prior is a `RegressionPrior`. It may supply
+    `with_spare(data, multiple)`: the padded data and their `Spare`.
     """
 
-    def log_evidences(self, data: Any, prior: RegressionPrior) -> Array:
-        """By candidate. Their log-sum-exp is the log marginal likelihood."""
-        return posteriors(self.family.candidates(data), jnp.sum(data.weight), prior)[1]
+    def padded_posterior(
+        self, data: Data, prior: RegressionPrior
+    ) -> PaddedPosterior[Data, RegressionPrior]:
+        if not hasattr(self.family, "with_spare"):
+            return PaddedPosterior(data, prior)
+        data, spare = self.family.with_spare(data, FINE)
+        mean, precision = spare.in_normal(NormalPrior(prior.mean, prior.precision))
+        return PaddedPosterior(data, prior._replace(mean=mean, precision=precision), spare)
 
-    def prepare(self, data: Any, prior: RegressionPrior) -> Prepared:
+    def log_evidences(self, data: Data, prior: RegressionPrior) -> Array:
+        """By candidate. Their log-sum-exp is the log marginal likelihood."""
+        return posteriors(self.family.candidates(data), _count(data), prior)[1]
+
+    def prepare(self, data: Data, prior: RegressionPrior) -> Prepared:
         candidates = self.family.candidates(data)
-        laws, evidences = posteriors(candidates, jnp.sum(data.weight), prior)
+        laws, evidences = posteriors(candidates, _count(data), prior)
         return Prepared(data, (laws, jnp.cumsum(jax.nn.softmax(evidences)), candidates.labels))
 
     def init(self, key: Array, data: Prepared, prior: RegressionPrior) -> SweepState:

@@ -8,7 +8,7 @@ the frailty's variance. A unit is a subject.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,10 @@ from jaxsel.families.conjugate import draw_point
 from jaxsel.families.linear import log_variance_density, variance_prior
 from jaxsel.latent.blocks import Block, Exp, slices
 from jaxsel.mcmc import prior as priors
+from jaxsel.mcmc.padding import PaddedPosterior, with_spare_columns, with_spare_rows
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.numerics import draws, normal
-from jaxsel.numerics.arrays import namespace, padded_to, roomy_rows, roomy_size
+from jaxsel.numerics.arrays import Values, namespace, padded_to, roomy_rows, roomy_size
 from jaxsel.numerics.elementary import inverse_sqrt, log, log1p
 from jaxsel.numerics.quadrature import log_integral, log_normal_density
 from jaxsel.runtime.programs import compiled
@@ -56,24 +57,24 @@ class DurationData(NamedTuple):
     weight: Array
 
 
-def exposure(edges: Any, entry: Any, exit: Any) -> Any:
+def exposure(edges: Values, entry: Values, exit: Values) -> Values:
     """The time of each interval within each piece, as (piece, row). Serves NumPy and JAX."""
     lower, upper = edges[:-1, None], edges[1:, None]
     return exit.clip(lower, upper) - entry.clip(lower, upper)
 
 
 def duration_data(
-    design: Any,
-    edges: Any,
-    entry: Any,
-    exit: Any,
-    event: Any,
-    subjects: Any,
-    weight: Any,
+    design: Values,
+    edges: Values,
+    entry: Values,
+    exit: Values,
+    event: Values,
+    subjects: Values | None,
+    weight: Values,
 ) -> DurationData:
     events = event * ((edges[:-1, None] < exit) & (exit <= edges[1:, None]))
     at_risk = exposure(edges, entry, exit)
-    return DurationData(design, edges, entry, exit, at_risk, events, subjects, weight)
+    return DurationData(design, edges, entry, exit, at_risk, events, subjects, weight)  # type: ignore[arg-type]
 
 
 class GammaBaseline(NamedTuple):
@@ -200,6 +201,15 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         total = room + most + self.frailty
         return Padded(larger, total, np.r_[:count, room : room + pieces, room + most : total])
 
+    def padded_posterior(
+        self, data: DurationData, prior: DurationPrior, multiple: int
+    ) -> PaddedPosterior[DurationData, DurationPrior]:
+        longer = jax.tree.map(with_spare_rows, data)
+        (design,), spare = with_spare_columns([longer.design], multiple)
+        coefficients = spare.in_normal(prior.coefficients)
+        prior = prior._replace(coefficients=coefficients, shift=spare.insert(prior.shift))
+        return PaddedPosterior(longer._replace(design=design, edges=data.edges), prior, spare)
+
     def looks_separated(self, data: DurationData, point: Array, covariance: Array) -> Array:
         slopes, levels = slices([len(data.design), len(data.exposure)])
         variances = separation.index_variances(data.design, covariance[slopes, slopes])
@@ -236,11 +246,12 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         return total - (shape + count) * log1p(variance * hazard)
 
     def default_prior(self, data: DurationData) -> DurationPrior:
+        xp = namespace(data)
         _, levels = self._split(self.start(data), data)
         return DurationPrior(
-            priors.weak_coefficients(data.design, jnp.ones_like(data.entry)),
-            NormalPrior(levels, jnp.eye(len(levels), dtype=levels.dtype) / BASELINE_SD**2),
-            jnp.zeros(len(data.design), levels.dtype),
+            priors.weak_coefficients(data.design, xp.ones_like(data.entry)),
+            NormalPrior(levels, xp.eye(len(levels), dtype=levels.dtype) / BASELINE_SD**2),
+            xp.zeros(len(data.design), levels.dtype),
             variance_prior(FRAILTY_SHAPE, FRAILTY_RATE + 0 * levels[0]),
         )
 
@@ -257,7 +268,9 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         frailty = draw_point(keys[2], prior.frailty)[: int(self.frailty)]
         return jnp.concatenate([coefficients, levels, frailty])
 
-    def simulate(self, key: Array, point: Array, data: DurationData) -> tuple[Any, DurationData]:
+    def simulate(
+        self, key: Array, point: Array, data: DurationData
+    ) -> tuple[tuple[()], DurationData]:
         """Each row is followed through its interval in `data`, and censored at the end of it."""
         coefficients, levels = self._split(point, data)
         index, (first, second) = levels[:, None] + coefficients @ data.design, jax.random.split(key)
@@ -271,7 +284,7 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         return (), duration_data(*data[:3], exit, event, data.subjects, data.weight)
 
 
-def draw_frailties(key: Array, variance: Any, count: int, discrete: bool) -> Array:
+def draw_frailties(key: Array, variance: Array | float, count: int, discrete: bool) -> Array:
     """What frailty adds to the index of each of so many subjects."""
     if discrete:
         return jnp.sqrt(variance) * draws.normal(key, (count,))

@@ -4,7 +4,7 @@ The point holds b, the log variance of e, and S. A unit is a group.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxsel.families.linear import log_variance_density, variance_prior
 from jaxsel.latent.blocks import Block, Exp
 from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.driver import Record
+from jaxsel.mcmc.padding import FINE, PaddedPosterior, padded_least_squares, with_spare_columns
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal
@@ -136,7 +137,9 @@ class Hierarchical(BlockFamily[HierarchicalData, HierarchicalPrior]):
         spreads = map(covariances.draw, keys[1:], ([prior.variance], prior.random))
         return jnp.concatenate([prior.coefficients.draw(keys[0]), *spreads])
 
-    def simulate(self, key: Array, point: Array, data: HierarchicalData) -> tuple[Array, Any]:
+    def simulate(
+        self, key: Array, point: Array, data: HierarchicalData
+    ) -> tuple[Array, HierarchicalData]:
         (coefficients, variance, entries), size = self.split(point, data), len(data.random)
         first, second = jax.random.split(key)
         effects = draws.normal(first, (size, len(data.weight)), point.dtype)
@@ -147,21 +150,32 @@ class Hierarchical(BlockFamily[HierarchicalData, HierarchicalPrior]):
 
 
 @dataclass(frozen=True)
-class Blocked(FamilyKernel):
+class Blocked(FamilyKernel[HierarchicalData, HierarchicalPrior]):
     """Chib and Carlin's (1999) sampler: b with the effects integrated out, and then the effects.
 
     A sweep reads sums by group alone, so its cost does not depend on the number of rows.
     """
 
+    def padded_posterior(
+        self, data: HierarchicalData, prior: HierarchicalPrior
+    ) -> PaddedPosterior[HierarchicalData, HierarchicalPrior]:
+        (fixed,), spare = with_spare_columns([data.fixed], FINE)
+        prior = prior._replace(coefficients=spare.in_normal(prior.coefficients))
+        return PaddedPosterior(data._replace(fixed=fixed), prior, spare)
+
     def prepare(self, data: HierarchicalData, prior: HierarchicalPrior) -> Prepared:
         design = data.fixed
-        offset = self.family.start(data)[: len(design)]
+        offset = padded_least_squares(design, data.response, jnp.ones_like(data.response))
         columns = jnp.vstack([design, data.response - offset @ design])
         sums = [_by_group(data.random, other, data) for other in (data.random, columns)]
         return Prepared(data, (offset, columns @ columns.T, *sums))
 
     def init(self, key: Array, data: Prepared, prior: HierarchicalPrior) -> SweepState:
-        point, size = self.family.start(data.observed), len(data.observed.random)
+        observed, offset = data.observed, data.summaries[0]
+        residual = observed.response - offset @ observed.fixed
+        spreads = self.family.start(observed._replace(fixed=observed.fixed[:0], response=residual))
+        point = jnp.append(offset, spreads)
+        size = len(observed.random)
         point = point.at[-size:].add(4 * draws.uniform(key, (size,), point.dtype) - 2)
         return SweepState(point, jnp.zeros((size, len(data.observed.weight)), point.dtype))
 
@@ -171,7 +185,7 @@ class Blocked(FamilyKernel):
         offset, products, own, cross = data.summaries
         _, variance, entries = self.family.split(state.point, data.observed)
         keys, count, size = jax.random.split(key, 2), len(offset), len(own)
-        noise = draws.normal(keys[0], (count + state.latent.size,), offset.dtype)
+        noise = draws.normal(keys[0], (count + size * own.shape[-1],), offset.dtype)
 
         factors = _effect_factors(entries, own, variance)
         pulls = linalg.many_solves(factors, cross / variance)
@@ -199,4 +213,4 @@ class Blocked(FamilyKernel):
         return state
 
     def report(self, kept: SweepState, data: Prepared, prior: HierarchicalPrior) -> Record:
-        return super().report(kept, data, prior) | {"effects": kept.latent}
+        return super().report(kept, data, prior) | {"effects": jnp.asarray(kept.latent)}

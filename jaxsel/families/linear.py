@@ -5,7 +5,7 @@ The point holds the coefficients, those of the log variance, and log(nu) if that
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,18 @@ from jaxsel.families.conjugate import Candidates, draw_point
 from jaxsel.families.rows import Responses, RowFamily
 from jaxsel.latent.blocks import Block, Constant, Exp
 from jaxsel.mcmc import prior as priors
+from jaxsel.mcmc.padding import (
+    PaddedPosterior,
+    Spare,
+    padded_least_squares,
+    padded_normal,
+    with_spare_columns,
+    with_spare_rows,
+)
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal, student
-from jaxsel.numerics.arrays import namespace
+from jaxsel.numerics.arrays import namespace, replaced
 
 #: Where maximum likelihood reports nu at a boundary.
 LOG_NU_LIMITS = math.log(0.2), math.log(1e6)
@@ -42,24 +50,30 @@ class LinearPrior(NamedTuple):
     nu: NuPrior
 
 
+EitherPrior = LinearPrior | RegressionPrior
+
+
 def residual_variance(design: Array, response: Array, weight: Array) -> Array:
     return least_squares(design, response, weight)[1]
 
 
-def variance_prior(shape: Any, rate: Any) -> RegressionPrior:
+def variance_prior(shape: Array | float, rate: Array | float) -> RegressionPrior:
     """An inverse gamma, as the prior of a regression on nothing."""
-    rate = jnp.asarray(rate)
-    empty = jnp.zeros(0, rate.dtype), jnp.zeros((0, 0), rate.dtype)
-    return RegressionPrior(shape + 0 * rate, rate, *empty, rate + jnp.inf)
+    xp = namespace(shape, rate)
+    own = xp.asarray(rate, xp.result_type(rate, 1.0))
+    empty = xp.zeros(0, own.dtype), xp.zeros((0, 0), own.dtype)
+    return RegressionPrior(shape + 0 * own, own, *empty, own + xp.inf)
 
 
-def log_variance_density(prior: RegressionPrior, log_variance: Array, links: Any = ()) -> Array:
+def log_variance_density(
+    prior: RegressionPrior, log_variance: Array, links: Array | tuple[()] = ()
+) -> Array:
     """Of a regression's coefficients and the log of its variance."""
     return prior.log_kernel(links, jnp.exp(log_variance)) + prior.log_constant(True)
 
 
 @dataclass(frozen=True)
-class Linear(RowFamily[LinearData, LinearPrior | RegressionPrior]):
+class Linear(RowFamily[LinearData, EitherPrior]):
     """The prior is a `RegressionPrior` if it is conjugate, and else a `LinearPrior`.
 
     Attributes:
@@ -125,23 +139,25 @@ class Linear(RowFamily[LinearData, LinearPrior | RegressionPrior]):
 
     def default_prior(self, data: LinearData) -> LinearPrior:
         design, weight = data.mean, data.weight
-        variance: Any
+        variance: NormalPrior | RegressionPrior
         if data.variance is None:
             rate = priors.VARIANCE_RATE * residual_variance(design, data.response, weight)
             variance = variance_prior(priors.VARIANCE_SHAPE, rate)
         else:
             variance = priors.weak_coefficients(data.variance, weight)
             variance = variance._replace(mean=self._flat_variance(data))
-        nu = jnp.array([priors.NU_MINIMUM, priors.NU_SHAPE, priors.NU_RATE], weight.dtype)
+        nu = namespace(data).array(
+            [priors.NU_MINIMUM, priors.NU_SHAPE, priors.NU_RATE], weight.dtype
+        )
         coefficients = priors.weak_coefficients(design, weight, data.response)
         return LinearPrior(coefficients, variance, NuPrior(*nu))
 
-    def log_prior(self, point: Array, data: LinearData, prior: Any) -> Array:
+    def log_prior(self, point: Array, data: LinearData, prior: EitherPrior) -> Array:
         coefficients, slopes, tail = self._split(point, data)
         if isinstance(prior, RegressionPrior):
             return log_variance_density(prior, slopes[0], coefficients)
         total = prior.coefficients.log_density(coefficients)
-        if data.variance is None:
+        if isinstance(prior.variance, RegressionPrior):
             total += log_variance_density(prior.variance, slopes[0])
         else:
             total += prior.variance.log_density(slopes)
@@ -151,21 +167,45 @@ class Linear(RowFamily[LinearData, LinearPrior | RegressionPrior]):
             total += point[-1] - log_excess
         return total
 
-    def modes(self, data: LinearData, prior: Any, start: Array | None = None) -> Any:
-        if self.free_nu and start is None:
-            start = self.start(data).at[-1].set(jnp.log(8 + prior.nu.minimum))
-        return super().modes(data, prior, start)
+    def posterior_start(self, data: LinearData, prior: EitherPrior) -> Array:
+        start = self.start(data)
+        if self.free_nu and isinstance(prior, LinearPrior):
+            return replaced(start, -1, namespace(prior).log(8 + prior.nu.minimum))
+        return start
 
-    def draw_prior(self, key: Array, data: LinearData, prior: Any) -> Array:
+    def with_spare(self, data: LinearData, multiple: int) -> tuple[LinearData, Spare]:
+        mean, variance, response, weight = jax.tree.map(with_spare_rows, data)
+        designs, spare = with_spare_columns(
+            [x for x in (mean, variance) if x is not None], multiple
+        )
+        variance = None if variance is None else designs[1]
+        return LinearData(designs[0], variance, response, weight), spare
+
+    def padded_posterior(
+        self, data: LinearData, prior: EitherPrior, multiple: int
+    ) -> PaddedPosterior[LinearData, EitherPrior]:
+        if isinstance(prior, RegressionPrior):
+            # Under this prior, coefficients held at zero would speak for a small variance.
+            return PaddedPosterior(jax.tree.map(with_spare_rows, data), prior)
+        prior = prior._replace(coefficients=padded_normal(prior.coefficients, multiple))
+        if isinstance(prior.variance, NormalPrior):
+            prior = prior._replace(variance=padded_normal(prior.variance, multiple))
+        data, spare = self.with_spare(data, multiple)
+        return PaddedPosterior(data, prior, spare)
+
+    def draw_prior(self, key: Array, data: LinearData, prior: EitherPrior) -> Array:
         if isinstance(prior, RegressionPrior):
             return draw_point(key, prior)
-        keys, shared = jax.random.split(key, 3), data.variance is None
-        slopes = draw_point(keys[1], prior.variance) if shared else prior.variance.draw(keys[1])
+        keys = jax.random.split(key, 3)
+        if isinstance(prior.variance, RegressionPrior):
+            slopes = draw_point(keys[1], prior.variance)
+        else:
+            slopes = prior.variance.draw(keys[1])
         nu = prior.nu.minimum + draws.gamma(keys[2], prior.nu.shape) / prior.nu.rate
         log_nu = jnp.log(nu)[None][: int(self.free_nu)]
         return jnp.concatenate([prior.coefficients.draw(keys[0]), slopes, log_nu])
 
-    def simulate(self, key: Array, point: Array, data: LinearData) -> tuple[Any, LinearData]:
+    def simulate(self, key: Array, point: Array, data: LinearData) -> tuple[tuple[()], LinearData]:
         mean, log_variance, tail = self._moments(point, data)
         first, second = jax.random.split(key)
         errors = draws.normal(first, mean.shape, mean.dtype) * jnp.exp(log_variance / 2)
@@ -174,7 +214,7 @@ class Linear(RowFamily[LinearData, LinearPrior | RegressionPrior]):
         return (), data._replace(response=mean + errors)
 
     def candidates(self, data: LinearData) -> Candidates:
-        offset = least_squares(data.mean, data.response, data.weight)[0]
+        offset = padded_least_squares(data.mean, data.response, data.weight)
         columns = jnp.vstack([data.mean, data.response - offset @ data.mean])
         certain = jnp.zeros(1, offset.dtype)
         products = linalg.gram(columns, data.weight)

@@ -7,7 +7,7 @@ covariates, and the errors' covariance. Reports divide by the first error's stan
 
 from dataclasses import dataclass
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.driver import Record
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.numerics import draws, linalg, normal
+from jaxsel.numerics.arrays import namespace
 from jaxsel.numerics.elementary import stored
 
 #: The default prior's degrees of freedom, beyond the number of utilities.
@@ -72,12 +73,13 @@ def choice_probability(means: Array, covariance: Array, choice: int) -> Array:
 
     def add(total: Array, log_u: Array) -> tuple[Array, None]:
         errors: list[Array] = []
-        log_chance: Any = 0.0
+        log_chance = jnp.zeros_like(total)
         for j in range(size):
             room = (gaps[j] + sum(factor[j, k] * e for k, e in enumerate(errors))) / factor[j, j]
             step = normal.log_cdf(room)
             log_chance += step
-            errors += [draws.invert_upper_tail(step + log_u[j])] if j < size - 1 else []
+            if j < size - 1:
+                errors.append(draws.invert_upper_tail(step + log_u[j]))
         return total + jnp.exp(log_chance), None
 
     points = np.log(_lattice(size - 1)).astype(means.dtype)
@@ -87,9 +89,10 @@ def choice_probability(means: Array, covariance: Array, choice: int) -> Array:
 def _products(data: ChoiceData) -> Array:
     """X_j'X_k for the full designs of every two utilities."""
     size = len(data.varying)
-    own = jnp.einsum("jk,an->jkan", jnp.eye(size, dtype=data.person.dtype), data.person)
-    designs = jnp.concatenate([own.reshape(size, -1, own.shape[-1]), data.varying], axis=1)
-    return jnp.einsum("jan,kbn->jkab", designs, designs)
+    xp = namespace(data)
+    own = xp.einsum("jk,an->jkan", xp.eye(size, dtype=data.person.dtype), data.person)
+    designs = xp.concatenate([own.reshape(size, -1, own.shape[-1]), data.varying], axis=1)
+    return xp.tensordot(designs, designs, (2, 2)).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ class Multinomial(Family[ChoiceData, ChoicePrior]):
 
     def _exchangeable(self, data: ChoiceData) -> Array:
         """The covariance of differences between independent utilities, whichever is the base."""
-        return (jnp.eye(len(data.varying), dtype=data.person.dtype) + 1) / 2
+        return (namespace(data).eye(len(data.varying), dtype=data.person.dtype) + 1) / 2
 
     def start(self, data: ChoiceData) -> Array:
         return jnp.append(
@@ -128,7 +131,9 @@ class Multinomial(Family[ChoiceData, ChoicePrior]):
 
     def default_prior(self, data: ChoiceData) -> ChoicePrior:
         spread, size = self._exchangeable(data), len(data.varying)
-        moments = jnp.tensordot(linalg.inverse(spread), _products(data)) / len(data.weight)
+        moments = namespace(data).tensordot(linalg.inverse(spread), _products(data)) / len(
+            data.weight
+        )
         coefficients = NormalPrior(0 * moments[0], moments / priors.COEFFICIENT_SPREAD**2)
         layout, df = covariances.chain_layout(size), size + EXTRA_DF
         return ChoicePrior(coefficients, priors.inverse_wishart(layout, df, df * spread))
@@ -139,7 +144,9 @@ class Multinomial(Family[ChoiceData, ChoicePrior]):
             prior.coefficients.draw(first), covariances.draw(second, prior.covariance)
         )
 
-    def simulate(self, key: Array, point: Array, data: ChoiceData) -> tuple[Any, ChoiceData]:
+    def simulate(
+        self, key: Array, point: Array, data: ChoiceData
+    ) -> tuple[tuple[Array, ...], ChoiceData]:
         coefficients, entries = self.split(point, data)
         means = mean_utilities(coefficients, data.person, data.varying)
         factor = linalg.cholesky(covariances.matrix(entries, len(means)))
@@ -149,7 +156,7 @@ class Multinomial(Family[ChoiceData, ChoicePrior]):
 
 
 @dataclass(frozen=True)
-class UtilitySweep(FamilyKernel):
+class UtilitySweep(FamilyKernel[ChoiceData, ChoicePrior]):
     """Each utility given the others, then the coefficients, then the covariance.
 
     Attributes:

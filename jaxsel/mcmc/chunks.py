@@ -224,7 +224,7 @@ def run_in_chunks(
     """
     settings = _Settings(seed, draws, chains, Schedule(warmup, thin), states, precision, progress)
     data, prior = _in_precision((data, prior), "float64")
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"), jax.enable_x64(True):
         if isinstance(kernel, Marginal):
             return _run_marginal(kernel, data, prior, settings)
         return _run_compiled_steps(kernel, data, prior, None, settings)

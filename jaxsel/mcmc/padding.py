@@ -18,6 +18,7 @@ from jax import Array
 from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.prior import NormalPrior, SystemPrior
 from jaxsel.mle.twostep import rough_fit
+from jaxsel.numerics import linalg
 
 Data = TypeVar("Data")
 Prior = TypeVar("Prior")
@@ -45,6 +46,9 @@ class Spare:
     def remove(self, vectors: Array) -> Array:
         return vectors[..., self._real(vectors.shape[-1] - len(self.places))]
 
+    def remove_square(self, matrix: Array) -> Array:
+        return self.remove(self.remove(matrix).T).T
+
     def insert_square(self, matrices: Array) -> Array:
         """With rows and columns of the identity for them, in the last two axes."""
         grown = self.insert(self.insert(matrices).swapaxes(-1, -2)).swapaxes(-1, -2)
@@ -67,6 +71,13 @@ def padded_columns(count: int, multiple: int) -> int:
     return -(-count // step) * step
 
 
+def with_spare_rows(array: Array) -> Array:
+    """Zeros along the last axis, up to one of eight sizes to a doubling."""
+    count = array.shape[-1]
+    step = max(32, 1 << max(count.bit_length() - 4, 0))
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -count % step)])
+
+
 def with_spare_columns(designs: Sequence[Array], multiple: int) -> tuple[tuple[Array, ...], Spare]:
     """Designs whose coefficients open a point, one after another."""
     grown: list[Array] = []
@@ -77,6 +88,12 @@ def with_spare_columns(designs: Sequence[Array], multiple: int) -> tuple[tuple[A
         places += range(start + len(design), start + size)
         grown.append(np.pad(design, ((0, size - len(design)), (0, 0))))
     return tuple(grown), Spare(tuple(places))
+
+
+def padded_normal(prior: NormalPrior, multiple: int) -> NormalPrior:
+    """The prior of one padded design's coefficients."""
+    count = len(prior.mean)
+    return Spare(tuple(range(count, padded_columns(count, multiple)))).in_normal(prior)
 
 
 def padded_system(
@@ -91,6 +108,13 @@ def padded_system(
     real = spare.insert(np.ones_like(prior.coefficients.mean))
     prior = prior._replace(coefficients=spare.in_normal(prior.coefficients), real=real)
     return PaddedPosterior(data._replace(layout=layout, designs=designs), prior, spare)
+
+
+def padded_least_squares(design: Array, response: Array, weight: Array) -> Array:
+    """The coefficients, of which the spare ones are zero."""
+    products = linalg.gram(design, weight)
+    products += jnp.diag(jnp.diagonal(products) == 0)
+    return linalg.solve_factored(linalg.cholesky(products), design @ (weight * response))
 
 
 def padded_rough_fit(data: SystemData, prior: SystemPrior, j: int) -> tuple[Array, Array, Array]:

@@ -13,8 +13,9 @@ from jaxsel.latent.system import Layout, SystemData, add_smooths, linear_indices
 from jaxsel.mcmc.blocks.cutpoints import cutpoints_of
 from jaxsel.mcmc.blocks.smooths import SmoothState
 from jaxsel.mcmc.laws.base import ErrorLaw, LawState
+from jaxsel.mcmc.padding import padded_least_squares
 from jaxsel.mcmc.prior import SystemPrior
-from jaxsel.numerics import draws, linalg
+from jaxsel.numerics import draws
 
 
 class Parameters(NamedTuple):
@@ -63,10 +64,8 @@ def identified(law: ErrorLaw, parameters: Parameters, data: SystemData) -> Array
 
 def _constant_term(data: SystemData, j: int) -> Array:
     """The coefficients that make equation j's index one on every row."""
-    design, weight = data.designs[j], data.weight * data.observed[j]
-    products = linalg.gram(design, weight)
-    products += jnp.diag(jnp.diagonal(products) == 0)  # Spare regressors get zero.
-    return linalg.solve_factored(linalg.cholesky(products), design @ weight)
+    weight = data.weight * data.observed[j]
+    return padded_least_squares(data.designs[j], jnp.ones_like(weight), weight)
 
 
 def draw_prior(key: Array, law: ErrorLaw, layout: Layout, prior: SystemPrior) -> Parameters:

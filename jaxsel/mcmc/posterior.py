@@ -180,7 +180,7 @@ def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> 
         found = Derivatives(height, spare.insert(gradient), spare.insert_square(hessian))
         arguments = law, padded.data.layout, spare.insert(point), found, padded.prior
         height, gradient, hessian = jax.device_get(run_compiled(_with_prior, *arguments))
-        return Derivatives(height, spare.remove(gradient), spare.remove(spare.remove(hessian).T))
+        return Derivatives(height, spare.remove(gradient), spare.remove_square(hessian))
 
     return Objective(value, from_host)
 

@@ -17,7 +17,7 @@ from jaxsel.latent.smooths import SmoothData
 from jaxsel.latent.system import Layout, Scalar, SystemData
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal
-from jaxsel.numerics.arrays import namespace, replaced
+from jaxsel.numerics.arrays import Values, namespace, replaced
 
 #: Prior standard deviation of each orthogonalised coefficient, in those of the response.
 COEFFICIENT_SPREAD = 5.0
@@ -62,13 +62,13 @@ class RegressionPrior(NamedTuple):
     precision: Array
     df: Array
 
-    def log_kernel(self, links: Array, variance: Array | None) -> Array:
+    def log_kernel(self, links: Array | tuple[()], variance: Array | None) -> Array:
         """Of the links and of log d, or of the links alone if d is fixed at one (None)."""
         total = jnp.zeros((), jnp.result_type(self.rate))
         if variance is not None:
             total = -(self.shape + len(links) / 2) * jnp.log(variance) - self.rate / variance
         if len(links):
-            gap, heavy = links - self.mean, jnp.isfinite(self.df)
+            gap, heavy = jnp.asarray(links) - self.mean, jnp.isfinite(self.df)
             distance = gap @ self.precision @ gap / (1.0 if variance is None else variance)
             df = jnp.where(heavy, self.df, 1.0)
             total -= 0.5 * jnp.where(heavy, (df + len(links)) * jnp.log1p(distance / df), distance)
@@ -143,7 +143,7 @@ class SystemPrior(NamedTuple):
     real: Array | None = None
 
 
-def inverse_wishart(layout: Layout, df: Array | float, scale: Array) -> tuple[RegressionPrior, ...]:
+def inverse_wishart(layout: Layout, df: Scalar, scale: Values) -> tuple[RegressionPrior, ...]:
     """The inverse Wishart prior with density |S|^-(df + m + 1)/2 exp(-tr(scale S^-1) / 2)."""
     xp = namespace(df, scale)
     priors = []

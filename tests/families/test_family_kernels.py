@@ -1,6 +1,6 @@
 """The kernels of the models outside the latent systems: joint-distribution tests, and CUDA."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ import pytest
 import jaxsel as js
 from jaxsel.families.base import family_joint_test
 from jaxsel.mcmc.driver import run
+from jaxsel.mcmc.independence import BatchDensity
 from jaxsel.mcmc.joint_test import kernel_check
+from jaxsel.numerics.arrays import on_host
 from jaxsel.numerics.draws import make_key
 from jaxsel.priors import Conjugate, Gamma, InverseGamma, InverseWishart, Normal, RandomWalk
 
@@ -70,11 +72,34 @@ MODELS = {
 }
 
 
+@cache
 def parts(case):
     model = MODELS[case]()
     family, data = model.setup.family, jax.tree.map(jnp.asarray, model.setup.data)
     prior = jax.tree.map(jnp.asarray, model.prior_arrays())
     return family, model.kernel("gibbs" if case == "multinomial" else "auto", family), data, prior
+
+
+@pytest.mark.parametrize("case", ["conjugate", "heteroscedastic_t", "gamma_frailty"])
+def test_padding_leaves_the_posterior_density_as_it_is(case):
+    family, _, data, prior = parts(case)
+    data, prior = jax.device_get((data, prior))
+    start = family.posterior_start(data, prior)
+    points = start + np.random.default_rng(0).normal(0, 0.2, (9, len(start)))
+    plain = jax.jit(jax.vmap(family.log_density, (0, None, None)))(points, data, prior)
+    padded = BatchDensity(family, data, prior, "float64")(points)[0]
+    np.testing.assert_allclose(padded - padded[0], plain - plain[0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "case", ["heteroscedastic_t", "hierarchical", "multinomial", "probit_frailty"]
+)
+def test_default_prior_on_the_host_is_the_traced_one(case):
+    family, _, data, _ = parts(case)
+    found = family.default_prior(jax.device_get(data))
+    assert on_host(found)
+    close = partial(np.testing.assert_allclose, atol=1e-12)
+    jax.tree.map(close, found, jax.jit(family.default_prior)(data))
 
 
 @pytest.mark.parametrize("case", MODELS)

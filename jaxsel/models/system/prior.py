@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsel import priors
@@ -20,11 +19,6 @@ from jaxsel.problem import Problem
 
 #: On a thousand rows, it gives normal errors a prior probability of about a third.
 DEFAULT_CONCENTRATION = priors.Gamma(1.0, 4.0)
-
-_default_prior = jax.jit(engine.default_prior)
-_residual_variances = jax.jit(engine.residual_variances)
-_inverse_wishart = jax.jit(engine.inverse_wishart)
-
 
 COEFFICIENT_WORDS = (
     f"normal, with sd {engine.COEFFICIENT_SPREAD:g} x that of the response on orthogonalised "
@@ -61,7 +55,6 @@ def normal_prior(
     return NormalPrior(linalg.solve(to_user, mean), root.T @ root)  # type: ignore[arg-type]
 
 
-@jax.jit
 def _g_prior(data: SystemData, g: float) -> NormalPrior:
     variances = engine.residual_variances(data)
     blocks = [
@@ -69,7 +62,11 @@ def _g_prior(data: SystemData, g: float) -> NormalPrior:
         for j, design in enumerate(data.designs)
     ]
     precision = linalg.block_diagonal(*blocks)
-    return NormalPrior(jnp.zeros_like(precision[0]), precision)
+    return NormalPrior(0 * precision[0], precision)
+
+
+def _residual_matrix(data: SystemData) -> jax.Array:
+    return namespace(data).diag(engine.residual_variances(data))
 
 
 def _wishart(
@@ -77,7 +74,9 @@ def _wishart(
 ) -> tuple[RegressionPrior, ...]:
     matrix = part.matrix(len(layout))
     order = [list(structure.equations).index(name) for name in structure.order]
-    return _inverse_wishart(layout, part.df, matrix[np.ix_(order, order)] / np.outer(units, units))
+    return engine.inverse_wishart(
+        layout, part.df, matrix[np.ix_(order, order)] / np.outer(units, units)
+    )
 
 
 def _regression(
@@ -127,7 +126,7 @@ def _mixture_parts(prior: priors.Prior, layout: Layout) -> tuple[priors.Componen
 
 def _mixture(
     prior: priors.Prior, structure: Structure, data: SystemData, units: np.ndarray
-) -> tuple[tuple[RegressionPrior, ...], Any]:
+) -> tuple[tuple[RegressionPrior, ...], MixturePrior]:
     layout = data.layout
     part, concentration = _mixture_parts(prior, layout)
     if part.df <= len(layout) + 1 or concentration.minimum:
@@ -136,7 +135,7 @@ def _mixture(
             "and the concentration's Gamma takes no minimum."
         )
     if part.scale is None:
-        regressions = _inverse_wishart(layout, part.df, jnp.diag(_residual_variances(data)))
+        regressions = engine.inverse_wishart(layout, part.df, _residual_matrix(data))
     else:
         regressions = _wishart(priors.InverseWishart(part.df, part.scale), structure, layout, units)
     values: Any = part.spread, part.factor_shape, part.factor_rate, part.weight
@@ -151,9 +150,9 @@ def resolve_prior(
     errors: Errors,
     free_scale: bool = False,
 ) -> SystemPrior:
-    """The engine's prior. It can be traced, so that a study's defaults follow each data set."""
+    """The engine's prior. It is found on the host for a table, and traced in a study."""
     data, labels, units = problem.data, problem.report.labels, np.array(problem.scales)
-    layout, resolved, count = data.layout, _default_prior(data), data.layout.coefficient_count
+    layout, resolved, count = data.layout, engine.default_prior(data), data.layout.coefficient_count
     prior.check_blocks(used_blocks(layout, errors))
     to_user = (
         np.eye(count) if problem.report.to_user is None else problem.report.to_user[:count, :count]
@@ -182,9 +181,7 @@ def resolve_prior(
             for j, default in enumerate(regressions)
         )
     elif free_scale:
-        regressions = _inverse_wishart(
-            layout, len(layout) + 1.0, jnp.diag(_residual_variances(data))
-        )
+        regressions = engine.inverse_wishart(layout, len(layout) + 1.0, _residual_matrix(data))
     resolved = resolved._replace(regressions=regressions)
 
     if prior.smoothness is not None:

@@ -1,7 +1,5 @@
 """The subcommands. Heavy imports wait until one runs, so that `--help` is quick."""
 
-import json
-import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +9,7 @@ from typer import Argument, Option
 
 import jaxsel
 from jaxsel.cli.display import progress_bar, show_outcome
-from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.exceptions import OptionError
 
 app = typer.Typer(
     help="Sample-selection models on JAX: fits to your data, and Monte Carlo studies.",
@@ -20,6 +18,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+Imports = Annotated[
+    list[str] | None,
+    Option("--import", help="A module or .py file that defines your own model or estimator."),
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,10 +51,13 @@ def run(
     replications: Annotated[int | None, Option(help="Replaces the study's own number.")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
     device: Annotated[str | None, Option(help="cpu or gpu.")] = None,
+    imports: Imports = None,
 ) -> None:
     """Run studies or fit configs. The same command resumes an interrupted study."""
+    from jaxsel.cli.fitting import import_own
     from jaxsel.studies.config.reading import parse_config, read_config
 
+    import_own(imports or [])
     for config in configs:
         parse_config(read_config(config)[0])
     _use_cache()
@@ -84,29 +91,20 @@ def _use_cache() -> None:
         jaxsel.enable_cache()
 
 
-def _finite(value: float) -> float | None:
-    """JSON has no infinity or NaN."""
-    return float(value) if math.isfinite(value) else None
-
-
-def _as_json(result: Any) -> str:
-    content = {
-        "params": {label: _finite(value) for label, value in result.params.items()},
-        "std_errors": {label: _finite(value) for label, value in result.std_errors.items()},
-        "loglik": _finite(getattr(result, "loglik", math.nan)),
-        "nobs": result.nobs,
-        "status": result.status,
-    }
-    return json.dumps(content, indent=2)
-
-
 @app.command()
 def fit(
     file: Annotated[str, Argument(help="A data file, or 'mroz' for the shipped data.")],
-    outcome: Annotated[str, Option(help="The outcome's formula: 'lwage ~ educ + exper'.")],
-    selection: Annotated[str, Option(help="The selection formula: 'inlf ~ educ + age'.")],
+    outcome: Annotated[str | None, Option(help="The outcome's formula: 'lwage ~ educ'.")] = None,
+    selection: Annotated[str | None, Option(help="The selection formula: 'inlf ~ age'.")] = None,
+    model: Annotated[str, Option(help="Such as Probit, Tobit or Treatment.")] = "Heckman",
+    formula: Annotated[str | None, Option(help="Of a model with one equation.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Any other argument of the model or method."),
+    ] = None,
+    imports: Imports = None,
     errors: Annotated[str, Option(help="normal or t.")] = "normal",
-    method: Annotated[str, Option(help="ml, twostep or bayes.")] = "ml",
+    method: Annotated[str, Option(help="ml, twostep, bayes or a sampler.")] = "ml",
     selected: Annotated[str | None, Option(help="The level that counts as selected.")] = None,
     nu: Annotated[float | None, Option(help="Fix the degrees of freedom of t errors.")] = None,
     start: Annotated[str | None, Option(help="ml: search (the default) or twostep.")] = None,
@@ -119,39 +117,30 @@ def fit(
     decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None,
     sheet: Annotated[str | None, Option(help="Of an Excel workbook.")] = None,
     draws: Annotated[int | None, Option(help="bayes: draws from each of four chains.")] = None,
-    seed: Annotated[int | None, Option(help="bayes: the random seed.")] = None,
+    seed: Annotated[int | None, Option(help="Of bayes, or of a bootstrap.")] = None,
     save: Annotated[Path | None, Option(help="Also save the result to this netCDF file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Fit a Heckman model to a data file."""
-    check_choice("--method", method, ("ml", "twostep", "bayes"))
-    groups: dict[str, dict] = {
-        "fit": {"start": start, "cov": cov, "cluster": cluster},
-        "sample": {"draws": draws, "seed": seed},
-    }
-    options: dict[str, Any] = groups.pop("sample" if method == "bayes" else "fit")
-    for name, value in groups.popitem()[1].items():
-        if value is not None:
-            raise OptionError(f"--{name} has no effect with --method {method}. Leave it out.")
-    options = {name: value for name, value in options.items() if value is not None}
+    """Fit a model to a data file."""
+    from jaxsel.cli import fitting
     from jaxsel.datasets import find_data
+    from jaxsel.models.catalogue import model_class
 
-    _use_cache()
+    fitting.import_own(imports or [])
+    flags: dict[str, object] = {"outcome": outcome, "selection": selection, "formula": formula}
+    flags |= {"errors": None if errors == "normal" else errors, "nu": nu, "selected": selected}
+    flags |= {"weights": weights, "weight_type": weight_type, "start": start, "cov": cov}
+    flags |= {"cluster": cluster, "draws": draws, "seed": seed}
+    flags = {name: value for name, value in flags.items() if value is not None}
+    kind = model_class(model)
+    arguments, options = fitting.split_options(
+        kind, method, flags, fitting.read_settings(settings or [])
+    )
     table = find_data(
         file, Path(), encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
     )
-    model = jaxsel.Heckman(
-        outcome,
-        selection,
-        table,
-        errors=errors,
-        nu=nu,
-        selected=selected,
-        weights=weights,
-        weight_type=weight_type,
-    )
-    result = model.sample(**options) if method == "bayes" else model.fit(method, **options)
-    print(_as_json(result) if as_json else result.summary())
+    result = fitting.estimate(kind, table, method, arguments, options)
+    print(fitting.as_json(result) if as_json else result.summary())
     if save is not None:
         result.save(save)
 

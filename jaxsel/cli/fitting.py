@@ -1,0 +1,104 @@
+"""`jaxsel fit`: from flags to a model, and to its estimates."""
+
+import inspect
+import json
+import math
+import runpy
+import tomllib
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+
+from jaxsel.estimators.base import Estimator
+from jaxsel.estimators.sampling import Sampling
+from jaxsel.exceptions import OptionError, check_choice, suggestion
+from jaxsel.models.base import Model, Table
+from jaxsel.results.base import Result
+
+
+def import_own(sources: list[str]) -> None:
+    """Run the user's own definitions of models, error laws or estimators."""
+    for source in sources:
+        if source.endswith(".py"):
+            if not Path(source).is_file():
+                raise OptionError(f"--import: there is no file {source!r}.")
+            runpy.run_path(source, run_name=Path(source).stem)
+            continue
+        try:
+            import_module(source)
+        except ModuleNotFoundError as error:
+            raise OptionError(f"--import {source}: {error}.") from None
+
+
+def read_settings(settings: list[str]) -> dict[str, object]:
+    """Each KEY=VALUE. A value is read as in a config, and is text if it cannot be."""
+    values: dict[str, object] = {}
+    for setting in settings:
+        key, sign, text = setting.partition("=")
+        if not sign:
+            raise OptionError(f"--set takes KEY=VALUE, such as --set group=id, not {setting!r}.")
+        try:
+            values[key.strip()] = None if text == "None" else tomllib.loads(f"x = {text}")["x"]
+        except tomllib.TOMLDecodeError:
+            values[key.strip()] = text
+    return values
+
+
+def split_options(
+    model: type[Model], method: str, flags: Mapping[str, object], settings: Mapping[str, object]
+) -> tuple[dict[str, object], dict[str, object]]:
+    """The constructor's arguments and the method's options, from the flags that were given."""
+    samplers = [Sampling.name, *model.sampling_methods]
+    methods = [*(own.name for own in model.estimators), *Estimator.registry, *samplers]
+    check_choice("--method", method, methods, f" for {model.__name__}")
+    options = (Sampling if method in samplers else model.estimator_class(method)).option_names()
+    # On the command line --start is for maximum likelihood, and --method has been read.
+    options = [
+        name for name in options if method not in samplers or name not in ("start", "method")
+    ]
+    parameters = {k: p for k, p in inspect.signature(model).parameters.items() if k != "data"}
+    for name in flags:
+        if name not in (*parameters, *options):
+            flag, chosen = name.replace("_", "-"), f"--method {method}"
+            if name not in ("start", "cov", "cluster", "draws", "seed"):
+                chosen = f"--model {model.__name__}"
+            raise OptionError(f"--{flag} has no effect with {chosen}. Leave it out.")
+    for name in settings:
+        if name not in (*parameters, *options):
+            raise OptionError(
+                f"--set has no key {name!r}. {suggestion(name, [*parameters, *options])}"
+            )
+    stated = {**flags, **settings}
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in stated:
+            way = (
+                f"--{name}" if name in ("outcome", "selection", "formula") else f"--set {name}=..."
+            )
+            raise OptionError(f"--model {model.__name__} needs {way}")
+    arguments = {name: value for name, value in stated.items() if name in parameters}
+    return arguments, {name: value for name, value in stated.items() if name not in parameters}
+
+
+def estimate(
+    model: type[Model], table: Table, method: str, arguments: dict, options: dict
+) -> Result:
+    built = model(data=table, **arguments)
+    if method == Sampling.name or method in model.sampling_methods:
+        return built.sample(method="auto" if method == Sampling.name else method, **options)
+    return built.fit(method, **options)
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no infinity or NaN."""
+    return float(value) if math.isfinite(value) else None
+
+
+def as_json(result: Result) -> str:
+    content = {
+        "params": {label: _finite(value) for label, value in result.params.items()},
+        "std_errors": {label: _finite(value) for label, value in result.std_errors.items()},
+        "loglik": _finite(getattr(result, "loglik", math.nan)),
+        "nobs": result.nobs,
+        "status": result.status,
+    }
+    return json.dumps(content, indent=2)

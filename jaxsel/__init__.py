@@ -76,19 +76,14 @@ _EXPORTS = {
     "studies.run": ("replication_data", "run"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-#: The models that configs and saved results can name.
-MODEL_NAMES = (
-    *("Heckman", "Treatment", "TwoPart", "Roy", "Probit", "Logit", "CLogLog", "OrderedProbit"),
-    *("Tobit", "IV", "SUR", "MultivariateProbit", "System", "Linear", "Changepoint"),
-    *("Hierarchical", "MultinomialProbit", "Duration"),
-)
-
 __all__ = [*_SUBMODULES, *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("jaxsel")
+    if name == "MODEL_NAMES":
+        return import_module("jaxsel.models.catalogue").MODEL_NAMES
     if name in _SUBMODULES:
         return import_module(f"jaxsel.{name}")
     if name in _HOMES:

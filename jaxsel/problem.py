@@ -16,11 +16,10 @@ from jaxsel.data.structure import Label
 from jaxsel.families.base import Family
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.numerics import linalg
-from jaxsel.numerics.arrays import namespace
+from jaxsel.numerics.arrays import SameKind, namespace
 
 #: A family's data: a NamedTuple of arrays, with a `weight` for each independent unit.
 Data = TypeVar("Data", bound=tuple)
-SameKind = TypeVar("SameKind", Array, np.ndarray)
 _STATIC = {"static": True}
 
 

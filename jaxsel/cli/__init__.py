@@ -5,12 +5,11 @@ import gc
 import io
 import sys
 import warnings
-from typing import Any
 
 from jaxsel.exceptions import JaxselError, JaxselWarning
 
 
-def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, category: type, *_: object, **__: object) -> None:
     kind = "Warning" if issubclass(category, JaxselWarning) else category.__name__
     print(f"{kind}: {message}", file=sys.stderr)
 

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -29,7 +29,7 @@ class Response:
     observed_unless: tuple[str, ...] = ()
     lower: float | None = None
     upper: float | None = None
-    positive: Any = None
+    positive: Hashable = None
     levels: tuple | None = None
     link: str | None = None
 
@@ -77,7 +77,11 @@ def continuous(
 
 
 def binary(
-    formula: str, *, positive: Any = None, observed_if: Names = None, observed_unless: Names = None
+    formula: str,
+    *,
+    positive: Hashable = None,
+    observed_if: Names = None,
+    observed_unless: Names = None,
 ) -> Response:
     """A probit equation. `positive` names the level that counts as one, if that is not plain."""
     return _response("binary", formula, observed_if, observed_unless, positive=positive)
@@ -106,7 +110,7 @@ def censored(
 def ordered(
     formula: str,
     *,
-    levels: Sequence[Any] | None = None,
+    levels: Sequence[Hashable] | None = None,
     observed_if: Names = None,
     observed_unless: Names = None,
 ) -> Response:
@@ -123,7 +127,7 @@ def count(formula: str, *, observed_if: Names = None, observed_unless: Names = N
 RESPONSES = {make.__name__: make for make in (continuous, binary, censored, ordered, count)}
 
 
-def as_response(name: str, item: Any) -> Any:
+def as_response(name: str, item: Response | Mapping[str, object]) -> Response:
     """A response from the table that a config holds: its `kind`, and that function's arguments."""
     if not isinstance(item, Mapping):
         return item
@@ -132,9 +136,10 @@ def as_response(name: str, item: Any) -> Any:
     if kind not in RESPONSES:
         raise OptionError(f"Equation {name!r} has kind {kind!r}. {suggestion(kind, RESPONSES)}")
     make: Any = RESPONSES[kind]
-    for key in options.keys() - inspect.signature(make).parameters.keys():
-        hint = suggestion(key, inspect.signature(make).parameters)
-        raise OptionError(f"Equation {name!r} has no option {key!r}. {hint}")
+    unknown = sorted(options.keys() - inspect.signature(make).parameters.keys())
+    if unknown:
+        hint = suggestion(unknown[0], inspect.signature(make).parameters)
+        raise OptionError(f"Equation {name!r} has no option {unknown[0]!r}. {hint}")
     return make(options.pop("formula", None), **options)
 
 

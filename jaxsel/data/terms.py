@@ -3,7 +3,6 @@
 import operator
 from collections.abc import Iterable, Mapping
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,15 +34,18 @@ def check_expressions(expressions: Iterable[Expression], columns: Iterable[str])
                 f"{expression.text!r} cannot be used in a study, whose terms are numeric columns, "
                 "their products, and row-wise functions of them such as I(x**2)."
             )
-        for name in set(expression.variables) - set(columns):
-            raise FormulaError(f"No column {name!r} is simulated. {suggestion(name, columns)}")
+        unknown = sorted(set(expression.variables) - set(columns))
+        if unknown:
+            raise FormulaError(
+                f"No column {unknown[0]!r} is simulated. {suggestion(unknown[0], columns)}"
+            )
 
 
-def evaluate(expression: Expression, columns: Mapping[str, Any]) -> Array:
+def evaluate(expression: Expression, columns: Mapping[str, Array]) -> Array:
     return jnp.asarray(expression.evaluate(columns, jnp), float)
 
 
-def design_matrix(terms: Iterable[Term], columns: Mapping[str, Any], rows: int) -> Array:
+def design_matrix(terms: Iterable[Term], columns: Mapping[str, Array], rows: int) -> Array:
     """A row per term."""
     values = [[evaluate(factor, columns) for factor in term] for term in terms]
     return jnp.stack([reduce(operator.mul, factors, jnp.ones(rows)) for factors in values])

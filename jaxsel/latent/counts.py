@@ -1,12 +1,13 @@
 """The Poisson-lognormal response: a count whose log rate is the latent variable."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.latent.responses import Rule
+from jaxsel.numerics.arrays import SameKind, namespace
 from jaxsel.numerics.elementary import inverse_sqrt, log, stored
 from jaxsel.numerics.poisson import poisson
 
@@ -19,8 +20,8 @@ class Count(Rule):
 
     noisy: ClassVar[bool] = True
 
-    def encode(self, values: Any) -> tuple[Any, Any]:
-        return values.__array_namespace__().log(values + 0.5), 0 * values
+    def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
+        return namespace(values).log(values + 0.5), 0 * values
 
     def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
         assert key is not None
@@ -32,9 +33,9 @@ def decode(response: Array) -> Array:
     return stored(jnp.round(jnp.exp(response) - 0.5))
 
 
-def log_rate_mode(count: Array, mean: Array, spread: Any) -> tuple[Array, Array]:
+def log_rate_mode(count: Array, mean: Array, spread: Array | float) -> tuple[Array, Array]:
     """The mode and Laplace standard deviation of a N(mean, spread^2) log rate, given its count."""
-    variance = spread * spread
+    variance = jnp.asarray(spread * spread)
     # With w = log(variance) + mode, the first-order condition is exp(w) + w = level.
     level = log(variance) + mean + variance * count
     w = jnp.where(level < 1, level, log(jnp.maximum(level, 1)))

@@ -7,10 +7,12 @@ response; +1 and -1 mean it lies above or below. An ordered response is its cate
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxsel.numerics.arrays import SameKind
 
 EXACT, INTERVAL, MISSING = "exact", "interval", "missing"
 
@@ -43,10 +45,10 @@ class Rule:
         """What a row can be: pairs of EXACT or INTERVAL, and whether that counts as selected."""
         return ((EXACT, True),)
 
-    def encode(self, values: Any) -> tuple[Any, Any]:
+    def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
         return values, 0 * values
 
-    def selects(self, side: Any) -> Any:
+    def selects(self, side: SameKind) -> SameKind:
         """Whether each row passes, when this equation decides if another is observed."""
         return side == 0
 
@@ -75,10 +77,10 @@ class Binary(Rule):
     def states(self) -> tuple[tuple[str, bool], ...]:
         return (INTERVAL, True), (INTERVAL, False)
 
-    def encode(self, values: Any) -> tuple[Any, Any]:
+    def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
         return 0 * values, 2 * values - 1
 
-    def selects(self, side: Any) -> Any:
+    def selects(self, side: SameKind) -> SameKind:
         return side > 0
 
     def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
@@ -102,11 +104,11 @@ class Censored(Rule):
         both = math.isfinite(self.lower) and math.isfinite(self.upper)
         return ((EXACT, True), (INTERVAL, False)) + (((INTERVAL, True),) if both else ())
 
-    def encode(self, values: Any) -> tuple[Any, Any]:
+    def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
         side = 1.0 * (values >= self.upper) - 1.0 * (values <= self.lower)
         return values.clip(self.lower, self.upper), side
 
-    def selects(self, side: Any) -> Any:
+    def selects(self, side: SameKind) -> SameKind:
         return side >= 0 if math.isfinite(self.lower) else side == 0
 
     def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
@@ -129,7 +131,7 @@ class Ordered(Rule):
     def states(self) -> tuple[tuple[str, bool], ...]:
         return ((INTERVAL, True),)
 
-    def encode(self, values: Any) -> tuple[Any, Any]:
+    def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
         return values, 2.0 * (values > 0) - 1
 
     def bounds(

@@ -3,23 +3,43 @@
 import warnings
 from pathlib import Path
 
-import jaxsel
 from jaxsel.exceptions import DataWarning, OptionError, suggestion
 from jaxsel.models.base import Model
+from jaxsel.models.changepoint import Changepoint
+from jaxsel.models.duration import Duration
+from jaxsel.models.general import IV, SUR, MultivariateProbit, System
+from jaxsel.models.hierarchical import Hierarchical
+from jaxsel.models.linear import Linear
+from jaxsel.models.multinomial import MultinomialProbit
+from jaxsel.models.roy import Roy
+from jaxsel.models.selection import Heckman, Treatment, TwoPart
+from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
 from jaxsel.results.base import Result
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.storage import read_result, unreadable
 
+_MODELS: dict[str, type[Model]] = {
+    model.__name__: model
+    for group in (
+        (Heckman, Treatment, TwoPart, Roy, Probit, Logit, CLogLog, OrderedProbit, Tobit),
+        (IV, SUR, MultivariateProbit, System),
+        (Linear, Changepoint, Hierarchical, MultinomialProbit, Duration),
+    )
+    for model in group
+}
+#: The package's own models, which configs and saved results can name.
+MODEL_NAMES = tuple(_MODELS)
+
 
 def model_class(name: str) -> type[Model]:
     """The model of that name: the package's, or one that the user has defined."""
-    if name in jaxsel.MODEL_NAMES:
-        return getattr(jaxsel, name)
+    if name in MODEL_NAMES:
+        return _MODELS[name]
     if name in Model.registry:
         return Model.registry[name]
     raise OptionError(
-        f"There is no model {name!r}. {suggestion(name, [*jaxsel.MODEL_NAMES, *Model.registry])} "
+        f"There is no model {name!r}. {suggestion(name, [*MODEL_NAMES, *Model.registry])} "
         "If it is your own, define or import its class first."
     )
 

@@ -133,9 +133,10 @@ class IV(SystemModel):
     def structure(outcome: str, first_stage: str | Formulas) -> Structure:
         stages = {name: continuous(f) for name, f in _named(first_stage, "first_stage").items()}
         structure = _joined({"outcome": continuous(outcome)}, stages)
-        for name in stages.keys() - set(structure.endogenous("outcome")):
+        unused = sorted(stages.keys() - set(structure.endogenous("outcome")))
+        if unused:
             raise FormulaError(
-                f"{name!r} has a first stage, but is not a regressor of {outcome!r}."
+                f"{unused[0]!r} has a first stage, but is not a regressor of {outcome!r}."
             )
         return structure
 

@@ -1,6 +1,7 @@
 """A choice among unordered alternatives."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ class MultinomialProbit(FamilyModel):
     def expressions(self) -> list[Expression]:
         return super().expressions() + [e for columns in self._varying.values() for e in columns]
 
-    def _differences(self, columns: Sequence[Hashable], rows: int, xp: Any) -> Any:
+    def _differences(self, columns: Sequence[Hashable], rows: int, xp: ModuleType) -> Any:
         """The covariates of the alternatives less the base's, as (utility, covariate, row)."""
         values = xp.asarray(columns, float).reshape(len(self._varying), len(self._levels), rows)
         return xp.swapaxes(values[:, 1:] - values[:, :1], 0, 1)

@@ -1,17 +1,18 @@
 """Reweighting a selected sample by its propensity to be selected (Obrizan, 2010, section 2.3.1)."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.data.frames import as_frame
 from jaxsel.exceptions import DataError, check_count
+from jaxsel.models.base import Table
 from jaxsel.models.single import Probit
 
 
 def propensity_weights(
-    selection: str, data: Any, *, groups: int = 10, selected: Any = None
+    selection: str, data: Table, *, groups: int = 10, selected: Hashable = None
 ) -> pd.Series:
     """Sampling weights that make the selected rows stand for all rows.
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 #: An array of either kind.
 Values = Array | np.ndarray
+SameKind = TypeVar("SameKind", Array, np.ndarray)
 State = TypeVar("State")
 Item = TypeVar("Item")
 

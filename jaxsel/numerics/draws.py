@@ -1,11 +1,11 @@
 """Random variates, built on the vectorised special functions of this package."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsel.numerics import normal as normal_law
 from jaxsel.numerics.elementary import as_float, log, stored
@@ -19,7 +19,7 @@ def make_key(seed: int | Array) -> Array:
     return jax.random.key(seed, impl=PHILOX)
 
 
-def uniform(key: Array, shape: Shape = (), dtype: Any = float) -> Array:
+def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
     """Uniform on the open interval (0, 1)."""
     draws = jax.random.uniform(key, shape, dtype)
     return stored(draws + jnp.finfo(draws.dtype).eps / 2)
@@ -31,7 +31,7 @@ def normal_from_uniform(u: Array) -> Array:
     return stored(jnp.where(u < 0.5, -size, size))
 
 
-def normal(key: Array, shape: Shape = (), dtype: Any = float) -> Array:
+def normal(key: Array, shape: Shape = (), dtype: DTypeLike = float) -> Array:
     """Standard normal, by inversion."""
     return normal_from_uniform(uniform(key, shape, dtype))
 

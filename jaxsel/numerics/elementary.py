@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ATANH_SERIES = tuple(2.0 / (2 * power + 1) for power in range(11))
 
 
-def as_float(x: Any) -> Array:
+def as_float(x: ArrayLike) -> Array:
     """`x` as an array of its own floating type, or of the default one."""
     return jnp.asarray(x, dtype=jnp.result_type(x, float))
 

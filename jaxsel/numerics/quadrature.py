@@ -1,12 +1,12 @@
 """Gauss-Hermite quadrature, centred and scaled for each of many integrals."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpy.polynomial.hermite_e import hermegauss
 
 from jaxsel.numerics.elementary import log
@@ -24,7 +24,7 @@ def log_integral(
     centre, spread = jax.lax.stop_gradient((centre, spread))
     offsets = (np.log(weights) + nodes**2 / 2).astype(centre.dtype)
 
-    def term(node: Any, offset: Any) -> Array:
+    def term(node: ArrayLike, offset: ArrayLike) -> Array:
         return log_integrand(centre + spread * node) + offset
 
     terms = jax.vmap(term)(nodes.astype(centre.dtype), offsets)

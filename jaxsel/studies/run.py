@@ -91,7 +91,7 @@ def _run_fits(
 
 
 def run(
-    config: str | Path | Mapping[str, Any],
+    config: str | Path | Mapping[str, object],
     out: str | Path,
     *,
     replications: int | None = None,
@@ -148,7 +148,7 @@ def run(
 
 
 def replication_data(
-    config: str | Path | Mapping[str, Any],
+    config: str | Path | Mapping[str, object],
     replication: int,
     cell: int = 0,
     *,

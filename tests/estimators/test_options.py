@@ -154,7 +154,7 @@ def test_studies_give_what_fit_gives(tmp_path):
             stored[stored.estimator == key].set_index("parameter"),
         )
         np.testing.assert_allclose(rows.estimate[fit.params.index], fit.params, rtol=1e-4)
-        # Two bootstraps' errors differ by a relative 1 / sqrt(resamples), so this is four times that.
+        # Two bootstraps' errors differ by about a share 1 / sqrt(resamples).
         room = 4 / np.sqrt(400) if "resamples" in options else 2e-3
         np.testing.assert_allclose(rows.std_error[fit.params.index], fit.std_errors, rtol=room)
         if "tests" in options:

@@ -6,7 +6,7 @@ from jaxsel.exceptions import ConfigError, suggestion
 from jaxsel.studies.config.schema import Cell
 
 
-def look_up(value: Any, cell: Cell, key: str) -> Any:
+def look_up(value: float | str, cell: Cell, key: str) -> Any:
     """A number, or the cell's value for a grid variable's name."""
     if not isinstance(value, str):
         return value
@@ -18,7 +18,7 @@ def look_up(value: Any, cell: Cell, key: str) -> Any:
     return cell[value]
 
 
-def split_cell(cell: Cell, row_count: Any) -> tuple[tuple, dict[str, float]]:
+def split_cell(cell: Cell, row_count: int | str) -> tuple[tuple, dict[str, float]]:
     """Words and the number of rows are static; other numbers are arguments of compiled code."""
     static = {k: v for k, v in cell.items() if isinstance(v, str) or k == row_count}
     return tuple(static.items()), {k: float(v) for k, v in cell.items() if k not in static}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from jaxsel.data.reading.decoding import decode
 from jaxsel.exceptions import ConfigError, DataError, JaxselError, suggestion
@@ -45,7 +46,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ConfigError(f"Cannot read {str(path)!r} as TOML: {error}.{hint}") from None
 
 
-def read_config(config: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
+def read_config(config: str | Path | Mapping[str, object]) -> tuple[dict[str, Any], Path]:
     """A config's content, and the folder that its paths are relative to."""
     if isinstance(config, Mapping):
         return plain_table(config), Path()
@@ -53,7 +54,7 @@ def read_config(config: str | Path | Mapping[str, Any]) -> tuple[dict[str, Any],
     return read_toml(path), path.parent
 
 
-def _explain(problem: Any) -> str:
+def _explain(problem: ErrorDetails) -> str:
     place = ".".join(str(part) for part in problem["loc"] if "[" not in str(part)) or "The config"
     if problem["type"] == "missing":
         return f"{place} is required."
@@ -64,7 +65,7 @@ def _explain(problem: Any) -> str:
     return f"{place}: {problem['msg'].lower()}, not {problem['input']!r}."
 
 
-def parse_config(table: Mapping[str, Any]) -> StudyConfig | FitConfig:
+def parse_config(table: Mapping[str, object]) -> StudyConfig | FitConfig:
     """A study, or a fit if the table has `data` or `models`."""
     kind: Any = (
         FitConfig

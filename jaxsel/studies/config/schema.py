@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Mapping
 from itertools import product
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -16,7 +17,7 @@ from jaxsel.models.catalogue import model_class
 from jaxsel.studies.config.limits import check_study_size
 
 
-def _number_or_name(value: Any) -> float | str:
+def _number_or_name(value: object) -> float | str:
     if isinstance(value, bool) or not isinstance(value, int | float | str) or value != value:
         raise ValueError("must be a number, or the name of a grid variable")
     return value
@@ -30,7 +31,7 @@ Count = Annotated[int, Field(ge=1)]
 Cell = dict[str, Any]
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> list:
     return value if isinstance(value, list) else [value]
 
 
@@ -38,13 +39,15 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     @classmethod
-    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+    def valid_keys(cls, given: Mapping[str, object]) -> list[str]:
         return list(cls.model_fields)
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
+    def _known_keys(cls, given: object) -> object:
+        if not isinstance(given, dict):
+            return given
+        for key in given:
             if key not in cls.valid_keys(given):
                 raise ValueError(f"has no key {key!r}. {suggestion(key, cls.valid_keys(given))}")
         return given
@@ -72,7 +75,7 @@ class Covariate(Table):
     values: Annotated[list[float], Field(min_length=1)] = [-1.0, 1.0]
 
     @classmethod
-    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+    def valid_keys(cls, given: Mapping[str, object]) -> list[str]:
         return ["law", *cls.KEYS.get(str(given.get("law", "normal")), cls.model_fields)]
 
 
@@ -99,7 +102,7 @@ class SimulatedEquation(Table):
     discrete: bool = False
 
     @classmethod
-    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+    def valid_keys(cls, given: Mapping[str, object]) -> list[str]:
         common, kind = ["response", "coefficients", "kind", "group"], str(given.get("kind"))
         if kind == "duration":
             return [*common, "upper", "event", "breaks", "baseline", "frailty", "discrete"]
@@ -159,10 +162,10 @@ class Estimation(Table):
         return [*estimator.option_names(), *([] if estimator is Sampling else _FIT_KEYS)]
 
     @classmethod
-    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+    def valid_keys(cls, given: Mapping[str, object]) -> list[str]:
         model = model_class(str(given.get("model", "Heckman")))
         arguments = [name for name in inspect.signature(model).parameters if name != "data"]
-        options = cls.method_keys(estimator_class(model, given.get("method", "ml")))
+        options = cls.method_keys(estimator_class(model, str(given.get("method", "ml"))))
         return list(dict.fromkeys([*cls.model_fields, *arguments, *options]))
 
     @model_validator(mode="after")
@@ -198,7 +201,7 @@ class Estimation(Table):
 
 class StudyEstimation(Estimation):
     @classmethod
-    def valid_keys(cls, given: dict[str, Any]) -> list[str]:
+    def valid_keys(cls, given: Mapping[str, object]) -> list[str]:
         return [key for key in super().valid_keys(given) if key not in ("weights", "weight_type")]
 
     @classmethod

@@ -1,13 +1,16 @@
 """A study's measures, with their Monte Carlo error bars."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import OptionError, check_choice, suggestion
 from jaxsel.results.plots import as_text, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_PANELS = 9
 
@@ -17,7 +20,7 @@ def cell_names(summary: pd.DataFrame, varying: bool = False) -> pd.Series:
     grid = summary[summary.columns[: summary.columns.get_loc("estimator")]]
     grid = grid.loc[:, grid.nunique(dropna=False) > 1] if varying else grid
 
-    def words(row: dict[str, Any]) -> str:
+    def words(row: dict[str, object]) -> str:
         pairs = [(name, value) for name, value in row.items() if pd.notna(value)]
         return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in pairs)
 
@@ -33,12 +36,13 @@ def default_parameters(summary: pd.DataFrame, measure: str) -> list[str]:
 
 
 def plot_measure(
-    figure: Any, summary: pd.DataFrame, measure: str, parameters: Sequence[str] | None = None
+    figure: "Figure", summary: pd.DataFrame, measure: str, parameters: Sequence[str] | None = None
 ) -> list[Any]:
     check_choice("measure", measure, [name for name in summary if f"{name}_mcse" in summary])
-    for label in set(parameters or ()) - set(summary.parameter):
+    unknown = sorted(set(parameters or ()) - set(summary.parameter))
+    if unknown:
         raise OptionError(
-            f"There is no parameter {label!r}. {suggestion(label, summary.parameter.unique())}"
+            f"There is no parameter {unknown[0]!r}. {suggestion(unknown[0], summary.parameter.unique())}"
         )
     labels = list(parameters or default_parameters(summary, measure))
     if not labels:

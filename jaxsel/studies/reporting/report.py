@@ -43,7 +43,7 @@ def readable_summary(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return dict(list(table.groupby(names, sort=False)))
 
 
-def _write(folder: Path, config: StudyConfig | FitConfig, **content: Any) -> None:
+def _write(folder: Path, config: StudyConfig | FitConfig, **content: object) -> None:
     import jinja2
 
     source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")

@@ -6,12 +6,12 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
-import jaxsel
 from jaxsel.exceptions import JaxselWarning, OptionError, warn
 from jaxsel.studies.config.reading import parse_config
 from jaxsel.studies.config.schema import StudyConfig
@@ -78,7 +78,7 @@ def _check_installed(who: str, answer: object) -> None:
     """`answer` is a machine's reply to `_ASK_VERSION`."""
     if isinstance(answer, Exception):
         raise OptionError(
-            f"{who} cannot import jaxsel ({answer}). Install jaxsel {jaxsel.__version__} for the "
+            f"{who} cannot import jaxsel ({answer}). Install jaxsel {version('jaxsel')} for the "
             "scheduler and for every worker."
         )
 
@@ -129,10 +129,10 @@ class _Workers:
             if isinstance(answer, OSError):  # It has just died, which the scheduler will see.
                 continue
             _check_installed(f"The Dask worker at {address!r}", answer)
-            if answer != jaxsel.__version__:
+            if answer != version("jaxsel"):
                 raise OptionError(
                     f"The Dask worker at {address!r} has jaxsel {answer}, and this run "
-                    f"{jaxsel.__version__}. Install the same version on both."
+                    f"{version('jaxsel')}. Install the same version on both."
                 )
         self.checked.update(new)
 

@@ -24,12 +24,12 @@ RECORD, _LOCK = "record.json", ".lock"
 _JAX_OF_THE_STREAM = "0.10."
 
 
-def _fitted_part(config: dict[str, Any], names: list[str]) -> dict[str, Any]:
+def _fitted_part(config: dict, names: list[str]) -> dict[str, Any]:
     """A fit config with just some of its models."""
     return config | {"models": {name: config.get("models", {}).get(name) for name in names}}
 
 
-def _fits_results(folder: Path, recorded: dict[str, Any], config: dict[str, Any]) -> bool:
+def _fits_results(folder: Path, recorded: dict[str, Any], config: dict) -> bool:
     """Whether `config` would give the results that the folder holds so far.
 
     A run that stopped at a mistake holds few or none, so the corrected config is welcome.
@@ -40,7 +40,7 @@ def _fits_results(folder: Path, recorded: dict[str, Any], config: dict[str, Any]
     return not saved or same_config(_fitted_part(recorded, saved), _fitted_part(config, saved))
 
 
-def _earlier_record(folder: Path, config: dict[str, Any]) -> dict[str, Any]:
+def _earlier_record(folder: Path, config: dict) -> dict[str, Any]:
     """The record of a folder that this config may use; empty if the folder is."""
     if folder.exists() and not folder.is_dir():
         raise ConfigError(f"{str(folder)!r} is a file. Give a folder for the results.")
@@ -119,7 +119,7 @@ def environment() -> dict[str, Any]:
 
 
 @contextmanager
-def claimed(folder: Path, config: dict[str, Any], study: Study | None = None) -> Iterator[None]:
+def claimed(folder: Path, config: dict, study: Study | None = None) -> Iterator[None]:
     """Hold a folder for one config. One that is in use or holds anything else is left untouched."""
     _earlier_record(folder, config)
     folder.mkdir(parents=True, exist_ok=True)

@@ -30,7 +30,9 @@ class Programs:
     def __len__(self) -> int:
         return len(self._compiled)
 
-    def call(self, name: Hashable, function: Callable, device: Any, *arguments: Any) -> Any:
+    def call(
+        self, name: Hashable, function: Callable, device: jax.Device, *arguments: object
+    ) -> Any:
         """Run `function`, which `name` must identify, on a device. The results stay there."""
         arguments = jax.device_put(arguments, device)
         leaves, tree = jax.tree.flatten(arguments)

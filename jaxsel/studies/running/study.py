@@ -20,7 +20,7 @@ from jaxsel.studies.config.limits import MOST_ROWS
 from jaxsel.studies.config.reading import blamed_on
 from jaxsel.studies.config.schema import StudyConfig
 from jaxsel.studies.running import devices
-from jaxsel.studies.running.estimators import StudyEstimator
+from jaxsel.studies.running.estimators import Inputs, StudyEstimator
 from jaxsel.studies.running.fingerprint import Fingerprint, fingerprint_of
 from jaxsel.studies.running.programs import Programs, over_batch
 from jaxsel.studies.running.rows import SUSPICIOUS, Row
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
     stop: int
 
 
-def replication_keys(seed: Any, cell: Any, number: Any) -> tuple[Array, Array]:
+def replication_keys(seed: Array, cell: Array, number: Array) -> tuple[Array, Array]:
     """The keys that simulate and estimate one replication. Nothing else enters them."""
     key = jax.random.fold_in(jax.random.fold_in(make_key(seed), cell), number)
     return jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
@@ -79,8 +79,9 @@ class Study:
         if self.described and any(estimator.smooths for estimator in self.estimators.values()):
             self.simulator = replace(self.described, with_truth=True)
         labels = {label for estimator in self.estimators.values() for label in estimator.kinds}
-        for label in config.truth.keys() - labels:
-            raise ConfigError(f"truth names {label!r}. {suggestion(label, labels)}")
+        unknown = sorted(config.truth.keys() - labels)
+        if unknown:
+            raise ConfigError(f"truth names {unknown[0]!r}. {suggestion(unknown[0], labels)}")
         self.truths = [
             {name: self._truth(name, cell) for name in self.estimators} for cell in self.cells
         ]
@@ -126,10 +127,14 @@ class Study:
         size = self.batch_size(cell)
         return (Batch(cell, first, min(first + size, stop)) for first in range(start, stop, size))
 
-    def _simulate_one(self, static: tuple, seed: Any, cell: Any, number: Any, numbers: dict) -> Any:
+    def _simulate_one(
+        self, static: tuple, seed: Array, cell: Array, number: Array, numbers: dict
+    ) -> Any:
         return dict(self.simulator(replication_keys(seed, cell, number)[0], dict(static) | numbers))
 
-    def simulate(self, batch: Batch, device: Any = None) -> tuple[tuple, dict[str, Array]]:
+    def simulate(
+        self, batch: Batch, device: jax.Device | None = None
+    ) -> tuple[tuple, dict[str, Array]]:
         """A batch's data sets, left on the device, and the arguments that identify them."""
         static, numbers = split_cell(self.cells[batch.cell], self._row_count)
         device = device or self.devices[0]
@@ -149,7 +154,7 @@ class Study:
         """One estimator, as a function of a batch's identity and its columns, or prepared data."""
         estimator = self.estimators[name]
 
-        def program(seed: Array, cell: Array, counts: Array, data_sets: Any) -> Any:
+        def program(seed: Array, cell: Array, counts: Array, data_sets: dict | Inputs) -> Any:
             def one(number: Array, own: Any) -> Row:
                 key = replication_keys(seed, cell, number)[1]
                 return estimator.estimate(key, own if prepared else estimator.prepare(own))
@@ -193,7 +198,7 @@ class Study:
             values[np.asarray(found)] = Status.FAILED if field == "status" else np.nan
         return rows
 
-    def run_batch(self, batch: Batch, device: Any = None) -> BatchResult:
+    def run_batch(self, batch: Batch, device: jax.Device | None = None) -> BatchResult:
         """Simulate a batch and apply every estimator. Just the results come back to the host."""
         device, names, result = device or self.devices[0], list(self.estimators), {}
         identity, columns = self.simulate(batch, device)

@@ -1,7 +1,7 @@
 """What a simulated equation may add to its index: a link, a variance, groups, a hazard."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,10 +77,13 @@ class EquationOptions:
                     "`baseline` have one more entry."
                 )
 
-    def _by_group(self, draw: Any, columns: Mapping[str, Array], rows: int) -> Array:
+    def _by_group(
+        self, draw: Callable[[int], Array], columns: Mapping[str, Array], rows: int
+    ) -> Array:
         if self.table.group is None:
             return draw(rows)
         count = self.simulator.covariates[self.table.group].points
+        assert count is not None
         return draw(count)[..., columns[self.table.group].astype(int)]
 
     def error(self, key: Array, plain: Array, columns: Mapping[str, Array]) -> Array:

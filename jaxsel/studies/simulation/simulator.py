@@ -1,7 +1,7 @@
 """Data-generating processes: one that a config describes, or a user's JAX function."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -116,7 +116,9 @@ class DescribedSimulator:
         equations = self.table.equations.values()
         return counts | {e.response: len(e.cutpoints) + 2 for e in equations if e.kind == "ordered"}
 
-    def _values(self, name: str, field: str, values: Any, cell: Cell) -> list[Any]:
+    def _values(
+        self, name: str, field: str, values: Iterable[float | str], cell: Cell
+    ) -> list[Any]:
         return [look_up(value, cell, f"simulator.equations.{name}.{field}") for value in values]
 
     def coefficients(self, name: str, cell: Cell) -> list[Any]:
@@ -132,13 +134,15 @@ class DescribedSimulator:
 
     def check(self, cells: list[Cell]) -> None:
         """Refuse anything that would fail, or be ignored, in some cell."""
-        for name in set(self.table.covariates) & set(self.columns[len(self.table.covariates) :]):
-            raise ConfigError(f"simulator: {name!r} is both a covariate and a response.")
+        both = sorted(set(self.table.covariates) & set(self.columns[len(self.table.covariates) :]))
+        if both:
+            raise ConfigError(f"simulator: {both[0]!r} is both a covariate and a response.")
         for name, utilities in self.table.choices.items():
-            for utility in set(utilities) - set(self._regressors):
-                hint = suggestion(utility, self._regressors)
+            unknown = sorted(set(utilities) - set(self._regressors))
+            if unknown:
+                hint = suggestion(unknown[0], self._regressors)
                 raise ConfigError(
-                    f"simulator.choices.{name}: there is no column {utility!r}. {hint}"
+                    f"simulator.choices.{name}: there is no column {unknown[0]!r}. {hint}"
                 )
         for cell in cells:
             rows = look_up(self.table.n, cell, "simulator.n")
@@ -165,16 +169,19 @@ class DescribedSimulator:
         laws = {self.errors(cell).law for cell in cells}
         used = {"law", *(key for law in laws for key in LAWS[law])}
         used |= {"rho"} if laws != {"log_chi_squared"} else set()
-        for key in self.table.errors.model_fields_set - used:
+        unused = sorted(self.table.errors.model_fields_set - used)
+        if unused:
             raise ConfigError(
-                f"simulator.errors.{key} is not used by law {' or '.join(sorted(laws))}."
+                f"simulator.errors.{unused[0]} is not used by law {' or '.join(sorted(laws))}."
             )
 
-    def check_grid_is_used(self, cells: list[Cell], elsewhere: Any) -> None:
+    def check_grid_is_used(self, cells: list[Cell], elsewhere: object) -> None:
         mentioned = set(_words([self.table.model_dump(), elsewhere]))
-        for name in {name for cell in cells for name in cell} - mentioned:
+        unused = sorted({name for cell in cells for name in cell} - mentioned)
+        if unused:
             raise ConfigError(
-                f"grid.{name} is never used. Refer to it in the simulator, as in rho = {name!r}."
+                f"grid.{unused[0]} is never used. Refer to it in the simulator, "
+                f"as in rho = {unused[0]!r}."
             )
 
     def __call__(self, key: Array, cell: Cell) -> dict[str, Array]:
@@ -228,7 +235,7 @@ class DescribedSimulator:
         return columns
 
 
-def _words(value: Any) -> list[str]:
+def _words(value: object) -> list[str]:
     if isinstance(value, dict | list):
         items = value.values() if isinstance(value, dict) else value
         return [word for item in items for word in _words(item)]

@@ -1,6 +1,7 @@
 """Made results.zip, results.json and the study's files with release 22bcf4b.
 
-    PYTHONPATH=CHECKOUT_OF_22bcf4b:tests/support python tests/stored/release_1/make_results.py WORK_FOLDER
+    PYTHONPATH=CHECKOUT_OF_22bcf4b:tests/support \\
+        python tests/stored/release_1/make_results.py WORK_FOLDER
 
 It ran under Python 3.11 and JAX 0.10.2. The files stand for what users have stored, so never make
 them again with later code. Results that are in the work folder already are kept.

@@ -15,6 +15,7 @@ Made from the docstrings by `python docs/make_api.py`. All names are in `jaxsel`
 The pure JAX functions beneath them are in [Architecture](architecture.md).
 """
 _INTERNAL = {"mixing_doubts", "propagate", "transform", "warn", "to_dict", "moments", "matrix"}
+_INTERNAL |= {"uncertainty", "with_records"}
 
 
 def _signature(item: Any) -> str:

@@ -1,6 +1,6 @@
 """Marginal effects: what each change of a variable does to the average prediction."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -43,26 +43,30 @@ def _alike(before: Inputs, after: Inputs) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Some rows of a scenario, and what they add to the effects of one variable."""
+    """Some rows of a scenario, and what they add to its effects."""
 
     scenario: Scenario
     inputs: Inputs
     shares: np.ndarray
     uncertainty: Uncertainty
-    name: str
 
-    def slope(self, nudge: Nudge) -> Effect:
-        ends = nudge.ends(self.scenario.rows)
-        before, after = self.scenario.at_each_row(ends)
-        if not finite_rows((before, after)).all():
-            return _NO_REGRESSOR
-        between = self.scenario.predictor.slope(self.inputs, self.name)
-        rate = between(before, after, (ends[1] - ends[0]).to_numpy())
-        return self.uncertainty.total(rate, self.shares)
+    def slopes(self, nudges: Sequence[Nudge]) -> dict[str, Effect]:
+        """Taken together, since they share the link's derivatives."""
+        between, rates = self.scenario.predictor.slopes(self.inputs), {}
+        for nudge in nudges:
+            low, high = nudge.ends(self.scenario.rows)
+            before, after = self.scenario.at_each_row([low, high])
+            if finite_rows((before, after)).all():
+                rates[nudge.label] = between(nudge.label, before, after, (high - low).to_numpy())
+        found: dict[str, Effect] = {nudge.label: _NO_REGRESSOR for nudge in nudges}
+        if rates:
+            totals = self.uncertainty.totals(list(rates.values()), self.shares)
+            found.update(zip(rates, totals, strict=True))
+        return found
 
     def changes(self, changes: Sequence[Change]) -> Iterator[Effect]:
         """They all start from the same value."""
-        moved = self.scenario.predictor.moved(self.inputs, self.name)
+        moved = self.scenario.predictor.moved(self.inputs, str(changes[0].before.name))
         ends = self.scenario.at_values([changes[0].before, *(change.after for change in changes)])
         totals = (
             self.uncertainty.total(moved(end), self.shares) if finite_rows(end).all() else None
@@ -84,13 +88,15 @@ class _Block:
             return None
         return next(self.changes([jump]))
 
-    def effects(self, plan: Plan) -> Iterator[tuple[str, Effect | None]]:
+    def effects(
+        self, plan: Plan, slopes: Mapping[str, Effect]
+    ) -> Iterator[tuple[str, Effect | None]]:
         from_base = []
         for change in plan.changes:
             if isinstance(change, Undefined):
                 yield change.label, change.reason
             elif isinstance(change, Nudge):
-                yield change.label, self.slope(change)
+                yield change.label, slopes[change.label]
             elif isinstance(change, Jump):
                 yield change.label, self.jump(change)
             else:
@@ -121,10 +127,12 @@ def marginal_effects(
         for name in variables
     }
     effects: dict[tuple[str, str], Effect | None] = {}
-    for block, shares in scenario.blocks():
-        inputs = block.inputs()
+    nudges = [x for plan in plans.values() for x in plan.changes if isinstance(x, Nudge)]
+    for rows, shares in scenario.blocks():
+        block = _Block(rows, rows.inputs(), shares, uncertainty)
+        slopes = block.slopes(nudges)
         for name, plan in plans.items():
-            for label, effect in _Block(block, inputs, shares, uncertainty, name).effects(plan):
+            for label, effect in block.effects(plan, slopes):
                 effects[name, label] = _sum(effects.get((name, label)), effect)
 
     margins = Margins()

@@ -32,7 +32,7 @@ class Packer:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
 
-    def array(self, values: np.ndarray) -> dict[str, Any]:
+    def array(self, values: np.ndarray) -> dict[str, object]:
         if values.size == 0:  # netCDF reads a length of zero as "unlimited".
             return {"$empty": list(values.shape), "dtype": values.dtype.name}
         name = f"array_{len(self.arrays)}"

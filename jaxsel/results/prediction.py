@@ -14,13 +14,22 @@ from scipy.sparse import diags_array
 
 from jaxsel.exceptions import OptionError, listing
 from jaxsel.results.parts import Matrix, Part
-from jaxsel.results.quantities import Inputs, Link, Linked, Programs, Quantity, Slope, Traced
+from jaxsel.results.quantities import (
+    Inputs,
+    Link,
+    Linked,
+    Programs,
+    Quantity,
+    Rate,
+    Tangent,
+    Traced,
+)
 from jaxsel.results.roles import Roles
 from jaxsel.results.uncertainty import Columns
 
 UNBOUNDED = (-np.inf, np.inf)
-#: A change of one variable, as two sets of inputs and the distance between them on each row.
-SlopeMaker = Callable[[Inputs, Inputs, np.ndarray], Quantity]
+#: From a variable, its inputs at two values, and the distance between those on each row.
+SlopeMaker = Callable[[str, Inputs, Inputs, np.ndarray], Quantity]
 
 
 class Reader(NamedTuple):
@@ -62,7 +71,7 @@ class Prediction(ABC):
         """From what `reader(changed)` read at other values, to the prediction there."""
 
     @abstractmethod
-    def slope(self, inputs: Inputs, changed: str) -> SlopeMaker:
+    def slopes(self, inputs: Inputs) -> SlopeMaker:
         """Indices are differenced through the formula; the rest is differentiated exactly."""
 
     def table(self, columns: Columns, index: pd.Index) -> pd.DataFrame:
@@ -126,18 +135,13 @@ class IndexPrediction(Prediction):
 
         return at
 
-    def slope(self, inputs: Inputs, changed: str) -> SlopeMaker:
-        centre, count = self.quantity(inputs).pieces, 1 + max(part.target for part in self.parts)
+    def slopes(self, inputs: Inputs) -> SlopeMaker:
+        tangent = Tangent(self.quantity(inputs))
 
-        def between(before: Inputs, after: Inputs, width: np.ndarray) -> Quantity:
+        def between(changed: str, before: Inputs, after: Inputs, width: np.ndarray) -> Quantity:
             ends = zip(self._holding(changed), _matrices(before), _matrices(after), strict=True)
             rates = [part.piece(diags_array(1 / width) @ (high - low)) for part, low, high in ends]
-            if self.link is None:
-                return Linked(None, rates, ())
-            # The empty piece makes room for the rates of the last indices, if they do not move.
-            last = rates[0]._replace(target=count - 1, matrix=np.zeros((len(width), 0)), labels=())
-            rates = [piece._replace(target=count + piece.target) for piece in (*rates, last)]
-            return Linked(Slope(self.link), [*centre, *rates], self.scalars)
+            return Rate(tangent, rates)
 
         return between
 
@@ -186,8 +190,8 @@ class Predictor(Prediction):
     def moved(self, inputs: Inputs, changed: str) -> Callable[[Inputs], Quantity]:
         return self.quantity
 
-    def slope(self, inputs: Inputs, changed: str) -> SlopeMaker:
-        return lambda *ends: Traced(self._programs[1], (inputs, *ends))
+    def slopes(self, inputs: Inputs) -> SlopeMaker:
+        return lambda _, *ends: Traced(self._programs[1], (inputs, *ends))
 
 
 def category_number(levels: tuple, category: Hashable) -> int | None:

@@ -22,7 +22,9 @@ from jaxsel.runtime.programs import program_for
 #: Labels that stand for plain numbers, wherever a parameter's label is asked for.
 ZERO, ONE = "(zero)", "(one)"
 #: The blocks that programs are compiled for: rows at one vector, and rows by draws.
-BLOCK_ROWS, BLOCK_SHAPE = 2048, (256, 64)
+BLOCK_ROWS, BLOCK_SHAPE = 2048, (128, 64)
+#: Smaller ones, where filling up a block would cost more than the calls do.
+_COSTLY_ROWS, _COSTLY_SHAPE = 64, (4, 64)
 
 #: Nested arrays, dense or sparse, each with a leading axis over rows.
 Inputs: TypeAlias = np.ndarray | csr_array | Sequence["Inputs"] | Mapping[str, "Inputs"]
@@ -76,6 +78,9 @@ class Piece(NamedTuple):
     matrix: csr_array | np.ndarray
     labels: Sequence[str]
 
+    def at(self, vectors: Vectors, draws: slice) -> np.ndarray:
+        return self.matrix @ vectors.values[draws, vectors.places(self.labels)].T
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -87,6 +92,14 @@ class Slope:
     def __call__(self, indices: Array, scalars: Array) -> Array:
         centre, direction = jnp.split(indices, 2)
         return jax.jvp(lambda at: self.link(at, scalars), (centre,), (direction,))[1]
+
+
+class Costly:
+    """Marks a link that integrates over many points on each row."""
+
+
+def _is_costly(link: Link) -> bool:
+    return isinstance(link.link if isinstance(link, Slope) else link, Costly)
 
 
 def _at_one_vector(link: Link, indices: Array, scalars: Array) -> Array:
@@ -125,14 +138,14 @@ def _over_rows(
     indices: np.ndarray,
     scalars: np.ndarray,
 ) -> np.ndarray:
-    blocks = in_blocks(indices, BLOCK_ROWS, 1)
+    blocks = in_blocks(indices, _COSTLY_ROWS if _is_costly(link) else BLOCK_ROWS, 1)
     run = program_for(function, link, blocks[0], scalars)
     results = [np.asarray(run(link, block, scalars)) for block in blocks]
     return np.concatenate(results, -1)[..., : indices.shape[1]]
 
 
 def _over_rows_and_draws(link: Link, indices: np.ndarray, scalars: np.ndarray) -> np.ndarray:
-    height, width = BLOCK_SHAPE
+    height, width = _COSTLY_SHAPE if _is_costly(link) else BLOCK_SHAPE
     columns, stacks = in_blocks(indices, width, 2), in_blocks(scalars, width)
     run = program_for(_at_draws, link, in_blocks(columns[0], height, 1)[0], stacks[0], quick=False)
     results = [
@@ -154,11 +167,10 @@ class Linked:
     scalars: Sequence[str]
 
     def _indices(self, vectors: Vectors, draws: slice) -> np.ndarray:
-        values = vectors.values[draws]
         count = 1 + max(piece.target for piece in self.pieces)
-        indices = np.zeros((count, self.pieces[0].matrix.shape[0], len(values)))
-        for target, matrix, labels in self.pieces:
-            indices[target] += matrix @ values[:, vectors.places(labels)].T
+        indices = np.zeros((count, self.pieces[0].matrix.shape[0], len(vectors.values[draws])))
+        for piece in self.pieces:
+            indices[piece.target] += piece.at(vectors, draws)
         return indices
 
     def at(self, vectors: Vectors, draws: slice) -> np.ndarray:
@@ -196,6 +208,56 @@ class Linked:
             gradient[vectors.places(labels)] += (shares * in_indices[target]) @ matrix
         np.add.at(gradient, vectors.places(self.scalars), in_scalars @ shares)
         return values @ shares, gradient
+
+
+class Tangent:
+    """The rates at which a linked quantity changes, as its indices move in various ways."""
+
+    def __init__(self, centre: Linked) -> None:
+        self.centre = centre
+        self._place: tuple[Vectors, slice] | None = None
+        self._partials: dict[int, np.ndarray] = {}
+
+    def along(self, rates: Sequence[Piece]) -> Linked:
+        centre, rows = self.centre, rates[0].matrix.shape[0]
+        if centre.link is None:
+            return Linked(None, rates, ())
+        count = 1 + max(piece.target for piece in centre.pieces)
+        # The empty piece makes room for the rates of the last indices, if they do not move.
+        moves = [*rates, Piece(count - 1, np.zeros((rows, 0)), ())]
+        moves = [piece._replace(target=count + piece.target) for piece in moves]
+        return Linked(Slope(centre.link), [*centre.pieces, *moves], centre.scalars)
+
+    def partial(self, target: int, vectors: Vectors, draws: slice) -> np.ndarray:
+        """The derivative in one index. Those at the latest draws are kept for the next variable."""
+        if self._place != (vectors, draws):
+            self._place = vectors, draws
+            self._partials = {}
+        if target not in self._partials:
+            unit = Piece(target, np.ones((self.centre.pieces[0].matrix.shape[0], 1)), [ONE])
+            self._partials[target] = self.along([unit]).at(vectors, draws)
+        return self._partials[target]
+
+
+@dataclass(frozen=True, eq=False)
+class Rate:
+    """One of those, for indices that move by the sums of `pieces`."""
+
+    tangent: Tangent
+    pieces: Sequence[Piece]
+
+    def at(self, vectors: Vectors, draws: slice) -> np.ndarray:
+        first, *others = (
+            self.tangent.partial(piece.target, vectors, draws) * piece.at(vectors, draws)
+            for piece in self.pieces
+        )
+        return sum(others, first)
+
+    def jacobian(self, vectors: Vectors) -> tuple[np.ndarray, np.ndarray]:
+        return self.tangent.along(self.pieces).jacobian(vectors)
+
+    def total_gradient(self, vectors: Vectors, shares: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.tangent.along(self.pieces).total_gradient(vectors, shares)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ and gradient, or its draws. The record of a weighted sum is the weighted sum of 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,8 +45,11 @@ class Uncertainty(ABC):
         """One for each row."""
 
     @abstractmethod
+    def totals(self, quantities: Sequence[Quantity], shares: np.ndarray) -> np.ndarray:
+        """For each quantity, the record of its weighted sum over rows."""
+
     def total(self, quantity: Quantity, shares: np.ndarray) -> np.ndarray:
-        """The record of the weighted sum over rows."""
+        return self.totals([quantity], shares)[0]
 
     @abstractmethod
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -86,9 +90,11 @@ class DeltaMethod(Uncertainty):
         with np.errstate(invalid="ignore", over="ignore"):
             return np.column_stack(quantity.jacobian(self.vectors))
 
-    def total(self, quantity: Quantity, shares: np.ndarray) -> np.ndarray:
+    def totals(self, quantities: Sequence[Quantity], shares: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.append(*quantity.total_gradient(self.vectors, shares))
+            return np.array(
+                [np.append(*x.total_gradient(self.vectors, shares)) for x in quantities]
+            )
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         value = top[0] / bottom[0]
@@ -103,18 +109,26 @@ class DeltaMethod(Uncertainty):
             in_sigma, in_rho = jacobian[:, sigma], jacobian[:, rho]
             through = np.isclose(in_sigma * values[sigma], in_rho * values[rho], equal_nan=True)
             jacobian[:, product] += np.where(through, in_rho / values[sigma], np.nan)
-        jacobian[:, np.diagonal(self.covariance) == 0] = 0
+        variances = np.diagonal(self.covariance)
+        jacobian[:, variances == 0] = 0
+        # A missing variance leaves just what depends on that parameter without a standard error.
+        jacobian[(jacobian[:, np.isnan(variances)] != 0).any(axis=1)] = np.nan
         return jacobian
+
+    @cached_property
+    def _stated_covariance(self) -> np.ndarray:
+        missing = np.isnan(np.diagonal(self.covariance))
+        return np.where(missing | missing[:, None], 0.0, self.covariance)
 
     def joint_covariance(self, records: np.ndarray) -> np.ndarray:
         jacobian = self._jacobian(records)
         with np.errstate(invalid="ignore"):
-            return jacobian @ self.covariance @ jacobian.T
+            return jacobian @ self._stated_covariance @ jacobian.T
 
     def columns(self, records: np.ndarray, level: float) -> Columns:
         values, jacobian = records[:, 0].copy(), self._jacobian(records)
         with np.errstate(invalid="ignore"):
-            errors = np.sqrt(np.sum((jacobian @ self.covariance) * jacobian, axis=1))
+            errors = np.sqrt(np.sum((jacobian @ self._stated_covariance) * jacobian, axis=1))
         lower, upper = wald_interval("derived", values, errors, level)
         return {"estimate": values, "std_error": errors, "lower": lower, "upper": upper}
 
@@ -128,12 +142,15 @@ class DrawByDraw(Uncertainty):
     def records(self, quantity: Quantity) -> np.ndarray:
         return quantity.at(self.vectors, slice(None))
 
-    def total(self, quantity: Quantity, shares: np.ndarray) -> np.ndarray:
+    def totals(self, quantities: Sequence[Quantity], shares: np.ndarray) -> np.ndarray:
         width = BLOCK_SHAPE[1]
         size = max(_CACHED_CELLS // len(shares) // width, 1) * width
         with np.errstate(invalid="ignore"):
-            totals = [shares @ quantity.at(self.vectors, x) for x in row_slices(self.width, size)]
-        return np.concatenate(totals)
+            blocks = [
+                [shares @ quantity.at(self.vectors, draws) for quantity in quantities]
+                for draws in row_slices(self.width, size)
+            ]
+        return np.hstack(blocks)
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top / bottom

@@ -1,5 +1,7 @@
 """Marginal effects equal differences of predictions, for every model, kind and sort of term."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,10 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jaxsel as js
+from jaxsel.results.uncertainty import MOST_ROWS
 
 from references import mroz
-from stated import stated_fit
+from stated import stated_fit, stated_posterior
 
 ROWS, NUDGE = 120, 1e-6
 
@@ -60,7 +63,7 @@ def assert_differences(fit, moves, weights=None, **options):
     for (label, move), (before, after) in zip(moves.items(), predicted, strict=True):
         expected = np.average((after - before) / move[3], weights=weights)
         assert effects.params[label] == pytest.approx(expected, rel=2e-5, abs=1e-8), label
-    assert np.isfinite(effects.covariance).all()
+    assert np.isfinite(effects.cov.to_numpy()).all()
 
 
 K, TINY = DATA.k.to_numpy(), 1e-11
@@ -152,6 +155,69 @@ def test_every_model_and_kind(name, kind):
     moves = MOVES | ({"cost1": slope("cost1")} if name == "choice" else {})
     weights = DATA.w if "weights" in arguments else None
     assert_differences(fit, moves, weights, kind=kind, **OPTIONS.get(name, {}))
+
+
+SYSTEMS = {
+    "sur": lambda: js.SUR({"y": f"y ~ {RIGHT}", "p": "p ~ x"}, DATA),
+    "iv": lambda: js.IV(f"y ~ {RIGHT} + p", f"p ~ {RIGHT} + z", DATA),
+    "multivariate": lambda: js.MultivariateProbit({"yes": f"yes ~ {RIGHT}", "s": CHOICE}, DATA),
+    "system": lambda: js.System(
+        {"y": js.continuous(f"y ~ {RIGHT}", observed_unless="s"), "s": js.binary(CHOICE)}, DATA
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_systems_of_equations(name):
+    kind = "conditional" if name == "system" else "mean"
+    assert_differences(stated_fit(SYSTEMS[name]()), MOVES, kind=kind)
+
+
+def test_a_posterior_has_the_margins_and_predictions_of_each_draw():
+    fit = stated_fit(js.Heckman(f"y ~ {RIGHT} + g", CHOICE, DATA))
+    posterior = stated_posterior(fit)
+    effects = posterior.margins("conditional").draws
+    for draw in (0, len(effects) - 1):
+        own = replace(fit, estimates=posterior.draws.iloc[draw].to_numpy())
+        np.testing.assert_allclose(effects.iloc[draw], own.margins("conditional").params, 1e-9)
+    moves = MOVES | {"z": slope("z")}
+    assert_differences(posterior, moves, kind="conditional")
+
+
+def test_a_labelled_stata_variable(tmp_path):
+    labels = {"w": {1: "low", 2: "middle", 3: "high"}}
+    DATA[["yes", "x", "w"]].to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    labelled = js.read_data(tmp_path / "a.dta")
+    for terms in ("C(w)", "I(x * (w != 1))"):
+        ours, plain = (stated_fit(js.Logit(f"yes ~ x + {terms}", d)) for d in (labelled, DATA))
+        np.testing.assert_allclose(ours.margins().table(), plain.margins().table(), 1e-8)
+
+
+def test_standard_errors_follow_from_differences_in_the_parameters():
+    make, (response,), arguments, _ = MODELS["choice"]
+    fit = stated_fit(make(f"{response} ~ x", DATA, **arguments))
+
+    def effects(shift):
+        return replace(fit, estimates=fit.estimates + shift).margins(category=1).params
+
+    shifts = 1e-4 * np.eye(len(fit.kinds))
+    jacobian = np.column_stack([(effects(shift) - effects(-shift)) / 2e-4 for shift in shifts])
+    expected = np.sqrt(np.diag(jacobian @ fit.covariance @ jacobian.T))
+    np.testing.assert_allclose(fit.margins(category=1).std_errors, expected, 1e-5)
+
+
+def test_the_slope_in_time_is_said_to_leave_out_the_jump():
+    jump, kink = (js.Changepoint("y ~ x", DATA, time="time", kind=x) for x in ("jump", "kink"))
+    assert "leaves out the jump" in " ".join(stated_fit(jump).margins().notes)
+    assert "jump" not in " ".join(stated_fit(jump).margins(variables="x").notes)
+    assert_differences(stated_fit(kink), {"time": slope("time")})
+
+
+def test_many_rows_are_taken_in_blocks_with_the_same_results():
+    many = pd.concat([DATA] * (MOST_ROWS // ROWS + 2)).sort_values("x")
+    few, whole = (stated_fit(js.Logit("yes ~ x * g + k + I(k > 3)", d)) for d in (DATA, many))
+    np.testing.assert_allclose(whole.margins().table(), few.margins().table(), 1e-7)
+    np.testing.assert_allclose(whole.predict(level=0.9), few.predict(level=0.9).loc[many.index])
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ TYPICAL = {"sigma": 0.8, "rho": 0.4, "nu": 5.0, "derived": 0.32}
 
 
 def kinds_of(model):
-    return dict(model.report.kinds if hasattr(model, "report") else model.setup.kinds)
+    return dict(model.posed.report.kinds)
 
 
 def stated_fit(model, values=None, seed=0):
@@ -31,3 +31,10 @@ def stated_fit(model, values=None, seed=0):
         cov_type="hessian",
         loglik=-1.0,
     )
+
+
+def stated_posterior(fit, draws=35):
+    """Two chains of draws scattered around a fit's estimates."""
+    noise = np.random.default_rng(0).normal(size=(2, draws, len(fit.kinds)))
+    common = {"model": fit.model, "kinds": fit.kinds, "nobs": fit.nobs}
+    return js.Posterior(**common, method="auto", values=fit.estimates + 0.02 * noise, settings={})

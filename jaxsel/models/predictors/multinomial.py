@@ -11,11 +11,11 @@ from jaxsel.families import covariances, multinomial
 from jaxsel.models.predictors.reading import Encodings, Outcome, number
 from jaxsel.results.parts import Part, Regressors
 from jaxsel.results.prediction import Prediction
-from jaxsel.results.quantities import ONE
+from jaxsel.results.quantities import ONE, Costly
 
 
 @dataclass(frozen=True)
-class _Chance:
+class _Chance(Costly):
     """The link of every alternative's mean utility, to the chance of one."""
 
     category: int

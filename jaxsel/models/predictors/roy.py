@@ -97,9 +97,7 @@ class _Totals:
     def on_side(self, pieces: Sequence[Piece], shares: np.ndarray, side: int) -> np.ndarray:
         """The total gain of those who choose a side, and their share."""
         links = [_OnSide(self.involved, side, gain) for gain in (True, False)]
-        return np.array(
-            [self.uncertainty.total(Linked(x, pieces, self.scalars), shares) for x in links]
-        )
+        return self.uncertainty.totals([Linked(x, pieces, self.scalars) for x in links], shares)
 
     def of_compliers(
         self, rows: pd.DataFrame, shares: np.ndarray, settings: Sequence[Mapping[str, Hashable]]

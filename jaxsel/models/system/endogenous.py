@@ -24,10 +24,10 @@ from jaxsel.latent.responses import Censored, Continuous, Ordered, Rule
 from jaxsel.latent.system import JointLaw
 from jaxsel.models.system.means import Errors, Involved, Law, response_mean
 from jaxsel.numerics import student
+from jaxsel.results.quantities import Costly
 
 #: The number of errors known only by an interval -> the quadrature's nodes for each.
 _NODES = {0: 1, 1: 64, 2: 32}
-_ROWS_AT_ONCE = 32
 
 
 def causes(structure: Structure, name: str) -> tuple[str, ...]:
@@ -85,7 +85,7 @@ def _nodes(lower: Array, upper: Array, count: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class MeanGiven:
+class MeanGiven(Costly):
     """The link. Its equations are the causes and then the response's own.
 
     Its indices are theirs, followed by the responses of the causes that are `known`.
@@ -150,7 +150,7 @@ class MeanGiven:
 
     def __call__(self, indices: Array, scalars: Array) -> Array:
         errors = self.involved.errors(scalars)
-        means = jax.lax.map(partial(self._row_mean, errors), indices.T, batch_size=_ROWS_AT_ONCE)
+        means = jax.vmap(partial(self._row_mean, errors), 1)(indices)
         for cause, value in zip(self.known, indices[len(errors.rules) :], strict=True):
             known = value % 1 == 0 if errors.rules[cause].discrete else jnp.isfinite(value)
             means = means * jnp.where(known, 1.0, jnp.nan)

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsel.data.encoding import Encoding, check_levels_present, encode
 from jaxsel.data.factors import check_comparisons
 from jaxsel.data.frames import select_columns
 from jaxsel.data.identification import separating_columns, whitening
-from jaxsel.data.responses import Coded, code_response, evaluate
+from jaxsel.data.responses import Coded, code_response, evaluate, known_offset, offset_values
 from jaxsel.data.smooths import SmoothDesign, smooth_designs
 from jaxsel.data.structure import Label, Response, Structure
 from jaxsel.exceptions import DataError, DataWarning, warn
 from jaxsel.latent.responses import Rule
 from jaxsel.latent.smooths import Smooth
-from jaxsel.latent.system import JointLaw, Layout, SystemData
+from jaxsel.latent.system import JointLaw, Layout, SystemData, by_equation
 
 
 def padded_length(rows: int) -> int:
@@ -47,6 +48,7 @@ class EquationDesign:
         whitening: the matrix T.
         scale: what the engine's response is divided by.
         smooths: its smooth terms.
+        offset: added to its index, in the user's units; zero where it is not observed.
     """
 
     encoding: Encoding
@@ -58,6 +60,7 @@ class EquationDesign:
     whitening: np.ndarray
     scale: float
     smooths: tuple[SmoothDesign, ...] = ()
+    offset: np.ndarray | None = None
 
     def observed_regressors(self) -> np.ndarray:
         whole = self.regressors[:, : len(self.observed)]
@@ -160,7 +163,17 @@ class Design:
         weight: Any = np.pad(self.weights / self.weight_unit, (0, extra))
         designs, responses, sides, observed = map(tuple, fields)
         smooths = tuple(term.data for term in self.smooths)
-        return SystemData(self.layout, designs, responses, sides, observed, weight, smooths)
+        offsets = self._engine_offsets([e.offset for e in self.equations.values()])
+        return SystemData(
+            self.layout, designs, responses, sides, observed, weight, smooths, offsets
+        )
+
+    def _engine_offsets(self, offsets: list[np.ndarray | None]) -> tuple[Array | None, ...]:
+        extra = padded_length(len(self.frame)) - len(self.frame)
+        return by_equation(
+            None if offset is None else np.pad(offset / e.scale, (0, extra))  # type: ignore[misc]
+            for offset, e in zip(offsets, self.equations.values(), strict=True)
+        )
 
     def arrays_with_all_covariates(self) -> SystemData:
         """As `arrays`, keeping plausible covariates on unobserved rows.
@@ -168,13 +181,15 @@ class Design:
         Samplers that simulate those rows are valid at any covariates; with the real ones they
         also mix as they do in their papers.
         """
-        designs = []
+        designs, offsets = [], []
         for e in self.equations.values():
             white = (e.encoding.matrix(self.frame) @ e.whitening).T
             usable = np.all(np.abs(white) < 100, axis=0)
             designs.append(np.zeros_like(e.regressors))
             designs[-1][:, : len(self.frame)] = np.where(usable | e.observed, white, 0.0)
-        return self.arrays._replace(designs=tuple(designs))  # type: ignore[arg-type]
+            offset = known_offset(e.encoding.formula, self.frame)
+            offsets.append(None if e.offset is None else np.nan_to_num(offset))
+        return self.arrays._replace(designs=tuple(designs), offsets=self._engine_offsets(offsets))  # type: ignore[arg-type]
 
 
 def _response_series(structure: Structure, name: str, frame: pd.DataFrame) -> pd.Series:
@@ -225,7 +240,9 @@ def _code(
     return code_response(structure.equations[name], series, gated)
 
 
-def _response_scale(name: str, rule: Rule, values: np.ndarray, regressors: np.ndarray) -> float:
+def _response_scale(
+    name: str, rule: Rule, values: np.ndarray, regressors: np.ndarray, offset: np.ndarray
+) -> float:
     """The residual standard deviation of a response with a scale, and else one."""
     if rule.discrete:
         return 1.0
@@ -235,6 +252,7 @@ def _response_scale(name: str, rule: Rule, values: np.ndarray, regressors: np.nd
             f"Equation {name!r} has {np.sum(sides == 0)} uncensored rows, too few for its "
             f"{len(regressors)} coefficients. Check the censoring limits."
         )
+    response = response - offset
     largest = np.max(np.abs(response)) or 1.0
     residual = response / largest - (regressors @ (response / largest) / len(response)) @ regressors
     spread = float(np.sqrt(np.mean(residual**2)))
@@ -282,11 +300,23 @@ def _equation_design(
     regressors[:, np.flatnonzero(rows)] = white
     values = np.zeros(len(frame))
     values[rows] = coded.values
-    scale = _response_scale(name, rule, coded.values, white)
+    offset = np.zeros(len(frame))
+    if formula.offsets:
+        offset[rows] = offset_values(formula, used[rows], source)
+    scale = _response_scale(name, rule, coded.values, white, offset[rows])
     _warn_of_idle_limits(name, response, coded.values)
     smooths = smooth_designs(name, formula.smooths, frame, rows, regressors)
     return EquationDesign(
-        encoding, rule, coded.levels, rows, values, regressors, transform, scale, smooths
+        encoding,
+        rule,
+        coded.levels,
+        rows,
+        values,
+        regressors,
+        transform,
+        scale,
+        smooths,
+        offset if formula.offsets else None,
     )
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from numpy import ndarray
 
 LONGEST_FORMULA, DEEPEST_NESTING = 20_000, 20
+_OFFSET_CALL = re.compile(r"(?<![\w.])offset\s*\(")
 
 #: The factors of one term; none for the intercept.
 Term = tuple[Expression, ...]
@@ -66,6 +67,7 @@ class Formula:
         labelled_factors: those factors, by the label that they are looked up under.
         smooths: the smooth terms.
         doubts: a message for each part that is unlikely to mean what its writer meant.
+        offsets: what is added to the index with a coefficient of one.
     """
 
     text: str
@@ -75,6 +77,7 @@ class Formula:
     labelled_factors: Mapping[str, Expression]
     smooths: tuple[SmoothTerm, ...] = ()
     doubts: tuple[str, ...] = ()
+    offsets: tuple[Expression, ...] = ()
 
     @property
     def factors(self) -> tuple[Expression, ...]:
@@ -83,8 +86,15 @@ class Formula:
     @property
     def variables(self) -> tuple[str, ...]:
         """The columns on the right side."""
-        used = *self.factors, *(term.covariate for term in self.smooths)
+        used = *self.factors, *(term.covariate for term in self.smooths), *self.offsets
         return tuple(dict.fromkeys(name for factor in used for name in factor.variables))
+
+    def refuse_offsets(self) -> None:
+        if self.offsets:
+            raise FormulaError(
+                f"offset() cannot be used in {self.text!r}: this part of the model takes none. "
+                "Leave it out, or enter it as a regressor."
+            )
 
 
 def _factors(term: "syntax.Term") -> dict[str, Expression]:
@@ -110,10 +120,41 @@ def _smooth_term(term: "syntax.Term", whole: str) -> SmoothTerm | None:
     return SmoothTerm(covariate, int(found[2]) if found[2] else None)
 
 
+def _offset(term: "syntax.Term") -> Expression | None:
+    """What stands inside a term that is just `offset(...)`."""
+    first = term.factors[0]
+    found = re.fullmatch(r"offset\((.*)\)", first.expr, re.DOTALL)
+    if len(term.factors) > 1 or first.eval_method.value != "python" or found is None:
+        return None
+    inside = parse_expression(found[1])
+    if not (inside.rowwise and inside.variables):
+        raise FormulaError(f"{first.expr} must be of one column, or of arithmetic on columns.")
+    return inside
+
+
+def _split_offsets(
+    parsed: list["syntax.Term"], right: str, whole: str
+) -> tuple[list["syntax.Term"], tuple[Expression, ...]]:
+    """The other terms, and the offsets."""
+    found = [_offset(term) for term in parsed]
+    offsets = tuple(filter(None, found))
+    others = [term for term, offset in zip(parsed, found, strict=True) if not offset]
+    # Expansion drops a term that is subtracted or repeated, and copies one that is crossed.
+    written = len(_OFFSET_CALL.findall(QUOTED.sub("_", right)))
+    calls = [f.expr for term in others for f in term.factors if f.eval_method.value == "python"]
+    if written != len(offsets) or any(_OFFSET_CALL.match(call) for call in calls):
+        raise FormulaError(
+            f"In {whole!r}, add each offset once, as a term of its own: '+ offset(log(t))'. "
+            "Arithmetic goes inside it, as in offset(-2 * t)."
+        )
+    return others, offsets
+
+
 def _read_terms(text: str, response: Expression | None, right: str) -> Formula:
     from jaxsel.data.expansion import expand, for_lookup
 
     parsed, doubts = expand(right, text)
+    parsed, offsets = _split_offsets(parsed, right, text)
     if not parsed:
         raise FormulaError(f"{text!r} has no regressor. Write '~ 1' for an intercept alone.")
     found = [_smooth_term(term, text) for term in parsed]
@@ -131,7 +172,7 @@ def _read_terms(text: str, response: Expression | None, right: str) -> Formula:
     if smooths and not terms:
         raise FormulaError(f"{text!r} needs an intercept: smooth terms start from zero.")
     labelled = {label: factor for own in factors for label, factor in own.items()}
-    return Formula(text, response, terms, for_lookup(linear), labelled, smooths, doubts)
+    return Formula(text, response, terms, for_lookup(linear), labelled, smooths, doubts, offsets)
 
 
 def parse_formula(text: str) -> Formula:

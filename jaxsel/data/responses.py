@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsel.data.columns import shortest_decimals
 from jaxsel.data.expressions import Expression
 from jaxsel.data.factors import check_comparisons
+from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import is_numeric, name_rows
 from jaxsel.data.levels import ColumnType, label_codes, places_among, row_places
 from jaxsel.data.structure import Response
@@ -70,6 +71,18 @@ def known_numbers(expression: Expression, frame: pd.DataFrame) -> np.ndarray:
     """An expression on new rows; NaN where a value is missing."""
     values = ColumnType(None, {}).read(evaluate(expression, frame)).to_numpy(float)
     return np.where(frame[list(expression.variables)].notna().all(axis=1), values, np.nan)
+
+
+def offset_values(formula: Formula, frame: pd.DataFrame, source: pd.DataFrame) -> np.ndarray:
+    """The sum of a formula's offsets, on rows that are to be fitted."""
+    parts = [numbers(evaluate(offset, frame, source)).values for offset in formula.offsets]
+    return sum(parts, np.zeros(len(frame)))
+
+
+def known_offset(formula: Formula, frame: pd.DataFrame) -> np.ndarray:
+    """That sum on new rows; NaN where it is missing or infinite."""
+    total = sum((known_numbers(offset, frame) for offset in formula.offsets), np.zeros(len(frame)))
+    return np.where(np.isfinite(total), total, np.nan)
 
 
 def _counts(series: pd.Series) -> Coded:

@@ -58,12 +58,18 @@ class SimulatedSource:
         matrix = terms.design_matrix(formula.terms, self.columns, len(self))
         return matrix, [terms.term_name(term) for term in formula.terms]
 
-    def regressors(self, formula: Formula, name: str) -> Regressors:
+    def regressors(self, formula: Formula, name: str, takes_offset: bool = False) -> Regressors:
+        if not takes_offset:
+            formula.refuse_offsets()
         matrix, names = self._plain_regressors(formula)
         if not self.whiten:
             return Regressors(matrix, np.eye(len(matrix)), names)  # type: ignore[arg-type]
         transform = whitening(matrix, self.weights)
         return Regressors(transform.T @ matrix, transform, names)
+
+    def offset(self, formula: Formula) -> Array | None:
+        parts = [self.numbers(offset) for offset in formula.offsets]
+        return sum(parts[1:], parts[0]) if parts else None
 
     def check_rank(self, matrix: Array, columns: Sequence[str], name: str) -> None:
         """A rank that is too low shows as a failed replication."""
@@ -147,7 +153,9 @@ class SimulatedSource:
         )
         layout = replace(structure.layout(sizes, levels, law), smooths=smooths)
         responses = [self._response(structure, name) for name in order]
-        data = system_data(layout, [matrix for matrix, _ in plain.values()], responses)
+        offsets = [self.offset(structure.equations[name].parsed) for name in order]
+        matrices = [matrix for matrix, _ in plain.values()]
+        data = system_data(layout, matrices, responses, offsets=offsets)
         arrays = tuple(
             self._smooth(term, data.observed[own.equation], own.size)
             for (_, term), own in zip(structure.smooths, smooths, strict=True)

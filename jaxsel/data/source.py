@@ -67,8 +67,14 @@ class Source(Protocol):
     def weight_unit(self) -> float:
         """The mean of sampling weights, which have no scale of their own; else one."""
 
-    def regressors(self, formula: Formula, name: str) -> Regressors:
-        """The right side of a formula. Predictions find its encoding under `name`."""
+    def regressors(self, formula: Formula, name: str, takes_offset: bool = False) -> Regressors:
+        """The right side of a formula. Predictions find its encoding under `name`.
+
+        An offset is refused, unless the caller says that it `takes_offset`, from `offset`.
+        """
+
+    def offset(self, formula: Formula) -> Array | None:
+        """The sum of a formula's offsets, if it has any."""
 
     def check_rank(self, matrix: Array, columns: Sequence[str], name: str) -> None:
         """Refuse collinear regressors."""

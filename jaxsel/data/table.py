@@ -14,7 +14,7 @@ from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import name_rows, select_columns
 from jaxsel.data.identification import whitening
 from jaxsel.data.levels import row_places
-from jaxsel.data.responses import code_binary, evaluate, numbers
+from jaxsel.data.responses import code_binary, evaluate, numbers, offset_values
 from jaxsel.data.source import Categories, Regressors, SystemColumns
 from jaxsel.data.structure import Structure
 from jaxsel.data.weights import ByRow, cluster_codes
@@ -85,10 +85,15 @@ class TableSource:
         counts = ", ".join(f"{name}: {count:,}" for name, count in self.missing.items())
         return f"{self.dropped:,} rows with missing values ({counts})"
 
-    def regressors(self, formula: Formula, name: str) -> Regressors:
+    def regressors(self, formula: Formula, name: str, takes_offset: bool = False) -> Regressors:
+        if not takes_offset:
+            formula.refuse_offsets()
         encoding, matrix = encode(formula, self.frame, self.source)
         self.encodings[name], transform = encoding, whitening(matrix, encoding.columns, name)
         return Regressors(transform.T @ matrix.T, transform, encoding.columns)  # type: ignore[arg-type]
+
+    def offset(self, formula: Formula) -> Array | None:
+        return offset_values(formula, self.frame, self.source) if formula.offsets else None  # type: ignore[return-value]
 
     def check_rank(self, matrix: Array, columns: Sequence[str], name: str) -> None:
         whitening(np.asarray(matrix).T, columns, name)

@@ -20,7 +20,9 @@ def term_name(term: Term) -> str:
 
 
 def one_term(text: str) -> Term:
-    found = parse_formula(f"~ 0 + {'1' if text == INTERCEPT else text}").terms
+    formula = parse_formula(f"~ 0 + {'1' if text == INTERCEPT else text}")
+    formula.refuse_offsets()
+    found = formula.terms
     if len(found) != 1:
         raise FormulaError(f"{text!r} must be one term. Wrap arithmetic in I(...).")
     return found[0]

@@ -38,7 +38,7 @@ class SystemFamily(SummedFamily[SystemData, SystemPrior]):
     fixed: tuple[tuple[str, float], ...] = ()
 
     def blocks(self, data: SystemData) -> tuple[Block, ...]:
-        fixed, blocks = dict(self.fixed), system_blocks(data.layout, data.designs)
+        fixed, blocks = dict(self.fixed), system_blocks(data.layout, data.designs, data.offsets)
         return tuple(replace(b, fixed=fixed[b.name]) if b.name in fixed else b for b in blocks)
 
     def start(self, data: SystemData) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
 from jaxsel.latent.responses import Binary, Continuous
-from jaxsel.latent.system import Equation, Layout, SystemData
+from jaxsel.latent.system import Equation, Layout, SystemData, by_equation
 
 
 def heckman_layout(selection_size: int, outcome_size: int, student: bool = False) -> Layout:
@@ -35,7 +35,11 @@ def observed_rows(
 
 
 def system_data(
-    layout: Layout, designs: Sequence[Array], values: Sequence[Array], weight: Array | None = None
+    layout: Layout,
+    designs: Sequence[Array],
+    values: Sequence[Array],
+    weight: Array | None = None,
+    offsets: Sequence[Array | None] = (),
 ) -> SystemData:
     """Encode and mask one data set. Where an equation is not observed, anything may stand.
 
@@ -44,6 +48,7 @@ def system_data(
         designs: one array of shape (regressors, rows) per equation.
         values: the response of each equation; 0 or 1 if binary, from 0 up if ordered.
         weight: one per row; all ones by default.
+        offsets: for each equation, what is added to its index, or None.
     """
     weight = jnp.ones(len(values[0]), designs[0].dtype) if weight is None else weight
     responses, sides, observed = ([weight] * len(layout) for _ in range(3))
@@ -57,11 +62,19 @@ def system_data(
         jnp.where(mask | jnp.isfinite(design), design, 0)
         for design, mask in zip(designs, observed, strict=True)
     )
-    return SystemData(layout, kept, tuple(responses), tuple(sides), tuple(observed), weight)
+    shifts = by_equation(
+        None if offset is None else jnp.where(observed[j] | jnp.isfinite(offset), offset, 0)
+        for j, offset in enumerate(offsets)
+    )
+    rows = tuple(responses), tuple(sides), tuple(observed)
+    return SystemData(layout, kept, *rows, weight, offsets=shifts)
 
 
 def single_equation(data: SystemData, j: int) -> SystemData:
     """Equation j alone, with normal errors, on the rows where it is observed."""
     equation = replace(data.layout.equations[j], observed_if=(), observed_unless=(), links=())
     arrays = [(field[j],) for field in (data.designs, data.responses, data.sides, data.observed)]
-    return SystemData(Layout((equation,), Normal()), *arrays, data.weight * data.observed[j])  # type: ignore[call-arg, arg-type]
+    designs, responses, sides, observed = arrays
+    layout, weight = Layout((equation,), Normal()), data.weight * data.observed[j]
+    offsets = by_equation([data.offset(j)])
+    return SystemData(layout, designs, responses, sides, observed, weight, offsets=offsets)

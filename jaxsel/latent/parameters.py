@@ -103,10 +103,17 @@ def _correlations(layout: Layout) -> Correlations:
     return Correlations(tuple(equation.links for equation in layout.equations))
 
 
-def system_blocks(layout: Layout, designs: Sequence[Array] | None = None) -> tuple[Block, ...]:
+def system_blocks(
+    layout: Layout, designs: Sequence[Array] | None = None, offsets: Sequence[Array | None] = ()
+) -> tuple[Block, ...]:
     """The blocks of a position. With `designs`, those of the coefficients have their regressors."""
     blocks = [
-        Block(f"equation {j}", size=e.size, regressors=None if designs is None else designs[j])
+        Block(
+            f"equation {j}",
+            size=e.size,
+            regressors=None if designs is None else designs[j],
+            offset=offsets[j] if offsets else None,
+        )
         for j, e in enumerate(layout.equations)
     ]
     for j in layout.scale_slots:

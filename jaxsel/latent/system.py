@@ -1,11 +1,11 @@
 """The static structure of a system, and the arrays that fill it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ Scalar = Array | float
 Matrix = list[list[Scalar]]
 #: The entries of a position that belong to the error law.
 Own = Sequence[Array]
+Entry = TypeVar("Entry")
 
 
 @dataclass(frozen=True)
@@ -255,6 +256,7 @@ class SystemData(NamedTuple):
         observed: whether the equation is observed on the row.
         weight: the row's weight; zero for padding.
         smooths: the arrays of the layout's smooth terms.
+        offsets: added to each index, or None; empty if no equation has one.
     """
 
     layout: Layout
@@ -264,12 +266,31 @@ class SystemData(NamedTuple):
     observed: tuple[Array, ...]
     weight: Array
     smooths: tuple[SmoothData, ...] = ()
+    offsets: tuple[Array | None, ...] = ()
+
+    def offset(self, j: int) -> Array | None:
+        return self.offsets[j] if self.offsets else None
+
+    def plus_offset(self, j: int, index: Array) -> Array:
+        offset = self.offset(j)
+        return index if offset is None else index + offset
+
+    def less_offset(self, j: int, values: Array) -> Array:
+        """The part of equation j's response, or latent variable, that is left to its regressors."""
+        offset = self.offset(j)
+        return values if offset is None else values - offset
+
+
+def by_equation(entries: Iterable[Entry | None]) -> tuple[Entry | None, ...]:
+    """Empty if all are None, so that data without a feature have one form, and one program."""
+    found = tuple(entries)
+    return found if any(entry is not None for entry in found) else ()
 
 
 def linear_indices(coefficients: Array, data: SystemData) -> tuple[Array, ...]:
-    """x'b for each equation."""
-    slices = data.layout.coefficient_slices
-    return tuple(coefficients[part] @ x for part, x in zip(slices, data.designs, strict=True))
+    """x'b for each equation, plus its offset."""
+    pairs = enumerate(zip(data.layout.coefficient_slices, data.designs, strict=True))
+    return tuple(data.plus_offset(j, coefficients[part] @ x) for j, (part, x) in pairs)
 
 
 def add_smooths(

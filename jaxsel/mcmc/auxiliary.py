@@ -79,10 +79,11 @@ class AuxiliaryMixture(Kernel[SystemData, SystemPrior, SystemData, Array]):
     ) -> tuple[Array, Record]:
         row_key, noise_key, accept_key = jax.random.split(key, 3)
         design, own = data.designs[0], prior.coefficients
-        index = state @ design
+        index = state @ design  # Without any offset, which cancels from the regression below.
         u = draws.uniform(row_key, (3, len(index)), index.dtype)
         # exp(-error) is the first of two exponential arrivals, or the second if zero was chosen.
-        arrival = -log(u[0]) * jax.nn.sigmoid(index) - (data.sides[0] < 0) * log(u[1])
+        arrival = -log(u[0]) * jax.nn.sigmoid(data.plus_offset(0, index))
+        arrival -= (data.sides[0] < 0) * log(u[1])
         error = -log(arrival)
         running = _running_density(error)
         component = jnp.sum(running[:-1] < u[2] * running[-1], axis=0)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.exceptions import OptionError
 from jaxsel.latent.system import SystemData, add_smooths
 from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.coefficients import coefficient_conditional, cross_products
@@ -33,7 +34,14 @@ from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.padding import PaddedPosterior, padded_rough_fit, padded_system
-from jaxsel.mcmc.parameters import Parameters, discrete_scales, functions, identified, indices
+from jaxsel.mcmc.parameters import (
+    Parameters,
+    discrete_scales,
+    functions,
+    identified,
+    indices,
+    rescales_an_offset,
+)
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.numerics import draws, linalg
 
@@ -81,6 +89,13 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
     def prepare(self, data: SystemData, prior: SystemPrior) -> SweepData:
         if not self.law.shared and self.law.probits != data.layout.probits:
             raise ValueError(f"For this layout, give the error law probits={data.layout.probits}.")
+        if rescales_an_offset(self.law, data):
+            raise OptionError(
+                "This needs a Gibbs sampler, which cannot hold the offset of a binary or ordered "
+                "equation that follows a correlated one, or whose scale is left free, as with "
+                "mixture errors. Use fit() or sample(method='nuts') if the model has them, or "
+                "enter the offset as a regressor."
+            )
         active = active_rows(data, self.augment)
         dense = smooths.with_ramps(data) if data.smooths else None
         products = cross_products(dense or data, active) if self.law.shared else None
@@ -224,7 +239,8 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
         """The precision and shift of the normal conditional of coefficients and short terms."""
         system, parameters = data.system, state.parameters
         terms = zip(system.layout.smooths, functions(parameters, system), strict=True)
-        latent = add_smooths(state.latent, [None if t.dense else -g for t, g in terms], system)
+        latent = tuple(system.less_offset(j, z) for j, z in enumerate(state.latent))
+        latent = add_smooths(latent, [None if t.dense else -g for t, g in terms], system)
         law, own = (
             self.law.row_errors(parameters.errors),
             smooths.dense_prior(system.layout, prior, parameters.smooths),

@@ -122,12 +122,13 @@ def padded_rough_fit(data: SystemData, prior: SystemPrior, j: int) -> tuple[Arra
     if prior.real is None:
         return rough_fit(data, j)
     spare = 1 - prior.real[data.layout.coefficient_slices[j]]
-    count = len(data.layout)
+    count, offset = len(data.layout), data.offset(j)
     extended = data._replace(
         designs=(jnp.hstack([data.designs[j], jnp.diag(spare)]),) * count,
         responses=(jnp.append(data.responses[j], 0 * spare),) * count,
         sides=(jnp.pad(data.sides[j], (0, len(spare))),) * count,
         observed=(jnp.append(data.observed[j], spare > 0),) * count,
         weight=jnp.append(data.weight, 1e-6 * spare),
+        offsets=() if offset is None else (jnp.append(offset, 0 * spare),) * count,
     )
     return rough_fit(extended, j)

@@ -38,6 +38,14 @@ def indices(parameters: Parameters, data: SystemData) -> tuple[Array, ...]:
     return add_smooths(linear, functions(parameters, data), data)
 
 
+def rescales_an_offset(law: ErrorLaw, data: SystemData) -> bool:
+    """Whether the sweep holds an equation with an offset on a scale that moves with its errors."""
+    return any(
+        data.offset(j) is not None and e.rule.discrete and (law.free_scale or bool(e.links))
+        for j, e in enumerate(data.layout.equations)
+    )
+
+
 def discrete_scales(law: ErrorLaw, parameters: Parameters, layout: Layout) -> Array:
     """What each equation is divided by when reported: one, unless it is discrete."""
     scales = jnp.sqrt(jnp.diagonal(law.moments(layout, parameters.errors)[1]))
@@ -106,5 +114,5 @@ def draw_data(
     means = indices(parameters, template)
     cutpoints = [cutpoints_of(layout, parameters.log_gaps, j) for j in range(len(layout))]
     latent, values = simulate(layout, lambda j, _: means[j], errors, cutpoints, key=count_key)
-    data = system_data(layout, template.designs, values, template.weight)
+    data = system_data(layout, template.designs, values, template.weight, template.offsets)
     return parameters._replace(errors=state), latent, data._replace(smooths=template.smooths)

@@ -25,7 +25,7 @@ from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors, StudentState
 from jaxsel.mcmc.padding import COARSE, PaddedPosterior, padded_system
-from jaxsel.mcmc.parameters import Parameters, identified
+from jaxsel.mcmc.parameters import Parameters, identified, rescales_an_offset
 from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
 from jaxsel.mcmc.target import Ridges, Target
 from jaxsel.mle.derivatives import Derivatives, plain_derivatives
@@ -254,6 +254,7 @@ class SystemPosterior(Target[SystemData, SystemPrior]):
         layout = data.layout
         filled = any(simulates_missing(layout, j, False) for j in range(len(layout)))
         exact = layout.directly_observed and layout.intervals_per_row <= 1
+        exact &= not rescales_an_offset(self.law, data)
         return (
             Gibbs(self.law).prepare(data, prior)
             if exact and isinstance(self.law, NormalErrors) and not filled

@@ -15,7 +15,7 @@ from jax.scipy.special import gammaln
 from jaxsel.latent.laws.student import Student
 from jaxsel.latent.smooths import SmoothData
 from jaxsel.latent.system import Layout, Scalar, SystemData
-from jaxsel.mle.twostep import least_squares
+from jaxsel.mle.twostep import least_squares, offset_coefficients
 from jaxsel.numerics import draws, linalg, normal
 from jaxsel.numerics.arrays import Values, namespace, replaced
 
@@ -163,7 +163,8 @@ def residual_variances(data: SystemData) -> Array:
     variances = []
     for j, equation in enumerate(data.layout.equations):
         weight = data.weight * data.observed[j]
-        variance = least_squares(data.designs[j], data.responses[j], weight)[1]
+        response = data.less_offset(j, data.responses[j])
+        variance = least_squares(data.designs[j], response, weight)[1]
         variances.append(xp.ones_like(variance) if equation.rule.discrete else variance)
     return xp.stack(variances)
 
@@ -182,8 +183,12 @@ def weak_coefficients(design: Array, weight: Array, response: Array | None = Non
 
 
 def _default_coefficients(data: SystemData, j: int) -> NormalPrior:
-    response = None if data.layout.equations[j].rule.discrete else data.responses[j]
-    return weak_coefficients(data.designs[j], data.weight * data.observed[j], response)
+    design, weight = data.designs[j], data.weight * data.observed[j]
+    if not data.layout.equations[j].rule.discrete:
+        return weak_coefficients(design, weight, data.less_offset(j, data.responses[j]))
+    # It is the whole index, offset and all, that is on the scale of one.
+    mean, precision = weak_coefficients(design, weight)
+    return NormalPrior(mean - offset_coefficients(data, j), precision)
 
 
 def default_prior(data: SystemData) -> SystemPrior:

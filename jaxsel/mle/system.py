@@ -84,6 +84,6 @@ def _expand(
 
 
 def system_likelihood(data: SystemData) -> RowLikelihood[SystemData]:
-    arguments = arguments_of(system_blocks(data.layout, data.designs))
-    rows = data._replace(layout=data.layout.kind, designs=(), weight=None, smooths=())  # type: ignore[arg-type]
+    arguments = arguments_of(system_blocks(data.layout, data.designs, data.offsets))
+    rows = data._replace(layout=data.layout.kind, designs=(), weight=None, smooths=(), offsets=())  # type: ignore[arg-type]
     return RowLikelihood(_log_rows, arguments, rows, data.weight, _expand)

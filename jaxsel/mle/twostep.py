@@ -67,6 +67,14 @@ def least_squares(design: Array, response: Array, weight: Array) -> tuple[Array,
     return coefficients, (residual * residual) @ weight / weight.sum(), factor
 
 
+def offset_coefficients(data: SystemData, j: int) -> Array | float:
+    """The coefficients that come closest to equation j's offset; zero if it has none."""
+    offset = data.offset(j)
+    if offset is None:
+        return 0.0
+    return least_squares(data.designs[j], offset, data.weight * data.observed[j])[0]
+
+
 def rough_fit(data: SystemData, j: int) -> tuple[Array, Array, Array]:
     """Coefficients, sigma and log cutpoint gaps of one equation, by least squares."""
     xp = namespace(data)
@@ -80,11 +88,17 @@ def rough_fit(data: SystemData, j: int) -> tuple[Array, Array, Array]:
         response, gaps = xp.full_like(response, -edges[0]), xp.log(xp.diff(edges))
     elif isinstance(rule, Binary):
         response = data.sides[j]
+    else:
+        response = data.less_offset(j, response)
     coefficients, variance, _ = least_squares(data.designs[j], response, weight)
     if isinstance(rule, Binary):
         # Discriminant analysis: the better the fit, the larger the probit coefficients.
-        return 1.2 * coefficients / xp.maximum(variance, 0.25), variance, gaps
-    return coefficients, xp.sqrt(variance), gaps
+        coefficients, spread = 1.2 * coefficients / xp.maximum(variance, 0.25), variance
+    else:
+        spread = xp.sqrt(variance)
+    if rule.discrete and data.offset(j) is not None:
+        coefficients = coefficients - offset_coefficients(data, j)
+    return coefficients, spread, gaps
 
 
 def probit_step(data: SystemData, tolerance: float | Array = 1e-6) -> Maximum:
@@ -92,12 +106,17 @@ def probit_step(data: SystemData, tolerance: float | Array = 1e-6) -> Maximum:
     return maximize(single_equation(data, 0), rough_fit(data, 0)[0], tolerance=tolerance)
 
 
+def _probit_index(data: SystemData, probit: Maximum) -> Array:
+    return data.plus_offset(0, probit.position @ data.designs[0])
+
+
 def _second_step(data: SystemData, j: int, index: Array) -> _SecondStep:
     """Regress equation j on its covariates and the expected selection error."""
     xp, weight = namespace(data), data.weight * data.observed[j]
     expected = rowwise(_expected_error, index, data.sides[0])[0]
     design = xp.concatenate([data.designs[j], expected[None]])
-    coefficients, variance, factor = least_squares(design, data.responses[j], weight)
+    response = data.less_offset(j, data.responses[j])
+    coefficients, variance, factor = least_squares(design, response, weight)
     shrinkage = expected * (expected + index)
     variance += coefficients[-1] ** 2 * (shrinkage @ weight) / xp.sum(weight)
     return _SecondStep(design, coefficients, factor, shrinkage, xp.sqrt(variance))
@@ -111,7 +130,7 @@ def two_step(data: SystemData, probit: Maximum | None = None) -> TwoStep:
     """
     xp = namespace(data)
     probit = probit_step(data) if probit is None else probit
-    second = _second_step(data, 1, probit.position @ data.designs[0])
+    second = _second_step(data, 1, _probit_index(data, probit))
     weight, slope = data.weight * data.observed[1], second.coefficients[-1]
     variance = xp.maximum(second.sigma, xp.abs(slope)) ** 2
     # How the second step's coefficients move with the probit's.
@@ -139,7 +158,8 @@ def _residuals(values: list[Array], rows: tuple[Array, Array, Array]) -> list[Ar
 
 def influence(data: SystemData, fit: TwoStep) -> Array:
     """How far a unit of each row's weight moves `fit.values`, as (values, rows)."""
-    arguments = [Argument(design, None) for design in data.designs] + [Argument(None, None)] * 3
+    arguments = [Argument(design, data.offset(j)) for j, design in enumerate(data.designs)]
+    arguments += [Argument(None, None)] * 3
     rows = data.sides[0], data.observed[1], data.responses[1]
     return moments.influence(_residuals, arguments, rows, data.weight, fit.values)
 
@@ -160,7 +180,7 @@ def _assemble(data: SystemData, probit: Maximum | None) -> Array:
         if probit is not None and j == 0:
             fitted = probit.position
         elif probit is not None and 0 in equation.links and layout.always_exact(j):
-            second = _second_step(data, j, probit.position @ data.designs[0])
+            second = _second_step(data, j, _probit_index(data, probit))
             # A wild or undefined lambda would drag the intercept with it.
             sound = xp.abs(second.coefficients[-1]) < _START_RHO_LIMIT * second.sigma
             fitted = xp.where(sound, second.coefficients[:-1], fitted)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxsel.data.encoding import Encoding
+from jaxsel.data.responses import known_offset
 from jaxsel.results.quantities import ONE, Piece
 from jaxsel.results.uncertainty import MOST_CELLS, row_slices
 
@@ -58,7 +59,7 @@ def _compact(matrix: np.ndarray) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class _Terms:
-    """Reads the regressors of some terms."""
+    """Reads the regressors of some terms, and then a column for each of their offsets."""
 
     encoding: Encoding
 
@@ -70,6 +71,19 @@ class _Terms:
         return names[0] if plain and self.encoding.formula.factors[0].bare else None
 
     def __call__(self, frame: pd.DataFrame) -> Matrix:
+        formula = self.encoding.formula
+        if not formula.offsets:
+            return self._regressors(frame)
+        each = [known_offset(replace(formula, offsets=(x,)), frame) for x in formula.offsets]
+        offsets = np.column_stack(each)
+        if not formula.terms:
+            return offsets
+        matrix = self._regressors(frame)
+        if isinstance(matrix, np.ndarray):
+            return np.hstack([matrix, offsets])
+        return sparse.hstack([matrix, sparse.csr_array(offsets)], format="csr")
+
+    def _regressors(self, frame: pd.DataFrame) -> Matrix:
         encoding, name = self.encoding, self._plain_column
         if name is not None and frame[name].dtype.kind in "biuf":
             return frame[name].to_numpy(float, na_value=np.nan)[:, None]
@@ -84,13 +98,14 @@ def _terms_holding(encoding: Encoding, name: str) -> Encoding | None:
     """The encoding of just the terms in which a variable stands."""
     formula = encoding.formula
     chosen = [k for k, term in enumerate(formula.terms) if any(name in f.variables for f in term)]
-    if not chosen:
+    offsets = tuple(offset for offset in formula.offsets if name in offset.variables)
+    if not chosen and not offsets:
         return None
     terms = tuple(formula.terms[k] for k in chosen)
     used = {factor for term in terms for factor in term}
     factors = {label: own for label, own in formula.labelled_factors.items() if own in used}
     spec = encoding.spec.subset([formula.parsed[k] for k in chosen])
-    fewer = replace(formula, terms=terms, labelled_factors=factors, smooths=())
+    fewer = replace(formula, terms=terms, labelled_factors=factors, smooths=(), offsets=offsets)
     types = {variable: encoding.types[variable] for variable in fewer.variables}
     return replace(encoding, formula=fewer, spec=spec, types=types)
 
@@ -103,7 +118,8 @@ class Regressors(Part):
 
     @classmethod
     def of(cls, target: int, encoding: Encoding, labels: Sequence[str]) -> Self:
-        return cls(target, encoding.formula.variables, _Terms(encoding), labels)
+        ones = [ONE] * len(encoding.formula.offsets)
+        return cls(target, encoding.formula.variables, _Terms(encoding), [*labels, *ones])
 
     @classmethod
     def named(cls, target: int, encoding: Encoding, equation: str) -> Self:
@@ -114,7 +130,7 @@ class Regressors(Part):
         held = _terms_holding(self.read.encoding, name) if name in self.variables else None
         if held is None:
             return None
-        labels = dict(zip(self.read.encoding.columns, self.labels, strict=True))
+        labels = dict(zip(self.read.encoding.columns, self.labels, strict=False))
         return self.of(self.target, held, [labels[column] for column in held.columns])
 
     def without(self, name: str, matrix: Matrix) -> Piece | None:
@@ -125,6 +141,8 @@ class Regressors(Part):
             if not any(name in factor.variables for factor in term)
             for place in encoding.spec.term_indices[own]
         ]
+        offsets = enumerate(encoding.formula.offsets, len(encoding.columns))
+        kept += [place for place, offset in offsets if name not in offset.variables]
         return Piece(self.target, matrix[:, kept], [self.labels[place] for place in kept])
 
 

@@ -214,8 +214,9 @@ class Roles:
 
     @cached_property
     def terms(self) -> list[tuple[Expression, ...]]:
-        """The factors of every term, smooth ones included."""
+        """The factors of every term, smooth ones and offsets included."""
         linear = [term for formula in self.formulas for term in formula.terms]
+        linear += [(offset,) for formula in self.formulas for offset in formula.offsets]
         return linear + [(s.covariate,) for formula in self.formulas for s in formula.smooths]
 
     def of(self, name: str) -> Role:

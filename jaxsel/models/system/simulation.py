@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsel.data.design import Design
+from jaxsel.data.responses import known_offset
 from jaxsel.data.smooths import covariate
 from jaxsel.estimators.evidence import (
     check_data_sets,
@@ -94,6 +95,7 @@ def _data_set(
                 design.equations[names[j]].encoding.matrix(frame)
                 @ values[layout.coefficient_slices[j]]
             )
+            linear += known_offset(structure.equations[names[j]].parsed, frame)
             for term in design.equations[names[j]].smooths:
                 linear += term.at(extras[term.label], covariate(term.term, frame))
         unknown[j] = ~np.isfinite(linear)

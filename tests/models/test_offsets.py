@@ -1,0 +1,103 @@
+"""Offsets. One of c x is the same model as one without it, with x's coefficient less c."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import jaxsel as js
+from jaxsel.data.formulas import parse_formula
+from jaxsel.exceptions import DataError, DataWarning, FormulaError, OptionError
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(0)
+    x, w, u, e = rng.normal(size=(4, 400))
+    t = rng.uniform(0.5, 3, 400)
+    y = 1 + x + np.log(t) + 2 * (0.5 * u + e)
+    s = 1 * (0.3 + 0.5 * x + w + u > 0)
+    columns = {"x": x, "w": w, "t": t, "y": y, "s": s, "high": 1 * (y > 1)}
+    return pd.DataFrame(columns | {"g": np.arange(400) // 8, "time": np.exp(-y / 3)})
+
+
+def assert_shifted(moved, plain, shifts):
+    expected = plain.params - pd.Series(shifts).reindex(plain.params.index, fill_value=0)
+    assert_allclose(moved.params, expected, atol=1e-4)
+    assert_allclose(moved.std_errors, plain.std_errors, rtol=1e-3)
+
+
+def test_a_formula_keeps_its_offsets_apart():
+    formula = parse_formula("y ~ offset(log(`a b`)) + x + offset(-2 * t) + offset")
+    assert [offset.variables for offset in formula.offsets] == [("a b",), ("t",)]
+    assert [factor.text for factor in formula.factors] == ["x", "offset"]
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "x - offset(t)",
+        "x * offset(t)",
+        "x:offset(t)",
+        "offset(t) + offset(t)",
+        "I(offset(t))",
+        "offset(2)",
+        "offset()",
+        "offset(scale(t))",
+        "offset(t, x)",
+        "0 + offset(t)",
+    ],
+)
+def test_an_offset_is_a_term_of_its_own(right):
+    with pytest.raises(FormulaError):
+        parse_formula(f"y ~ {right}")
+
+
+def test_an_offset_is_checked_like_a_regressor(table):
+    with pytest.warns(DataWarning, match="Dropped 8 rows"):
+        js.Probit("s ~ x + offset(t)", table.assign(t=table.t.mask(table.g == 0)))
+    with pytest.raises(DataError, match="infinite or undefined"):
+        js.Probit("s ~ x + offset(log(g))", table)
+
+
+def test_a_probit_agrees_with_statsmodels(table):
+    fit = js.Probit("s ~ x + offset(log(t))", table).fit()
+    peer = sm.Probit(table.s, sm.add_constant(table.x), offset=np.log(table.t.to_numpy())).fit(
+        disp=0
+    )
+    assert_allclose(fit.params, peer.params, atol=1e-4)
+    assert_allclose(fit.std_errors, peer.bse, rtol=1e-4)
+    assert_allclose(fit.predict(), peer.predict(), atol=1e-4)
+    density = np.exp(-((peer.predict(which="linear")) ** 2) / 2) / np.sqrt(2 * np.pi)
+    slopes = [density.mean() * peer.params["x"], (density / table.t).mean()]
+    assert_allclose(fit.margins().params, slopes, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "twostep"}, {"method": "twostep", "cov": "robust"}]
+)
+def test_both_equations_of_a_selection_model(table, options, tmp_path):
+    table = table.assign(y=table.y.where(table.s == 1))
+    plain = js.Heckman("y ~ x", "s ~ x + w", table).fit(**options)
+    model = js.Heckman("y ~ x + offset(3 * x + 5)", "s ~ x + w + offset(2 * w)", table)
+    model.fit(**options).save(tmp_path / "fit.jaxsel")
+    moved = js.load(tmp_path / "fit.jaxsel")
+    assert_shifted(moved, plain, {"outcome[x]": 3, "outcome[Intercept]": 5, "selection[w]": 2})
+    assert_allclose(moved.residuals(), plain.residuals(), atol=1e-3)
+    margins = [fit.margins(kind="conditional").params for fit in (moved, plain)]
+    assert_allclose(*margins, atol=1e-3)
+
+
+def test_the_default_prior_follows_an_offset(table):
+    plain, moved = (js.Probit(f"s ~ x{more}", table) for more in ("", " + offset(40 + 0 * x)"))
+    centres = [
+        model.design.to_user @ model.engine_prior().coefficients.mean for model in (plain, moved)
+    ]
+    assert_allclose(centres[1], centres[0] - [40, 0], atol=1e-8)
+
+
+def test_a_sweep_refuses_an_offset_that_it_would_rescale(table):
+    model = js.Heckman("high ~ x + offset(t)", "s ~ x + w", table, outcome_type="binary")
+    with pytest.raises(OptionError, match="cannot hold the offset"):
+        model.sample(method="gibbs")

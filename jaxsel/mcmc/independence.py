@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsel.mcmc.driver import Run
-from jaxsel.mcmc.marginal import MarginalState
+from jaxsel.mcmc.marginal import GOOD_EFFICIENCY, MarginalState
 from jaxsel.mcmc.pacing import Pace
 from jaxsel.mcmc.padding import COARSE, Data, Prior
 from jaxsel.mcmc.proposal import ROUNDS, Proposal, accepts, refitted, round_size
@@ -25,9 +25,8 @@ from jaxsel.mcmc.target import GROUP, Ridges, Target
 from jaxsel.numerics.arrays import item
 from jaxsel.runtime.programs import program_for
 
-#: No other move is needed with this share of effective draws in importance sampling, or with the
-#: lower one if the posterior's ridges have been followed and found no stickier than this.
-GOOD_EFFICIENCY, FAIR_EFFICIENCY, MOST_STICKINESS = 0.6, 0.3, 3.0
+#: This share of effective draws is enough, if the posterior's ridges are no stickier than this.
+FAIR_EFFICIENCY, MOST_STICKINESS = 0.3, 3.0
 #: The most steps that chains discard, once the warm-up has gone into the proposal.
 SETTLING_STEPS = 50
 _BATCH = 1024

@@ -37,6 +37,10 @@ if TYPE_CHECKING:
 
 _TARGET_ACCEPTANCE = 0.8
 _FIRST_PERIOD, _LONGEST_WARMUP_PERIOD, _LONGEST_PERIOD = 3, 15, 50
+#: The longest period where the proposal is known to miss part of the posterior.
+_DOUBTFUL_PERIOD = 3
+#: A proposal with this share of effective draws in importance sampling is trusted.
+GOOD_EFFICIENCY = 0.6
 _LONGEST_TRAJECTORY = 32
 _GOOD_ACCEPTANCE = 0.35
 
@@ -48,6 +52,7 @@ class Tuning(NamedTuple):
     covariance: Array
     log_step_size: Array
     period: Array
+    longest_period: Array
     clock: Array
     # Running sums of the warm-up: draws about the first mode, and accepted proposals.
     seen: Array
@@ -106,6 +111,7 @@ class Marginal(Kernel[Data, Prior, MarginalData, MarginalState]):
             covariance,
             log_step_size=zero - 0.7,
             period=jnp.int32(_FIRST_PERIOD if self.independent else 1),
+            longest_period=jnp.int32(_DOUBTFUL_PERIOD),
             clock=jnp.int32(0),
             seen=zero,
             first=jnp.zeros_like(covariance[0]),
@@ -172,7 +178,7 @@ class Marginal(Kernel[Data, Prior, MarginalData, MarginalState]):
         )
         tuning = lax.cond(left == warmup // 3 + 1, self._refit, lambda same: same, tuning)
         rate = tuning.accepted / jnp.maximum(tuning.seen, 1)
-        period = jnp.clip(120 * rate**2.5, 1, _LONGEST_PERIOD).astype(jnp.int32)
+        period = jnp.clip(120 * rate**2.5, 1, tuning.longest_period).astype(jnp.int32)
         # The step size still has to be learnt, so the warm-up thins out less.
         period = jnp.where(left == 1, period, jnp.minimum(period, _LONGEST_WARMUP_PERIOD))
         return tuning._replace(period=jnp.where(tuning.seen >= 100, period, tuning.period))
@@ -244,8 +250,12 @@ class Auto(Marginal[Data, Prior]):
         proposal = data.tuning.proposal
         shape = ROUNDS, round_size(effort), proposal.uniform_count
         density = partial(self.target.log_densities, data=data.observed, prior=prior)
-        proposal, _ = refitted(proposal, draws.uniform(key, shape, proposal.means.dtype), density)
-        return data._replace(tuning=self._first_tuning(proposal))
+        proposal, efficiency = refitted(
+            proposal, draws.uniform(key, shape, proposal.means.dtype), density
+        )
+        longest = jnp.where(efficiency >= GOOD_EFFICIENCY, _LONGEST_PERIOD, _DOUBTFUL_PERIOD)
+        tuning = self._first_tuning(proposal)._replace(longest_period=longest.astype(jnp.int32))
+        return data._replace(tuning=tuning)
 
     def _local_moves(
         self, key: Array, state: MarginalState, data: MarginalData, prior: Prior

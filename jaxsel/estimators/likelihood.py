@@ -10,12 +10,15 @@ from jax import Array
 from jaxsel.data.source import Source
 from jaxsel.estimators.base import Estimable, Estimates
 from jaxsel.estimators.covariance import RobustEstimator, Spread
-from jaxsel.estimators.maxima import (
-    DEFAULT_ITERATIONS,
-    Climber,
-    lbfgs_position,
-    mode_findings,
-    tolerance,
+from jaxsel.estimators.maxima import DEFAULT_ITERATIONS, Climber, mode_findings, tolerance
+from jaxsel.estimators.restrictions import (
+    Constraints,
+    Fixed,
+    Restrictions,
+    restriction_notes,
+    restrictions_on,
+    stated_constraints,
+    stated_fixed,
 )
 from jaxsel.estimators.starts import Start, stated_position, stated_values
 from jaxsel.estimators.tests import (
@@ -36,10 +39,9 @@ from jaxsel.exceptions import (
     check_count,
 )
 from jaxsel.families.base import Family
-from jaxsel.latent.blocks import block_limits
 from jaxsel.mle import twostep
 from jaxsel.mle.maximize import Maximum
-from jaxsel.mle.optimize import Box, Optimum, newton
+from jaxsel.mle.optimize import Optimum, newton
 from jaxsel.mle.search import highest
 from jaxsel.mle.status import Status
 from jaxsel.numerics import linalg
@@ -51,7 +53,6 @@ from jaxsel.results.fit import Fit
 
 class _Details(NamedTuple):
     ends: Optimum
-    box: Box
     maximum: Maximum
     spread: Spread
     two_step: twostep.TwoStep | None
@@ -94,20 +95,25 @@ class MaximumLikelihood(RobustEstimator):
     optimizer: str = "newton"
     max_iterations: int = DEFAULT_ITERATIONS
     tests: Sequence[str] | None = None
+    fixed: Fixed | None = None
+    constraints: Constraints | None = None
 
-    def test_names(self, problem: Problem) -> list[str]:
+    def _restrictions(self, problem: Problem) -> Restrictions:
+        _family(problem)
+        stated = stated_fixed(self.fixed), stated_constraints(self.constraints)
+        return restrictions_on(problem, *stated)
+
+    def test_names(self, problem: Problem, restrictions: Restrictions) -> list[str]:
         """The likelihood-ratio tests that are made. Those have no place beside robust errors."""
-        blocks = _family(problem).blocks(problem.data)
-        possible = [block.test for block in blocks if block.test and block.fixed is None]
-        possible = list(dict.fromkeys(possible)) if self.trusts_model(problem) else []
+        possible = restrictions.tests if self.trusts_model(problem) else []
         if self.tests is None:
             return possible
         if not isinstance(self.tests, list | tuple):
             raise OptionError(f"tests is a list such as ['lr'], not {self.tests!r}.")
         if self.tests and not possible:
             raise OptionError(
-                "tests= is not supported here: this model has no likelihood-ratio test, or the "
-                "standard errors are robust."
+                "tests= is not supported here: this model has no likelihood-ratio test, its "
+                "parameter is fixed, or the standard errors are robust."
             )
         for test in self.tests:
             check_choice("tests", test, possible, " for this model")
@@ -122,36 +128,46 @@ class MaximumLikelihood(RobustEstimator):
         else:
             stated_values(self.start, problem.report)
         problem = super().prepare(problem, model, source)
-        self.test_names(problem)
+        self.test_names(problem, self._restrictions(problem))
         return problem
 
-    def _default_start(self, problem: Problem) -> tuple[Array, twostep.TwoStep | None]:
-        """With it come the two-step estimates, if their test is wanted."""
-        data = problem.data
-        if problem.has_two_step and self.tests is None and self.trusts_model(problem):
+    def _default_start(
+        self, problem: Problem, restrictions: Restrictions
+    ) -> tuple[Array, twostep.TwoStep | None]:
+        """With it come the two-step estimates, if their test is wanted. It knows no constraints."""
+        data, restricted = problem.data, restrictions.held or restrictions.equation_count
+        wanted = self.tests is None and self.trusts_model(problem) and not restricted
+        if wanted and problem.has_two_step:
             probit = twostep.probit_step(data, tolerance(data))
             return twostep.start_position(data, probit), sound_two_step(data, probit)
         return namespace(data).asarray(_family(problem).start(data)), None
 
-    def _climber(self, problem: Problem) -> Climber:
+    def _climber(self, problem: Problem, restrictions: Restrictions) -> Climber:
         searching = isinstance(self.start, str) and self.start == "search"
         family, limit = _family(problem), int(self.max_iterations)
-        return Climber(family, problem.data, searching, limit, self.progress)
+        held, plane = restrictions.held, restrictions.plane
+        return Climber(family, problem.data, searching, limit, self.progress, held, plane)
 
     def _spread(
-        self, key: Array | None, problem: Problem, maximum: Maximum, box: Box, jacobian: Array
+        self,
+        key: Array | None,
+        problem: Problem,
+        restrictions: Restrictions,
+        maximum: Maximum,
+        jacobian: Array,
     ) -> Spread:
         """Of the natural parameters."""
         family, data, xp = _family(problem), problem.data, namespace(maximum)
         kind, unusable = self.covariance_kind(problem), maximum.status > Status.BOUNDARY
+        box, plane = restrictions.box, restrictions.plane
         if kind == "hessian":
             return Spread(jacobian @ maximum.covariance @ jacobian.T)
         if on_host(data) and unusable:
             return Spread(np.nan * jacobian @ jacobian.T)
 
         def refit(weight: Array) -> tuple[Array, Array]:
-            again = replace(self._climber(problem), data=problem.reweighted(weight))
-            end = newton(family.objective(again.data), maximum.position, box)
+            again = replace(self._climber(problem, restrictions), data=problem.reweighted(weight))
+            end = again.on_plane(newton(again.objective, maximum.position, box))
             return family.at_maximum(end.position, data, box)[0], again.assess(end, box).status
 
         def influence() -> Array:
@@ -160,6 +176,9 @@ class MaximumLikelihood(RobustEstimator):
         if kind == "opg":
             both = xp.outer(maximum.free, maximum.free)
             products = linalg.gram(family.scores(maximum.position, data), problem.weight)
+            if plane is not None:
+                products = plane.information(products)
+                jacobian = jacobian @ plane.projection
             products = xp.where(both, products, xp.eye(len(both), dtype=products.dtype))
             spread = Spread(jacobian @ xp.where(both, linalg.inverse(products), 0) @ jacobian.T)
         else:
@@ -170,20 +189,18 @@ class MaximumLikelihood(RobustEstimator):
 
     def run(self, key: Array | None, problem: Problem) -> Estimates:
         family, data, xp = _family(problem), problem.data, namespace(problem.data)
-        default, two_step = self._default_start(problem)
-        blocks, names = family.blocks(data), self.test_names(problem)
-        box, *nulls = (
-            Box(*(xp.asarray(limit, default.dtype) for limit in block_limits(blocks, null)))
-            for null in (None, *names)
-        )
+        restrictions = self._restrictions(problem)
+        default, two_step = self._default_start(problem, restrictions)
+        box, names = restrictions.box, self.test_names(problem, restrictions)
+        nulls = [restrictions.null_box(name) for name in names]
+        climber = self._climber(problem, restrictions)
         start = default
         if not isinstance(self.start, str):
             start = stated_position(self.start, default, family, problem)
         if self.optimizer == "lbfgs":
-            start = lbfgs_position(family, data, start, box)
+            start = climber.lbfgs_position(start, box)
 
         # The null of "lr" holds the correlations, so it needs no scan over them.
-        climber = self._climber(problem)
         plans = [(start, box, xp.array(True))]
         plans += [(default, n, xp.array(x != "lr")) for x, n in zip(names, nulls, strict=True)]
         ends = map_stack(lambda plan: climber.climb(*plan), stacked(plans))
@@ -192,7 +209,7 @@ class MaximumLikelihood(RobustEstimator):
         ratios = xp.where(best.converged[1:], 2 * (best.value[0] - best.value[1:]), xp.nan)
 
         natural, jacobian = family.at_maximum(maximum.position, data, box)
-        spread = self._spread(key, problem, maximum, box, jacobian)
+        spread = self._spread(key, problem, restrictions, maximum, jacobian)
         edge = _on_edge(natural, problem)
         covariance = xp.where(edge[:, None] | edge, 0, spread.covariance)
         to_user, suspicious = problem.report.jacobian(natural), None
@@ -201,17 +218,22 @@ class MaximumLikelihood(RobustEstimator):
         if suspicious is not None:
             # On a boundary, such as rho = 1, the covariance is no guide.
             suspicious |= maximum.status != Status.CONVERGED
+        values, covariance = restrictions.reported(
+            problem.report.values(natural), to_user @ covariance @ to_user.T, problem
+        )
         return Estimates(
-            problem.report.values(natural),
-            to_user @ covariance @ to_user.T,
+            values,
+            covariance,
             maximum.status,
             problem.user_loglik(maximum.loglik),
             ratios,
             suspicious=suspicious,
-            details=_Details(item(ends, 0), box, maximum, spread, two_step),
+            details=_Details(item(ends, 0), maximum, spread, two_step),
         )
 
-    def _tests(self, found: Estimates, problem: Problem, rhos: list[str]) -> dict[str, Row]:
+    def _tests(
+        self, found: Estimates, problem: Problem, names: list[str], rhos: list[str]
+    ) -> dict[str, Row]:
         """`rhos` are the correlations that are zero under the null of no selection."""
         assert found.values is not None and found.covariance is not None
         rows: dict[str, Row] = {}
@@ -220,7 +242,7 @@ class MaximumLikelihood(RobustEstimator):
             places = [list(problem.report.kinds).index(label) for label in rhos]
             block = np.asarray(found.covariance)[np.ix_(places, places)]
             rows |= correlation_wald(null, np.asarray(found.values)[places], block)
-        for name, ratio in zip(self.test_names(problem), np.asarray(found.ratios), strict=True):
+        for name, ratio in zip(names, np.asarray(found.ratios), strict=True):
             if np.isfinite(ratio):
                 rows[name] = likelihood_ratio_row(name, ratio, null, len(rhos))
         first = _Details(*found.details).two_step
@@ -229,30 +251,34 @@ class MaximumLikelihood(RobustEstimator):
         return rows
 
     def present(self, found: Estimates, problem: Problem, model: Estimable) -> Fit:
-        ends, box, maximum, spread, _ = _Details(*found.details)
+        ends, maximum, spread, _ = _Details(*found.details)
         if found.status == Status.FAILED:
             raise EstimationError(
                 "The likelihood is not finite at the start values. Try others, or look for "
                 "extreme values in the data."
             )
-        kinds, blocks = problem.report.kinds, _family(problem).blocks(problem.data)
+        kinds, restrictions = problem.report.kinds, self._restrictions(problem)
+        box, names = restrictions.box, self.test_names(problem, restrictions)
         values, estimated = np.asarray(found.values), np.asarray(box.lower < box.upper)
         stopped, cautions = estimated & ~np.asarray(maximum.free), []
         if stopped.any():
             messages = model.boundary_messages(dict(zip(kinds, values, strict=True)), stopped)
             cautions = [Caution("boundary", BoundaryWarning, message) for message in messages]
 
-        tested = any(block.test == "lr" and block.fixed is None for block in blocks)
-        rhos = [label for label, kind in kinds.items() if kind == "rho" and tested]
+        free = [label for label in kinds if label not in restrictions.known]
+        rhos = [label for label in free if kinds[label] == "rho" and "lr" in restrictions.tests]
         reached = found.status <= Status.SINGULAR
-        table = table_of_tests(self._tests(found, problem, rhos) if reached else {})
-        modes = self._climber(problem).mode_table(ends, box, problem)
+        table = table_of_tests(self._tests(found, problem, names, rhos) if reached else {})
+        modes = self._climber(problem, restrictions).mode_table(ends, box, problem)
         mode_cautions, mode_notes = mode_findings(modes, rhos)
         cautions += [*_failure_cautions(maximum), *mode_cautions]
         cautions += [*self.spread_cautions(spread, problem), *model.design_cautions()]
-        fixed = [block.name for block in blocks if block.fixed is not None]
-        notes = [*describe_tests(table, model.effect), *mode_notes]
-        notes += [f"{name} is fixed, so it has no standard error." for name in fixed]
+        fixed, constraints = stated_fixed(self.fixed), stated_constraints(self.constraints)
+        notes = [*restriction_notes(fixed, constraints), *describe_tests(table, model.effect)]
+        notes += mode_notes
+        for block in restrictions.blocks:
+            if block.fixed is not None:
+                notes.append(f"{block.name} is fixed, so it has no standard error.")
         return Fit(
             model=model,  # type: ignore[arg-type]
             method=self.name,
@@ -264,7 +290,9 @@ class MaximumLikelihood(RobustEstimator):
             covariance=np.asarray(found.covariance),
             cov_type=self.covariance_words(problem),
             loglik=float(problem.user_loglik(maximum.loglik)),
-            parameter_count=int(estimated.sum()),
+            parameter_count=int(estimated.sum()) - restrictions.equation_count,
             modes=modes,
             tests=table,
+            fixed=fixed,
+            constraints=constraints,
         )

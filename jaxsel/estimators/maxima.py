@@ -1,6 +1,6 @@
 """The climbs behind maximum likelihood, and the distinct maxima that they find."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic
 
@@ -13,7 +13,8 @@ from jaxsel.exceptions import MultipleModesWarning
 from jaxsel.families.base import Family
 from jaxsel.latent.blocks import block_slices
 from jaxsel.mle.maximize import Maximum, assess
-from jaxsel.mle.optimize import Box, Optimum, lbfgs, newton, unclimbed
+from jaxsel.mle.optimize import Box, Objective, Optimum, lbfgs, newton, unclimbed
+from jaxsel.mle.planes import Plane
 from jaxsel.mle.search import search, search_grid
 from jaxsel.mle.status import Status
 from jaxsel.numerics.arrays import item, on_host, stacked
@@ -34,9 +35,16 @@ def tolerance(data: object) -> float:
     return 1e-8 if on_host(data) else 1e-6
 
 
+def _objective(family: Family, data: tuple, plane: Plane | None) -> Objective:
+    objective = family.objective(data)
+    return objective if plane is None else plane.confined(objective)
+
+
 @compiled
-def lbfgs_position(family: Family, data: tuple, start: Array, box: Box) -> Array:
-    return lbfgs(family.objective(data).value, start, box)
+def _lbfgs_position(
+    family: Family, data: tuple, plane: Plane | None, start: Array, box: Box
+) -> Array:
+    return lbfgs(_objective(family, data, plane).value, start, box)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +53,8 @@ class Climber(Generic[Data]):
 
     Attributes:
         searching: whether any climb scans the correlations.
+        held: the entries of the position that no scan moves.
+        plane: the linear constraints, if there are any.
     """
 
     family: Family
@@ -52,9 +62,27 @@ class Climber(Generic[Data]):
     searching: bool
     max_iterations: int = DEFAULT_ITERATIONS
     progress: bool = False
+    held: tuple[int, ...] = ()
+    plane: Plane | None = None
+
+    @property
+    def objective(self) -> Objective:
+        return _objective(self.family, self.data, self.plane)
+
+    def on_plane(self, ends: Optimum) -> Optimum:
+        if self.plane is None:
+            return ends
+        return ends._replace(position=self.plane.nearest(ends.position))
+
+    def _along_plane(self, covariance: Array) -> Array:
+        return covariance if self.plane is None else self.plane.along(covariance)
 
     def assess(self, end: Optimum, box: Box) -> Maximum:
-        return assess(end, box, partial(self.family.is_flat, data=self.data))
+        found = assess(end, box, lambda x: self.family.is_flat(self._along_plane(x), self.data))
+        return found._replace(covariance=self._along_plane(found.covariance))
+
+    def lbfgs_position(self, start: Array, box: Box) -> Array:
+        return _lbfgs_position(self.family, self.data, self.plane, start, box)
 
     def _search(self, data: Data, start: Array, box: Box, scan: Array | bool) -> Optimum:
         blocks = self.family.blocks(data) if self.searching else ()
@@ -63,10 +91,11 @@ class Climber(Generic[Data]):
             for block, part in zip(blocks, block_slices(blocks), strict=True)
             if block.test == "lr" and block.fixed is None
             for slot in range(part.start, part.stop)
+            if slot not in self.held
         ]
         settings = tolerance(data), self.max_iterations, self.progress
-        objective, grid = self.family.objective(data), search_grid(len(slots))
-        return search(objective, start, box, slots, grid, scan, *settings)
+        objective, grid = _objective(self.family, data, self.plane), search_grid(len(slots))
+        return self.on_plane(search(objective, start, box, slots, grid, scan, *settings))
 
     def _subsample(self, size: int) -> Data | None:
         rows = len(self.data.weight)  # type: ignore[attr-defined]
@@ -79,11 +108,10 @@ class Climber(Generic[Data]):
     def _on_table(self, start: Array, box: Box, scan: bool) -> Optimum:
         subsample = self._subsample(len(start)) if scan and self.searching else None
         ends = self._search(self.data if subsample is None else subsample, start, box, scan)
-        objective = self.family.objective(self.data)
-        climb = partial(newton, objective, box=box, tolerance=tolerance(start))
+        climb = partial(newton, self.objective, box=box, tolerance=tolerance(start))
         if subsample is not None and len(ends.value) > 1:
             # All the rows are climbed from the start, and from the subsample's other maxima.
-            coarse = Climber(self.family, subsample, False)
+            coarse = replace(self, data=subsample, searching=False)
             others = [end.position for end in coarse.distinct(ends, box, by_height=False)]
             origins = [start, *others[int(ends.converged[0]) :]]
             climbed = [climb(origin, max_iterations=self.max_iterations) for origin in origins]
@@ -91,7 +119,7 @@ class Climber(Generic[Data]):
         elif subsample is not None:
             ends = stacked([climb(start, max_iterations=self.max_iterations)])
         if not ends.converged.any() and self.max_iterations >= DEFAULT_ITERATIONS:
-            retry = climb(lbfgs_position(self.family, self.data, start, box))  # type: ignore[arg-type]
+            retry = climb(self.lbfgs_position(start, box))
             if retry.converged:
                 return stacked([retry] + [unclimbed(start)] * (len(ends.value) - 1))
         return ends
@@ -99,7 +127,7 @@ class Climber(Generic[Data]):
     def climb(self, start: Array, box: Box, scan: Array | bool) -> Optimum:
         """The ends of the climb from `start` and, if `scan`, of those from other correlations."""
         if on_host(self.data, start):
-            return self._on_table(start, box, bool(scan))
+            return self.on_plane(self._on_table(start, box, bool(scan)))
         return self._search(self.data, start, box, scan)
 
     def same_point(self, first: Optimum, second: Optimum, box: Box) -> bool:

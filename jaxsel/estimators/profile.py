@@ -1,9 +1,12 @@
 """A system's profile likelihood in one correlation."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 
-from jaxsel.estimators.maxima import tolerance
+from jaxsel.estimators.maxima import Climber, tolerance
+from jaxsel.estimators.restrictions import restrictions_on
 from jaxsel.exceptions import OptionError
 from jaxsel.latent.parameters import COUNT_RHO_LIMIT
 from jaxsel.latent.system import SystemData
@@ -12,8 +15,17 @@ from jaxsel.problem import Problem
 from jaxsel.runtime.progress import progress_bar
 
 
-def profile_likelihood(problem: Problem[SystemData], label: str, values: np.ndarray) -> pd.Series:
-    """The highest log-likelihood found with the correlation held at each value; NaN if none."""
+def profile_likelihood(
+    problem: Problem[SystemData],
+    label: str,
+    values: np.ndarray,
+    fixed: Mapping[str, float],
+    constraints: Sequence[str],
+) -> pd.Series:
+    """The highest log-likelihood found with the correlation held at each value; NaN if none.
+
+    The fit's constraints and its other fixed parameters are kept.
+    """
     family, data, layout = problem.family, problem.data, problem.data.layout
     assert family is not None
     slot = [own.name for own in problem.report.labels].index(label)
@@ -25,12 +37,11 @@ def profile_likelihood(problem: Problem[SystemData], label: str, values: np.ndar
     if slot in layout.count_correlation_slots:
         # Beyond this limit a count's likelihood cannot be computed well.
         values = values * COUNT_RHO_LIMIT / np.max(np.abs(values))
-    objective, start, box, heights = (
-        family.objective(data),
-        family.start(data),
-        family.limits(data),
-        [],
-    )
+    others = {name: value for name, value in fixed.items() if name != label}
+    restrictions = restrictions_on(problem, others, constraints)
+    objective = Climber(family, data, False, plane=restrictions.plane).objective
+    start, box = family.start(data), restrictions.box
+    heights = []
     with progress_bar("Profile", len(values)) as advance, np.errstate(all="ignore"):
         for value in values:
             end = newton(objective, start, hold(box, [slot], np.arctanh(value)), tolerance(data))

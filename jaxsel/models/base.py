@@ -17,6 +17,7 @@ from jaxsel.data.table import TableSource
 from jaxsel.data.weights import ByRow, with_weights
 from jaxsel.estimators.base import Estimator
 from jaxsel.estimators.likelihood import MaximumLikelihood
+from jaxsel.estimators.restrictions import Constraints, Fixed
 from jaxsel.estimators.sampling import Sampling
 from jaxsel.estimators.starts import Start
 from jaxsel.exceptions import (
@@ -152,6 +153,8 @@ class Model(ABC):
         seed: int | None = None,
         optimizer: str | None = None,
         max_iterations: int | None = None,
+        fixed: Fixed | None = None,
+        constraints: Constraints | None = None,
         **options: object,
     ) -> Fit:
         """Estimate by maximum likelihood or, for Heckman's model, by his two steps.
@@ -170,11 +173,15 @@ class Model(ABC):
             resamples, seed: of the bootstrap; 500 and 0 by default.
             optimizer: "newton" (the default), or "lbfgs" to run L-BFGS before Newton's method.
             max_iterations: the most Newton iterations of a climb; 100 by default.
+            fixed: values by label, at which "ml" holds those parameters: `{"rho": 0.4}`.
+            constraints: linear equations that the coefficients of "ml" must satisfy, such as
+                `["a[x] = b[x]", "2*a[x] + a[z] = 1"]`.
             options: `tests`, a list of the likelihood-ratio tests to make, among "lr" and
                 "normality"; `progress=False`, for no bar; or those of your own estimator.
         """
         options |= {"start": start, "cov": cov, "cluster": cluster, "resamples": resamples}
         options |= {"seed": seed, "optimizer": optimizer, "max_iterations": max_iterations}
+        options |= {"fixed": fixed, "constraints": constraints}
         stated = {name: value for name, value in options.items() if value is not None}
         return self.estimate(self.estimator_class(method).with_options(stated))  # type: ignore[return-value]
 

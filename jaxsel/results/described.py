@@ -79,7 +79,9 @@ class HasTreatmentEffects(Protocol[Own]):
 
 @runtime_checkable
 class HasProfile(Protocol):
-    def profile_likelihood(self, label: str, values: np.ndarray) -> pd.Series: ...
+    def profile_likelihood(
+        self, label: str, values: np.ndarray, fixed: Mapping[str, float], constraints: Sequence[str]
+    ) -> pd.Series: ...
 
 
 @runtime_checkable

@@ -1,7 +1,7 @@
 """The result of maximum likelihood, the two-step estimator, or any other point estimator."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -35,6 +35,7 @@ class Fit(Result):
         parameter_count: the parameters estimated, as AIC and BIC count them.
         modes: a row per maximum found, highest first: `loglik`, `from_start` and the estimates.
         tests: a row per test (wald, lr, twostep, normality), with its `p_value`.
+        fixed, constraints: as they were given to `fit`.
     """
 
     estimates: np.ndarray
@@ -44,6 +45,8 @@ class Fit(Result):
     parameter_count: int = 0
     modes: pd.DataFrame = field(default_factory=pd.DataFrame)
     tests: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TEST_COLUMNS))
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    constraints: Sequence[str] = ()
 
     @property
     def params(self) -> pd.Series:
@@ -113,6 +116,9 @@ class Fit(Result):
 
     def _maxima(self) -> pd.DataFrame:
         return self.modes
+
+    def _restrictions(self) -> tuple[Mapping[str, float], Sequence[str]]:
+        return self.fixed, self.constraints
 
     def _two_step_products(self) -> list[list[str]]:
         """Each two-step sigma and rho that have no standard error, with lambda, their product."""

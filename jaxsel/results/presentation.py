@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -25,6 +25,10 @@ class Presentation(Curves):
         """The maxima of the likelihood that were found."""
         return pd.DataFrame()
 
+    def _restrictions(self) -> tuple[Mapping[str, float], Sequence[str]]:
+        """The fixed parameters and the constraints."""
+        return {}, ()
+
     def plot_coefficients(
         self, parameters: Sequence[str] | None = None, level: float = 0.95
     ) -> list["Axes"]:
@@ -40,7 +44,7 @@ class Presentation(Curves):
             )
         check_choice("parameter", parameter or rhos[0], rhos)
         grid = np.sin(np.linspace(-1.53, 1.53, 61))  # Denser towards the ends.
-        return self.model.profile_likelihood(parameter or rhos[0], grid)
+        return self.model.profile_likelihood(parameter or rhos[0], grid, *self._restrictions())
 
     def plot_profile(self, parameter: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """`profile`, with the maxima marked."""

@@ -65,6 +65,8 @@ REFUSED = [
     {"tests": ["nothing"]},
     {"cov": "robust", "tests": ["lr"]},
     {"draws": 100},
+    {"fixed": {"nothing": 1.0}},
+    {"constraints": ["nothing = 1"]},
 ]
 
 
@@ -106,6 +108,14 @@ def test_options_take_effect(name):
     assert model(name).fit(start=plain.params, max_iterations=1).converged
     assert model(name).fit(start="search").loglik >= plain.loglik - 1e-8
 
+    first, second = plain.params.index[:2]
+    held = model(name).fit(start="twostep", fixed={first: 0.5}, tests=[])
+    tied = model(name).fit(start="twostep", constraints=[f"{first} = 2*{second}"], tests=[])
+    assert held.params[first] == 0.5
+    assert tied.params[first] == pytest.approx(2 * tied.params[second])
+    for fit in (held, tied):
+        assert fit.loglik < plain.loglik and fit.parameter_count == plain.parameter_count - 1
+
     wanted = {"lr"} if name in CORRELATED else {"normality"} if name == "Linear" else set()
     assert set(plain.tests.index) & {"lr", "normality"} == wanted
     assert not set(model(name).fit(tests=[]).tests.index) & wanted
@@ -138,10 +148,21 @@ def test_studies_refuse_the_same(name, tmp_path):
 def test_studies_give_what_fit_gives(tmp_path):
     """Every model goes through one estimator, so a few stand for all: compiling takes time."""
     entries = {
-        "a": ("Heckman", {"cluster": "g", "start": {"rho": 0.2}}),
+        "a": (
+            "Heckman",
+            {
+                "cluster": "g",
+                "start": {"rho": 0.2},
+                "fixed": {"sigma": 1.5},
+                "constraints": ["outcome[x] = selection[x]"],
+            },
+        ),
         "b": ("Heckman", {"method": "twostep", "cov": "robust"}),
         "c": ("Linear", {"cov": "opg", "tests": ["normality"], "max_iterations": 50}),
-        "d": ("Hierarchical", {"cov": "robust"}),
+        "d": (
+            "Hierarchical",
+            {"cov": "robust", "fixed": {"sigma[Intercept]": 0.6, "outcome[x]": 0.7}},
+        ),
         "e": ("Duration", {"optimizer": "lbfgs", "cluster": "g"}),
         "f": ("Probit", {"cov": "bootstrap", "resamples": 400, "cluster": "g"}),
     }

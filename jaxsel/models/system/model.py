@@ -1,6 +1,6 @@
 """The base of every model that is a system of latent equations."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -47,5 +47,11 @@ class SystemModel(SampledSystem):
     def observed_responses(self) -> pd.DataFrame:
         return simulation.observed_responses(self.design)
 
-    def profile_likelihood(self, label: str, values: np.ndarray) -> pd.Series:
-        return profile_likelihood(self.posed, label, values)
+    def profile_likelihood(
+        self,
+        label: str,
+        values: np.ndarray,
+        fixed: Mapping[str, float] | None = None,
+        constraints: Sequence[str] = (),
+    ) -> pd.Series:
+        return profile_likelihood(self.posed, label, values, fixed or {}, constraints)

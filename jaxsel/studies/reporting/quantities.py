@@ -77,7 +77,9 @@ def quantities(
             )
     yield from rescaled
 
-    rhos = [truth.get(label, math.nan) for label, kind in estimator.kinds.items() if kind == "rho"]
+    fixed = estimator.table.options.get("fixed") or {}
+    tested = [x for x, kind in estimator.kinds.items() if kind == "rho" and x not in fixed]
+    rhos = [truth.get(label, math.nan) for label in tested]
     for place, test in enumerate(estimator.tests):
         statistic = np.maximum(rows["ratios"][:, place].astype(float), 0)
         if test == "lr":

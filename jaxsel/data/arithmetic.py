@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxsel.data.columns import LARGEST_EXACT, is_numeric, settle
+from jaxsel.data import times
+from jaxsel.data.columns import LARGEST_EXACT, is_numeric, quoted, settle
 from jaxsel.data.levels import describe_levels, label_codes, level_numbers, places_among
 from jaxsel.exceptions import DataError
 
@@ -61,8 +62,23 @@ def is_categorical(value: Value) -> bool:
     return isinstance(value, pd.Series) and not is_numeric(value)
 
 
+def not_a_number(dates: pd.Series) -> DataError:
+    name, first = quoted(str(dates.name)), times.printed(dates.min())
+    return DataError(
+        f"{dates.name!r} holds dates, which are not numbers. Write I({name} - '{first}') for the "
+        f"{times.unit(dates.dtype)}s since then, subtract another column of dates, or write "
+        f"C({name}) for a dummy for each date."
+    )
+
+
+def _has_times(operands: Sequence[Value]) -> bool:
+    return any(isinstance(x, str) or times.time_type(x) is not None for x in operands)
+
+
 def as_numbers(value: Value) -> "np.ndarray | Array":
     if isinstance(value, pd.Series):
+        if times.is_time(value):
+            raise not_a_number(value)
         if not is_numeric(value):
             raise DataError(
                 f"{value.name!r} is not numeric, and arithmetic needs numbers. "
@@ -115,6 +131,8 @@ def _comparable(value: Value, other: Value) -> "np.ndarray | Array":
 
 
 def _compare(test: Callable, left: Value, right: Value) -> Value:
+    if times.is_time(left) or times.is_time(right):
+        return test(*times.paired(left, right)).to_numpy()
     if is_categorical(left) and is_categorical(right):
         return _compare_factors(test, left, right)
     if is_categorical(left) and np.ndim(right) == 0:
@@ -188,7 +206,9 @@ class Evaluator:
         return settle(pd.Series(values, name=name)) if np.ndim(values) == 1 else values
 
     def binary(self, op: type, left: Value, right: Value) -> Value:
-        if op is ast.Add and all(is_categorical(x) for x in (left, right)):
+        if op is ast.Sub and _has_times([left, right]):
+            return times.difference(left, right)
+        if op is ast.Add and all(is_categorical(x) and not times.is_time(x) for x in (left, right)):
             texts = [pd.Series(x) for x in (left, right)]
             if all(level_numbers(x) is None for x in texts):
                 return texts[0].astype(object) + texts[1].astype(object)
@@ -211,6 +231,10 @@ class Evaluator:
         arguments = [self.value(argument) for argument in node.args]
         if name == "I":
             return arguments[0]
+        if name in ("minimum", "maximum") and _has_times(arguments):
+            first, second = times.paired(*arguments)
+            beyond = second < first if name == "minimum" else second > first
+            return first.mask(beyond | second.isna(), second).rename(ast.unparse(node))
         if name == "where" and all(is_categorical(x) for x in arguments[1:]):
             chosen = np.where(as_numbers(arguments[0]), *(np.asarray(x) for x in arguments[1:]))
             return pd.Series(chosen, pd.Series(arguments[1]).index, name=ast.unparse(node))

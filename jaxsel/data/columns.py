@@ -1,19 +1,27 @@
 """A column's type, settled once so that nothing later depends on how it was stored.
 
-A settled column holds numbers (bool, int64 or float64, with NaN for missing), or else it is a
-factor: text or a pandas Categorical.
+A settled column holds numbers (bool, int64 or float64, with NaN for missing), dates or periods, or
+else it is a factor: text or a pandas Categorical. A time difference is a number of days.
 """
+
+import keyword
 
 import numpy as np
 import pandas as pd
 
 #: Whole numbers up to here are exact in float64.
 LARGEST_EXACT = 2**53
+DAY = np.timedelta64(1, "D")
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # All of them exact.
 
 
 def is_numeric(series: pd.Series) -> bool:
     return series.dtype.kind in "biuf"
+
+
+def quoted(name: str) -> str:
+    """A column's name as it is written in a formula."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def shortest_decimals(narrow: np.ndarray) -> np.ndarray:
@@ -75,9 +83,10 @@ def _from_objects(series: pd.Series) -> pd.Series:
 def _from_arrow(series: pd.Series) -> pd.Series:
     import pyarrow
 
-    if not pyarrow.types.is_dictionary(series.dtype.pyarrow_dtype):
+    if not (series.dtype.kind in "mM" or pyarrow.types.is_dictionary(series.dtype.pyarrow_dtype)):
         return series
-    return pd.Series(pyarrow.array(series).to_pandas().array, series.index, name=series.name)
+    values = pyarrow.array(series).to_pandas(date_as_object=series.dtype.kind != "M")
+    return pd.Series(values.array, series.index, name=series.name)
 
 
 def settle(series: pd.Series) -> pd.Series:
@@ -95,6 +104,8 @@ def settle(series: pd.Series) -> pd.Series:
         series = series.astype(object).where(series.notna(), np.nan)
     if series.dtype == object:
         series = _from_objects(series)
+    if series.dtype.kind == "m":
+        return series / DAY
     if not is_numeric(series) or series.dtype in (np.float64, np.int64, np.bool_):
         return series
     if isinstance(series.dtype, np.dtype):

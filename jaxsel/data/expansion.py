@@ -13,7 +13,8 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Factor, Operator, OrderedSet, Term
 
-from jaxsel.data.expressions import Aliases
+from jaxsel.data.columns import quoted
+from jaxsel.data.expressions import Aliases, keyword_advice
 from jaxsel.exceptions import FormulaError
 
 MOST_TERMS = 2_000
@@ -82,8 +83,7 @@ def _crossed(node: ASTNode, symbols: tuple[str, ...]) -> list[str]:
     if any(_symbol(inner) not in ("", *symbols) for inner in nodes):
         return []
     tokens = [inner for inner in nodes if not _symbol(inner) and inner.kind.value != "value"]
-    quoted = [t.kind.value == "name" and not t.token.isidentifier() for t in tokens]
-    return [f"`{t}`" if quote else str(t) for t, quote in zip(tokens, quoted, strict=True)]
+    return [quoted(str(token)) if token.kind.value == "name" else str(token) for token in tokens]
 
 
 def _lost_powers(root: ASTNode) -> list[str]:
@@ -128,6 +128,8 @@ def expand(text: str, whole: str) -> tuple[list[Term], tuple[str, ...]]:
         raise
     except Exception as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0]
+        if advice := keyword_advice(text):
+            reason = f"{reason.rstrip('.')}.{advice}"
         raise FormulaError(f"Cannot read the formula {whole!r}: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise FormulaError(f"{whole!r} has several parts. Give each equation its own formula.")

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from keyword import iskeyword
 from types import ModuleType
 
 import numpy as np
@@ -26,6 +27,7 @@ from jaxsel.data.arithmetic import (
     Value,
     as_numbers,
 )
+from jaxsel.data.times import WRITTEN_TIME
 from jaxsel.exceptions import FormulaError, listing
 
 BASES = ("poly", "bs", "cr", "cc")
@@ -72,6 +74,11 @@ class Expression:
         return value if isinstance(value, pd.Series) else as_numbers(value)
 
 
+def unquoted(name: str) -> str:
+    """The column that an option names, with or without backticks."""
+    return name[1:-1] if re.fullmatch("`[^`]+`", name) else name
+
+
 def column(name: str) -> Expression:
     return Expression(name, (name,), bare=True)
 
@@ -103,9 +110,26 @@ class Aliases:
         return re.sub(rf"{self.prefix}\d+_", lambda match: f"`{names[match[0]]}`", code)
 
 
+def keyword_advice(text: str) -> str:
+    """A sentence on the first name that Python reserves, if the text has one without backticks."""
+    words = re.findall(r"\w+", QUOTED.sub(" ", text))
+    others = ("True", "False", "None", "and", "or", "not", "in", "is", "if", "else", "for")
+    reserved = [word for word in words if iskeyword(word) and word not in others]
+    if not reserved:
+        return ""
+    return f" If {reserved[0]} is a column, write it in backticks: `{reserved[0]}`."
+
+
 def _is_size(node: ast.expr) -> bool:
     value = node.value if isinstance(node, ast.Constant) else None
     return isinstance(value, int | float) and value <= MOST_BASIS_COLUMNS
+
+
+def _without_date(operands: list[ast.expr]) -> list[ast.expr]:
+    """The operands, less a date in quotes that stands beside something else."""
+    texts = [node.value if isinstance(node, ast.Constant) else None for node in operands]
+    dated = [isinstance(text, str) and WRITTEN_TIME.fullmatch(text) for text in texts]
+    return [node for node, date in zip(operands, dated, strict=True) if not date] or operands
 
 
 class _Checker:
@@ -118,7 +142,7 @@ class _Checker:
         return FormulaError(
             f"{self.text!r} is not allowed in a formula: {what}. Formulas may hold columns, "
             f"numbers, arithmetic, comparisons and {listing(_TRANSFORMS + ROWWISE, 40)}. "
-            "Compute anything else as a column of the data."
+            f"Compute anything else as a column of the data.{keyword_advice(self.text)}"
         )
 
     def function_name(self, node: ast.expr) -> str:
@@ -141,7 +165,9 @@ class _Checker:
         if not node.args:
             raise self.refuse(f"{name} needs a column")
         before = len(self.calls)
-        if name in ROWWISE:
+        if name in ("minimum", "maximum"):
+            self.operands(_without_date(node.args))
+        elif name in ROWWISE:
             self.operands(node.args)
         else:
             self.visit(node.args[0])
@@ -198,6 +224,8 @@ class _Checker:
                 self.call(node)
             case ast.UnaryOp(op=op, operand=operand) if isinstance(op, _OPERATORS):
                 self.visit(operand)
+            case ast.BinOp(left=left, op=ast.Sub(), right=right):
+                self.operands(_without_date([left, right]))
             case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _OPERATORS):
                 names, calls = len(self.names), len(self.calls)
                 self.operands([left, right])
@@ -242,9 +270,8 @@ def _checked(text: str) -> tuple[ast.expr, tuple[str, ...], tuple[str, ...]]:
     except FormulaError:
         raise
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"Cannot read {text!r}. Put a column name with spaces or signs in `backticks`."
-        ) from None
+        advice = keyword_advice(text) or " Put a column name with spaces or signs in `backticks`."
+        raise FormulaError(f"Cannot read {text!r}.{advice}") from None
     return tree, tuple(dict.fromkeys(checker.names)), tuple(checker.calls)
 
 

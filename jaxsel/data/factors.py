@@ -7,10 +7,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from jaxsel.data.arithmetic import Evaluator, Value, as_numbers, function_name, is_categorical
+from jaxsel.data.arithmetic import (
+    Evaluator,
+    Value,
+    as_numbers,
+    function_name,
+    is_categorical,
+    not_a_number,
+)
 from jaxsel.data.expressions import CONTRASTS, STATEFUL, Expression
 from jaxsel.data.frames import SAVED_UNCHECKED
 from jaxsel.data.levels import as_levels, describe_levels, label_codes, places_among, row_places
+from jaxsel.data.times import as_factor
 from jaxsel.exceptions import DataError, listing
 
 
@@ -48,6 +56,9 @@ class FactorEvaluator(Evaluator):
             return self.coded(node)
         value = self.value(node)
         if expression.bare and is_categorical(value):
+            # A trend and a dummy for each date are both likely meanings.
+            if self.learned.levels is None and pd.api.types.is_datetime64_any_dtype(value):
+                raise not_a_number(value)
             return self.categories(value)
         if isinstance(value, dict) or hasattr(value, "__formulaic_metadata__"):
             return value
@@ -95,6 +106,7 @@ class FactorEvaluator(Evaluator):
         return np.asarray(self.value(node)).item()
 
     def categories(self, series: pd.Series, stated: list[Hashable] | None = None) -> pd.Series:
+        series = as_factor(series)
         if self.learned.levels is None:
             if stated is None:
                 self.learned.levels = pd.Categorical(series).remove_unused_categories().dtype

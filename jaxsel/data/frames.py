@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxsel.data.columns import is_numeric, settle
+from jaxsel.data.columns import is_numeric, quoted, settle
 from jaxsel.data.levels import VALUE_LABELS, ValueLabels, label_codes
+from jaxsel.data.times import is_time
 from jaxsel.exceptions import DataError, listing, suggestion
 
 if TYPE_CHECKING:
@@ -55,6 +56,8 @@ def _foreign_column(series: "narwhals.Series") -> object:
     # The order of a polars Categorical is an accident of its rows, so that is read as text.
     if dtype == narwhals.Categorical and not series.implementation.is_polars():
         return series.to_arrow().to_pandas().array
+    if isinstance(dtype, narwhals.Datetime) and dtype.time_zone:
+        return series.to_arrow().to_pandas().array
     if dtype in (narwhals.Int64, narwhals.UInt64) and series.null_count():
         return series.to_arrow().to_pandas(integer_object_nulls=True).to_numpy()
     return series.to_numpy()
@@ -94,7 +97,7 @@ def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
             raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
         if isinstance(frame[name], pd.DataFrame):
             raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
-        if frame[name].dtype.kind in "mMc":
+        if frame[name].dtype.kind == "c":
             raise DataError(f"Column {name!r} holds {frame[name].dtype}. Convert it to numbers.")
         columns[name] = settle(frame[name])
     selected = pd.DataFrame(columns, index=frame.index, copy=False)
@@ -113,7 +116,7 @@ def name_rows(index: pd.Index, mask: np.ndarray) -> str:
 
 def check_not_numbers_as_text(series: pd.Series) -> None:
     """Refuse a text column that is mostly numbers, which would silently become a factor."""
-    if is_numeric(series) or isinstance(series.dtype, pd.CategoricalDtype):
+    if is_numeric(series) or is_time(series) or isinstance(series.dtype, pd.CategoricalDtype):
         return
     present = series.dropna()
     if pd.api.types.infer_dtype(present) == "string":
@@ -128,5 +131,5 @@ def check_not_numbers_as_text(series: pd.Series) -> None:
             cause += f" in {name_rows(present.index, words)}"
         raise DataError(
             f"Column {series.name!r} holds {cause}. Convert it to numbers, "
-            f"or write C({series.name}) if it is a factor."
+            f"or write C({quoted(str(series.name))}) if it is a factor."
         )

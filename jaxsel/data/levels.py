@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.data.columns import is_numeric, settle
+from jaxsel.data.times import TimeType, as_times, is_time, printed, time_type
 from jaxsel.exceptions import DataError, listing
 
 #: The key in `DataFrame.attrs` of the labels of columns that stay numbers: column, label, code.
@@ -51,7 +52,12 @@ def places_among(
     """The place of each wanted value among the levels, or -1. A code stands for its label."""
     places = {level: place for place, level in enumerate(levels)}
     # Intervals and dates are also known by how they print.
-    printed = {str(x): place for x, place in places.items() if not isinstance(x, Real)}
+    texts = {
+        text: place
+        for x, place in places.items()
+        if not isinstance(x, Real)
+        for text in (str(x), printed(x))
+    }
     others: dict[Hashable, int] = {}
     for label, code in codes.items():
         if label in places:
@@ -64,7 +70,7 @@ def places_among(
             return places[value]
         if value in others or isinstance(value, Real):
             return others.get(value, -1)
-        return printed.get(str(value), -1)
+        return texts.get(str(value), texts.get(printed(value), -1))
 
     return np.array([place(value) for value in wanted], int)
 
@@ -115,19 +121,28 @@ class ColumnType:
     Attributes:
         factor: its levels and whether they have an order; None if it held numbers.
         codes: the code of each of its labels.
+        time: its type, if it held dates or periods.
+        written_dates: whether it held dates as text, of which new rows may have others.
     """
 
     factor: pd.CategoricalDtype | None
     codes: Mapping[str, float]
+    time: TimeType | None = None
+    written_dates: bool = False
 
     @classmethod
     def of(cls, series: pd.Series) -> Self:
         if is_numeric(series):
             return cls(None, label_codes(series))
+        if (time := time_type(series)) is not None:
+            return cls(None, {}, time, written_dates=not is_time(series))
         return cls(pd.Categorical(series).dtype, label_codes(series))
 
     def read(self, series: pd.Series) -> pd.Series:
         series = settle(series)
+        if self.time is not None:
+            dates = as_times(series, self.time)
+            return series.astype(object) if self.written_dates and not is_time(series) else dates
         if self.factor is not None:
             return as_levels(series, self.factor, self.codes)
         if not is_numeric(series):

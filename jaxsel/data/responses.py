@@ -13,6 +13,7 @@ from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import is_numeric, name_rows
 from jaxsel.data.levels import ColumnType, label_codes, places_among, row_places
 from jaxsel.data.structure import Response
+from jaxsel.data.times import is_time
 from jaxsel.exceptions import DataError, listing
 
 MOST_CATEGORIES, LARGEST_COUNT = 30, 10**9
@@ -54,6 +55,11 @@ def check_finite(values: np.ndarray, name: str, index: pd.Index) -> None:
 
 
 def numbers(series: pd.Series) -> Coded:
+    if is_time(series):
+        raise DataError(
+            f"{series.name!r} holds dates, where a number is needed. For a length of time, "
+            "subtract one date from another, as in I(end - start)."
+        )
     if not is_numeric(series):
         words = pd.to_numeric(series.astype(object), errors="coerce").isna().to_numpy()
         where = f", but holds {listing(series[words].unique(), 3)} in " if words.any() else ""

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsel.data.arithmetic import as_numbers
 from jaxsel.data.formulas import SmoothTerm
 from jaxsel.data.frames import check_not_numbers_as_text, is_numeric
 from jaxsel.data.responses import check_finite, evaluate
+from jaxsel.data.times import time_type
 from jaxsel.exceptions import DataError
 from jaxsel.latent.smooths import TIE, SmoothData
 
@@ -19,10 +21,10 @@ EDGE_SHARE = 0.05
 
 def covariate(term: SmoothTerm, frame: pd.DataFrame) -> np.ndarray:
     for name in term.covariate.variables:
-        if not is_numeric(frame[name]):
+        if not is_numeric(frame[name]) and time_type(frame[name]) is None:
             check_not_numbers_as_text(frame[name])
             raise DataError(f"{term.text} needs numbers, but {name!r} is not numeric.")
-    return evaluate(term.covariate, frame).to_numpy(float)
+    return np.asarray(as_numbers(evaluate(term.covariate, frame)), float)
 
 
 @dataclass(frozen=True, eq=False)

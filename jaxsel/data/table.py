@@ -17,6 +17,7 @@ from jaxsel.data.levels import row_places
 from jaxsel.data.responses import code_binary, evaluate, numbers, offset_values
 from jaxsel.data.source import Categories, Regressors, SystemColumns
 from jaxsel.data.structure import Structure
+from jaxsel.data.times import as_factor
 from jaxsel.data.weights import ByRow, cluster_codes
 from jaxsel.exceptions import DataError, listing
 from jaxsel.latent.system import JointLaw, SystemData
@@ -114,7 +115,7 @@ class TableSource:
         series = evaluate(expression, self.frame, self.source)
         if levels is None:
             try:
-                codes, found = pd.factorize(series, sort=True)
+                codes, found = pd.factorize(as_factor(series), sort=True)
             except TypeError:
                 codes, found = pd.factorize(series)
             return Categories(codes, tuple(found.tolist()))

@@ -3,11 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy.special import softmax
 
 from jaxsel import priors
+from jaxsel.data import times
 from jaxsel.data.expressions import Expression
 from jaxsel.data.source import Source
+from jaxsel.data.table import TableSource
 from jaxsel.exceptions import check_choice, check_count
 from jaxsel.families import changepoint, linear
 from jaxsel.families.base import Family
@@ -24,7 +27,7 @@ from jaxsel.models.family.model import (
     named_column,
 )
 from jaxsel.models.family.regression import conjugate_prior, regression
-from jaxsel.models.predictors.changepoint import changepoint_predictors
+from jaxsel.models.predictors.changepoint import changepoint_predictors, clock_of
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
@@ -41,7 +44,8 @@ class Changepoint(FamilyModel):
     Args:
         formula: `response ~ regressors`.
         data: a pandas or polars table, or a dict of columns, in any order of time.
-        time: the column that holds the time.
+        time: the column that holds the time: numbers, dates or periods. For dates `changepoint`
+            counts days from the earliest, and the summary gives it as a date.
         kind: "jump", in which every coefficient changes, or "kink", in which the line stays
             continuous and its slope in time changes.
         shortest: the fewest rows in a regime.
@@ -70,12 +74,17 @@ class Changepoint(FamilyModel):
     def expressions(self) -> list[Expression]:
         return [*super().expressions(), self._time]
 
+    def _times(self, rows: Source) -> Array:
+        if isinstance(rows, TableSource) and (clock := clock_of(rows.frame[self._time.text])):
+            return clock.elapsed(rows.frame)  # type: ignore[return-value]
+        return rows.numbers(self._time)
+
     def set_up(self, rows: Source) -> Setup:
         check_choice("kind", self.arguments["kind"], ("jump", "kink"))
         shortest = check_count("shortest", self.arguments["shortest"], 1)
         family = changepoint.Changepoint(self.arguments["kind"] == "kink", shortest)
         (regressors, own, columns), response = regression(rows, self.formula)
-        time = rows.numbers(self._time)
+        time = self._times(rows)
         ends = rows.array_module.sort(time)
         rows.require(
             len(rows) >= 2 * shortest and ends[shortest - 1] < ends[-shortest],
@@ -117,15 +126,29 @@ class Changepoint(FamilyModel):
 
     def changepoint_probabilities(self, posterior: Posterior) -> pd.Series:
         evidences = log_evidences(self)
-        times = pd.Index(np.sort(self.setup.data.time), name=self.arguments["time"])
-        return pd.Series(softmax(evidences), times, name="probability")[evidences > -np.inf]
+        frame, name = self.rows.frame, self._time.text
+        clock = clock_of(frame[name])
+        ends = clock.read(frame).sort_values() if clock else np.sort(self.setup.data.time)
+        chances = pd.Series(softmax(evidences), pd.Index(ends, name=name), name="probability")
+        return chances[evidences > -np.inf]
 
     def findings(self, posterior: Posterior) -> list[str]:
         chances = self.changepoint_probabilities(posterior)
-        return [
-            f"The first regime most probably ends at {chances.idxmax():g}, with probability "
+        clock = clock_of(self.rows.frame[self._time.text])
+        likeliest = times.printed(chances.idxmax()) if clock else f"{chances.idxmax():g}"
+        found = [
+            f"The first regime most probably ends at {likeliest}, with probability "
             f"{chances.max():.3f}. The draws are exact and independent."
         ]
+        if clock:
+            places = chances.cumsum().searchsorted([0.025, 0.5, 0.975])
+            lower, median, upper = map(times.printed, chances.index[places])
+            found.append(
+                f"The changepoint's median is {median}, and its 95% interval is {lower} to "
+                f"{upper}. In the table, time is in {times.unit(clock.dtype)}s since "
+                f"{times.printed(clock.origin)}."
+            )
+        return found
 
     def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         kink = self.arguments["kind"] == "kink"

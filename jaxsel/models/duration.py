@@ -46,8 +46,9 @@ class Duration(FamilyModel):
             comparison such as "status == 2". By default no spell is censored.
         breaks: the times at which the baseline may change, or a number of pieces with about equal
             shares of the events. By default the baseline is constant.
-        entry: the column that holds when each row's interval at risk starts; by default zero. For
-            covariates that vary in time, give a spell a row per interval.
+        entry: the column that holds when each row's interval at risk starts, or a difference
+            such as "I(enrolled - birth)"; by default zero. For covariates that vary in time, give
+            a spell a row per interval.
         subject: the column that names the rows that share one frailty.
         frailty: multiply the hazard by a gamma variable of mean one or, in discrete time, add a
             normal one to the index.
@@ -81,6 +82,8 @@ class Duration(FamilyModel):
         found = {name: named_column(name, text) for name, text in given.items() if text is not None}
         if any(sign in (given["event"] or "") for sign in "=<>"):
             found["event"] = parse_expression(given["event"])
+        if (given["entry"] or "").startswith("I("):
+            found["entry"] = parse_expression(given["entry"])
         return found
 
     def expressions(self) -> list[Expression]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 
+from jaxsel.data.columns import quoted
 from jaxsel.data.formulas import parse_formula
 from jaxsel.data.structure import Response, Structure, binary, censored, continuous, count, ordered
 from jaxsel.data.weights import ByRow
@@ -176,7 +177,7 @@ class Treatment(SystemModel):
         if not set(treatment.variables) <= set(parse_formula(outcome).variables):
             term = treatment.text
             if treatment.bare:
-                term = term if term.isidentifier() else f"`{term}`"
+                term = quoted(term)
                 term = term if selected is None else f"I({term} == {selected!r})"
             elif treatment.calls[:1] != ("I",):
                 term = f"I({term})"

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxsel.data.expressions import Expression
 from jaxsel.data.responses import evaluate
+from jaxsel.data.times import as_factor
 from jaxsel.results.roles import Role
 
 MOST_STEPS, MOST_STEP_LEVELS = 50, 1_000
@@ -198,7 +199,7 @@ def plan_changes(role: Role, training: pd.Series, rows: pd.DataFrame) -> Plan:
     """The effects to report for one variable, whose slope is taken at `rows`."""
     name, values = str(training.name), distinct_values(training)
     if role.factor:
-        return _from_base(values, values.tolist(), name, role)
+        return _from_base(values, as_factor(values).tolist(), name, role)
     if len(values) == 2 and is_dummy(values):
         return Plan([Change(name, values.iloc[[0]], values.iloc[[1]])], [])
     if role.obstacle:

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsel.data.expressions import Expression, parse_expression
 from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import is_numeric
+from jaxsel.data.times import time_type
 
 #: A number that is tested for equality is a code for categories, if it has no more values.
 MOST_CODES = 30
@@ -227,7 +228,10 @@ class Roles:
         moving = reader.any_moves([_tree(factor) for factor in holding if not factor.bare])
         role.smooth = moving or not holding or any(factor.bare for factor in holding)
         coded = role.tested or (role.enumerated and (role.smooth or len(role.steps) > 1))
-        if not is_numeric(series) or (coded and series.nunique() <= MOST_CODES):
+        if time_type(series) is not None and not any(factor.bare for factor in holding):
+            if role.smooth or len(role.steps) > 1:
+                role.obstacle = "it holds dates; for a slope, make a column of the days elapsed"
+        elif not is_numeric(series) or (coded and series.nunique() <= MOST_CODES):
             role.factor = True
         elif coded and role.enumerated:
             role.obstacle = "a factor made from it has no level between its values"

@@ -13,6 +13,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import sparse
 
+from jaxsel.data.times import mean_time, time_type
 from jaxsel.exceptions import DataError, OptionError, listing, suggestion
 from jaxsel.results.changes import is_dummy, known_rows, step_values
 from jaxsel.results.parts import Matrix
@@ -140,8 +141,10 @@ def _has_levels(role: Role) -> bool:
     return role.factor or not (role.smooth or role.obstacle)
 
 
-def _mean(series: pd.Series, weights: np.ndarray) -> float:
+def _mean(series: pd.Series, weights: np.ndarray) -> float | pd.Timestamp | pd.Period:
     known = known_rows(series)
+    if time_type(series) is not None:
+        return mean_time(series[known], weights[known])
     return float(np.average(series[known].to_numpy(float), weights=weights[known]))
 
 

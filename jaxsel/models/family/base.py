@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsel.data.expressions import Expression, column
+from jaxsel.data.expressions import Expression, column, unquoted
 from jaxsel.data.formulas import Formula, parse_formula
 from jaxsel.data.source import Source
 from jaxsel.data.structure import Label
@@ -50,7 +50,7 @@ def plain_formula(text: str, response: bool = True) -> Formula:
 def named_column(argument: str, name: object) -> Expression:
     if not isinstance(name, str):
         raise OptionError(f"{argument}= is the name of a column, not {name!r}.")
-    return column(name)
+    return column(unquoted(name))
 
 
 def coefficient_kinds(equation: object, columns: Iterable[object]) -> dict[str, str]:

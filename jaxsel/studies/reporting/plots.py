@@ -41,9 +41,8 @@ def plot_measure(
     check_choice("measure", measure, [name for name in summary if f"{name}_mcse" in summary])
     unknown = sorted(set(parameters or ()) - set(summary.parameter))
     if unknown:
-        raise OptionError(
-            f"There is no parameter {unknown[0]!r}. {suggestion(unknown[0], summary.parameter.unique())}"
-        )
+        hint = suggestion(unknown[0], summary.parameter.unique())
+        raise OptionError(f"There is no parameter {unknown[0]!r}. {hint}")
     labels = list(parameters or default_parameters(summary, measure))
     if not labels:
         raise OptionError(f"No parameter of this study has a {measure}.")

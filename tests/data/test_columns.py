@@ -166,7 +166,7 @@ def test_arguments_name_a_level_by_code_or_label(stata):
     expected = table().sector.map({"shop": 0, "farm": 1, "mill": 2}).tolist()
     for levels in ([30, 10, 20], ["shop", "farm", "mill"]):
         assert coded(js.OrderedProbit("sector ~ x", stata, levels=levels)) == expected
-        choice = js.MultinomialProbit("sector ~ x", stata, levels=levels).setup.data[3]
+        choice = js.MultinomialProbit("sector ~ x", stata, levels=levels).setup.data.response
         assert choice.tolist() == expected
 
 

@@ -5,15 +5,16 @@ from pathlib import Path
 import pandas as pd
 
 from jaxsel.data.reading.cells import tidy
-from jaxsel.data.reading.formats import reading
+from jaxsel.data.reading.formats import EXCEL, Format, reading
 from jaxsel.data.reading.header import doubt_header, find_header
 from jaxsel.exceptions import DataError, listing, suggestion
 
 
-def _grid(path: Path, sheet: str | None) -> pd.DataFrame:
-    with reading(path, "an Excel workbook"), path.open("rb") as file:
+def _grid(path: Path, kind: Format, sheet: str | None) -> pd.DataFrame:
+    engine = "openpyxl" if kind == EXCEL else "calamine"
+    with reading(path, kind.name), path.open("rb") as file:
         sheets = pd.read_excel(
-            file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+            file, sheet_name=None, header=None, dtype=object, na_filter=False, engine=engine
         )
     if sheet is not None:
         if sheet not in sheets:
@@ -29,8 +30,8 @@ def _grid(path: Path, sheet: str | None) -> pd.DataFrame:
     return sheets[filled[0]]
 
 
-def read_excel(path: Path, sheet: str | None, decimal: str | None) -> pd.DataFrame:
-    grid = _grid(path, sheet)
+def read_excel(path: Path, kind: Format, sheet: str | None, decimal: str | None) -> pd.DataFrame:
+    grid = _grid(path, kind, sheet)
     # Excel's errors, such as #DIV/0!, arrive as NaN.
     rows = [["NaN" if pd.isna(cell) else str(cell) for cell in row] for row in grid.to_numpy()]
     lines = range(1, len(rows) + 1)

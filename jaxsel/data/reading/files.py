@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxsel.data.reading import formats
+from jaxsel.data.reading import formats, spss_sas
 from jaxsel.data.reading.excel import read_excel
 from jaxsel.data.reading.text import read_text
 from jaxsel.data.stata import read_stata
 from jaxsel.exceptions import DataError, OptionError
 
-_TEXT_OPTIONS = ("encoding", "separator", "decimal")
+_WORKBOOKS = (formats.EXCEL, formats.OLD_EXCEL)
 _TYPED_READERS = {
     formats.STATA: read_stata,
     formats.PARQUET: pd.read_parquet,
@@ -19,12 +19,19 @@ _TYPED_READERS = {
 }
 
 
+def _options_of(kind: formats.Format) -> tuple[str, ...]:
+    if kind in _WORKBOOKS:
+        return "sheet", "decimal"
+    if kind in _TYPED_READERS or kind == formats.SPSS_PORTABLE:
+        return ()
+    return ("encoding",) if kind in spss_sas.READERS else ("encoding", "separator", "decimal")
+
+
 def _check_options(given: dict[str, str | None], kind: formats.Format, name: str) -> None:
-    accepted = ("sheet", "decimal") if kind == formats.EXCEL else _TEXT_OPTIONS
     for option, value in given.items():
         if value is None:
             continue
-        if kind in _TYPED_READERS or option not in accepted:
+        if option not in _options_of(kind):
             raise OptionError(f"{option}= has no effect on {name!r}. Leave it out.")
         if not isinstance(value, str):
             raise OptionError(f"{option}= takes text in quotes, not {value!r}.")
@@ -43,7 +50,7 @@ def read_data(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel (.xlsx), Stata (.dta), Parquet or Feather file.
+    """Read a CSV, TSV, Excel, Stata, SPSS, SAS, Parquet or Feather file.
 
     Encodings, separators, decimal commas, titles above the header, blank rows and stray spaces are
     detected. Where a file is ambiguous, the error names the option that settles it. A last row of
@@ -51,7 +58,8 @@ def read_data(
 
     Args:
         path: the file.
-        encoding, separator: of a text file.
+        encoding: of a text, SPSS or SAS file.
+        separator: of a text file.
         decimal: "." or ",".
         sheet: of a workbook with data on several.
     """
@@ -64,8 +72,11 @@ def read_data(
     kind = formats.format_of(path)
     given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
     _check_options(given, kind, path.name)
-    if kind == formats.EXCEL:
-        return read_excel(path, sheet, decimal)
+    if kind in _WORKBOOKS:
+        return read_excel(path, kind, sheet, decimal)
+    if kind in spss_sas.READERS:
+        with formats.reading(path, kind.name):
+            return spss_sas.read_spss_or_sas(path, kind, encoding)
     if kind in _TYPED_READERS:
         with formats.reading(path, kind.name):
             return _TYPED_READERS[kind](path)

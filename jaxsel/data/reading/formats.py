@@ -28,6 +28,11 @@ class Format(NamedTuple):
 TEXT = Format("text", ())
 EXCEL = Format("an Excel workbook", (".xlsx", ".xlsm"))
 STATA = Format("a Stata file", (".dta",), rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\x00")
+OLD_EXCEL = Format("an old or password-protected Excel workbook", (".xls",), rb"\xd0\xcf\x11\xe0")
+SPSS = Format("an SPSS file", (".sav", ".zsav"), rb"\$FL[23]@")
+SPSS_PORTABLE = Format("a portable SPSS file", (".por",))
+SAS = Format("a SAS file", (".sas7bdat",), rb"\0{12}\xc2\xea\x81\x60")
+SAS_TRANSPORT = Format("a SAS transport file", (".xpt",), rb"HEADER RECORD\*{7}")
 PARQUET = Format("a Parquet file", (".parquet",), rb"PAR1\x15")
 FEATHER = Format("a Feather file", (".feather", ".arrow"), rb"ARROW1\0|FEA1\0")
 GZIP = Format("a gzip archive", (), rb"\x1f\x8b")
@@ -38,15 +43,16 @@ ARCHIVES = (GZIP, BZIP2, XZ, ZIP)
 
 _SAVE = "Save it as CSV, .xlsx, .dta or Parquet."
 _FROM_R = "In R, save the data frame with write.csv() or haven::write_dta()."
+_BESIDE = "Read the .sas7bdat file beside it."
 _UNPACK = "Unpack it first."
 _OPEN_DOCUMENT = Format("an OpenDocument spreadsheet", (".ods",), remedy=_SAVE)
 _BINARY_EXCEL = Format("a binary Excel workbook", (".xlsb",), remedy=_SAVE)
 _FORMATS = (
     *(EXCEL, STATA, PARQUET, FEATHER, *ARCHIVES, _OPEN_DOCUMENT, _BINARY_EXCEL),
+    *(OLD_EXCEL, SPSS, SPSS_PORTABLE, SAS, SAS_TRANSPORT),
     Format("an R data file", (".rdata", ".rda", ".rds"), rb"RD[ABX][23]\n|X\n\0\0\0", _FROM_R),
-    Format("an old or password-protected Excel workbook", (".xls",), rb"\xd0\xcf\x11\xe0", _SAVE),
-    Format("an SPSS file", (".sav", ".zsav", ".por"), rb"\$FL[23]@", _SAVE),
-    Format("a SAS file", (".sas7bdat", ".xpt"), rb"\0{12}\xc2\xea\x81|HEADER RECORD\*{7}", _SAVE),
+    Format("a SAS catalogue of labels", (".sas7bcat",), rb"\0{12}\xc2\xea\x81\x63", _BESIDE),
+    Format("a SAS CPORT file", (".cpt", ".stc"), rb"\*\*COMPRESSED\*\* ", _SAVE),
     Format("a MATLAB file", (".mat",), rb"MATLAB \d\.\d MAT-file", _SAVE),
     Format("an HDF5 or netCDF file", (".h5", ".hdf5", ".nc"), rb"\x89HDF|CDF[\x01\x02]", _SAVE),
     Format("a NumPy file", (".npy", ".npz"), rb"\x93NUMPY", _SAVE),
@@ -76,6 +82,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         yield
     except (JaxselError, Warning):
         raise
+    except ImportError as error:
+        raise DataError(
+            f"Cannot read {str(path)!r} until a package is installed: {error}"
+        ) from None
     except PermissionError:
         raise DataError(
             f"Cannot read {str(path)!r}: permission is denied. Close any program that has it open."

@@ -20,6 +20,7 @@ from jaxsel.exceptions import DataError, DataWarning, warn
 from jaxsel.latent.responses import Rule
 from jaxsel.latent.smooths import Smooth
 from jaxsel.latent.system import JointLaw, Layout, SystemData, by_equation
+from jaxsel.numerics.dummies import keep_sparse_form
 
 
 def padded_length(rows: int) -> int:
@@ -291,13 +292,13 @@ def _equation_design(
     encoding, matrix = encode(formula, used if rows.all() else used[rows], source)
     transform = whitening(matrix, encoding.columns, name)
     white = transform.T @ matrix.T
-    del matrix
     if rule.two_sided and np.sum(np.mean(white, axis=1) ** 2) < 1 - 1e-8:
         raise DataError(
             f"Ordered equation {name!r} needs an intercept: its first cutpoint is zero."
         )
     regressors = _aligned_zeros((len(white), padded_length(len(frame))))
     regressors[:, np.flatnonzero(rows)] = white
+    keep_sparse_form(regressors, matrix, np.flatnonzero(rows))
     values = np.zeros(len(frame))
     values[rows] = coded.values
     offset = np.zeros(len(frame))

@@ -17,8 +17,9 @@ from jax import Array
 
 from jaxsel.latent.blocks import Block
 from jaxsel.numerics import linalg
-from jaxsel.numerics.arrays import namespace
+from jaxsel.numerics.arrays import namespace, on_host
 from jaxsel.numerics.blocks import sum_over_blocks
+from jaxsel.numerics.dummies import has_sparse_form, sparse_form
 from jaxsel.numerics.elementary import stored
 from jaxsel.numerics.rowwise import rowwise
 
@@ -108,11 +109,17 @@ def arguments_of(blocks: Sequence[Block]) -> list[Argument]:
     return found
 
 
+def _index(coefficients: Array, regressors: Array) -> Array:
+    if has_sparse_form(regressors) and on_host(coefficients):
+        return sparse_form(regressors).index(coefficients)  # type: ignore[arg-type, return-value]
+    return coefficients @ regressors
+
+
 def argument_values(arguments: Sequence[Argument], position: Array) -> list[Array]:
     values, start = [], 0
     for regressors, offset in arguments:
         stop = start + (1 if regressors is None else len(regressors))
-        value = position[start] if regressors is None else position[start:stop] @ regressors
+        value = position[start] if regressors is None else _index(position[start:stop], regressors)
         values.append(value if offset is None else value + offset)
         start = stop
     return values
@@ -130,7 +137,13 @@ def by_parameter(arguments: Sequence[Argument], slopes: Sequence[Array]) -> Arra
 def _total(argument: Argument, terms: Array) -> Array:
     if argument.regressors is None:
         return (terms @ namespace(terms).ones_like(terms))[None]
+    if has_sparse_form(argument.regressors) and on_host(terms):
+        return sparse_form(argument.regressors).total(terms)  # type: ignore[arg-type, return-value]
     return argument.regressors @ terms
+
+
+def _any_sparse(arguments: Sequence[Argument]) -> bool:
+    return any(has_sparse_form(argument.regressors) for argument in arguments)
 
 
 def cross_total(first: Argument, terms: Array, second: Argument) -> Array:
@@ -139,6 +152,9 @@ def cross_total(first: Argument, terms: Array, second: Argument) -> Array:
         return _total(first, terms)[:, None]
     if first.regressors is None:
         return _total(second, terms)[None]
+    if _any_sparse([first, second]) and on_host(terms):
+        left, right = sparse_form(first.regressors), sparse_form(second.regressors)  # type: ignore[arg-type]
+        return left.gram(terms, right)  # type: ignore[arg-type, return-value]
     return linalg.gram(first.regressors, terms, second.regressors)
 
 
@@ -181,7 +197,8 @@ class RowLikelihood(Generic[Rows]):
             values = argument_values(arguments, position)
             return _assemble(arguments, rowwise(self.expand, self.log_rows, values, weight, rows))
 
-        return sum_over_blocks(total, (self.arguments, self.rows, self.weight))
+        whole = self.arguments, self.rows, self.weight
+        return total(whole) if _any_sparse(self.arguments) else sum_over_blocks(total, whole)
 
     def scores(self, position: Array) -> Array:
         """Each row's unweighted gradient, of shape (parameters, rows)."""

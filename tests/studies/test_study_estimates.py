@@ -36,9 +36,14 @@ def test_separated_replications_fail_just_where_fit_refuses_them():
         ]
     )
     assert 10 < separated.sum() < 90
+    np.testing.assert_array_equal(result["ml"]["status"] == Status.FAILED, separated)
     for rows in result.values():
-        np.testing.assert_array_equal(rows["status"] == Status.FAILED, separated)
         assert np.isnan(rows["estimate"][separated]).all()
+        assert (rows["status"][separated] == Status.FAILED).all()
+    # Close to separation the Mills ratio is almost zero on every row, and lambda has no estimate.
+    for number in np.flatnonzero((result["twostep"]["status"] == Status.FAILED) & ~separated):
+        with pytest.raises(js.EstimationError, match="Mills"):
+            js.Heckman(data=study.data_set(0, int(number)), **HECKMAN).fit("twostep")
     with pytest.raises(js.EstimationError, match="perfectly"):
         js.Heckman(data=study.data_set(0, int(separated.argmax())), **HECKMAN).fit()
 
@@ -112,13 +117,15 @@ def test_whitening_leaves_a_posterior_with_a_stated_prior_as_it_is(estimator, x6
 
     @jax.jit
     def differences(columns):
-        plain, white = own.prepare(columns), own.prepare(columns, whiten=True)
+        plain, white = own.prepare(columns).problem, own.prepare(columns, whiten=True).problem
 
         def difference(step):
             point = plain.family.start(white.data) + step
             same = plain.family.point_at(plain.family.natural(point, white.data), plain.data)
             density = plain.family.log_density
-            return density(point, white.data, white.prior) - density(same, plain.data, plain.prior)
+            return density(point, white.data, white.sampler.prior) - density(
+                same, plain.data, plain.sampler.prior
+            )
 
         return jax.lax.map(difference, jnp.array([0.0, 0.1, -0.3]))
 

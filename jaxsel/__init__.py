@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from jaxsel.priors import Prior
     from jaxsel.results.comparison import compare
     from jaxsel.results.fit import Fit
+    from jaxsel.results.nested import lr_test
     from jaxsel.results.plots import plot_coefficients
     from jaxsel.results.posterior import Posterior
     from jaxsel.results.tables import side_by_side
@@ -71,6 +72,7 @@ _EXPORTS = {
     "priors": ("Prior",),
     "models.system.errors": ("DirichletProcess", "Mixture"),
     "results.comparison": ("compare",),
+    "results.nested": ("lr_test",),
     "results.fit": ("Fit",),
     "results.posterior": ("Posterior",),
     "studies.run": ("replication_data", "run"),

@@ -98,6 +98,10 @@ class Duration(FamilyModel):
             raise OptionError("With entry= and a frailty, name the rows of one spell by subject=.")
         return duration.Duration(**options)
 
+    def ratio_kinds(self) -> dict[str, str]:
+        """In discrete time the link is a probit, whose coefficients are no log ratios."""
+        return {} if self.arguments["discrete"] else {"outcome": "hazard"}
+
     def _edges(self, rows: Source, exit: Array, event: Array) -> np.ndarray:
         breaks = [] if self.arguments["breaks"] is None else self.arguments["breaks"]
         if type(breaks) is int and 1 <= breaks <= MOST_PIECES and rows.array_module is np:

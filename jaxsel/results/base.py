@@ -9,17 +9,18 @@ from jaxsel.exceptions import OptionError, warn
 from jaxsel.results.cautions import Doubt as Doubt
 from jaxsel.results.described import HasTreatmentEffects
 from jaxsel.results.presentation import Presentation
+from jaxsel.results.ratios import Ratios
 from jaxsel.results.storage import write_result
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Presentation):
+class Result(Presentation, Ratios):
     """The result of estimating a model.
 
     Attributes:
         model: the model that was estimated.
         method: the estimator or sampler.
-        kinds: label -> coefficient, sigma, rho, cutpoint, nu or derived, in reported order.
+        kinds: label -> coefficient, sigma, rho, cutpoint, nu, ratio or derived, as reported.
         nobs: rows used.
         doubts: reasons for caution; each was issued as a warning.
         notes: findings and explanations, as the summary words them.

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 from jaxsel.exceptions import OptionError
 
 #: Parameter kind -> the name of its unbounded scale.
-SCALES = {"rho": "atanh", "sigma": "log", "nu": "log"}
+SCALES = {"rho": "atanh", "sigma": "log", "nu": "log", "ratio": "log"}
 
 
 def check_level(level: float) -> None:
@@ -38,7 +38,7 @@ def wald_interval(
 
 
 def wald_z(kind: str, value: ArrayLike, std_error: ArrayLike) -> np.ndarray:
-    """The z statistic for a value of zero; NaN for parameters that cannot be zero."""
+    """The z statistic for zero, or a ratio of one; NaN for parameters that cannot be zero."""
     centre, spread = unbounded(kind, value, std_error)
     with np.errstate(all="ignore"):
         return centre / spread * (np.nan if kind in ("sigma", "nu", "cutpoint") else 1.0)

@@ -18,6 +18,7 @@ from jaxsel.results.intervals import check_level
 from jaxsel.results.margins import marginal_effects
 from jaxsel.results.prediction import Prediction
 from jaxsel.results.scenario import At, scenario_at, taken
+from jaxsel.results.terms import labels_of_term
 from jaxsel.results.uncertainty import row_slices
 
 Hypothesis = str | Iterable[str] | Mapping[str, float] | Derivation
@@ -33,7 +34,7 @@ class PostEstimation(Estimated):
         return self.model
 
     def _predictor(self, kind: str | None, equation: str | None, category: Hashable) -> Prediction:
-        if set(self.kinds.values()) == {"derived"}:
+        if set(self.kinds.values()) <= {"derived", "ratio"}:
             raise OptionError("This needs the result of the model itself, not a derived one.")
         model = self._predicting
         return model.predictor(self, kind or model.default_kind, equation, category)
@@ -168,7 +169,15 @@ class PostEstimation(Estimated):
             gaps = self.derive(hypothesis)
             return gaps.params.to_numpy(), gaps.cov.to_numpy()
         listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-        values = listed if isinstance(listed, Mapping) else dict.fromkeys(listed, 0.0)
+        if isinstance(listed, Mapping):
+            values = listed
+        else:
+            named = [labels_of_term(name, self.kinds) or [name] for name in listed]
+            values = {
+                label: 1.0 if self.kinds.get(label) == "ratio" else 0.0
+                for labels in named
+                for label in labels
+            }
         numbers = Labelled({label: place for place, label in enumerate(self.kinds)})
         places = np.array([numbers[label] for label in values], int)
         if any(isinstance(value, str) or np.ndim(value) for value in values.values()):
@@ -181,7 +190,9 @@ class PostEstimation(Estimated):
 
         Args:
             hypothesis: a label or several, which are zero under the null; a dict of values by
-                label; or a function as for `derive`, all of whose results are zero.
+                label; or a function as for `derive`, all of whose results are zero. In place of a
+                label, "outcome[region]" stands for all the columns of that term, and "region" for
+                those in every equation.
         """
         gaps, covariance = self._gaps(hypothesis)
         with np.errstate(invalid="ignore", divide="ignore"):

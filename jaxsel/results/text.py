@@ -49,7 +49,7 @@ def render(
     groups: dict[str, list[tuple[str, str]]] = {}
     for label in table.index:
         equation, _, term = label.partition("[")
-        grouped = kinds[label] == "coefficient" and term.endswith("]")
+        grouped = kinds[label] in ("coefficient", "ratio") and term.endswith("]")
         groups.setdefault(equation if grouped else "", []).append(
             (f"  {term[:-1]}" if grouped else label, label)
         )

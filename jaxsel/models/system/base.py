@@ -127,6 +127,12 @@ class StatedSystem(Model):
             for name, kind in labels
         ]
 
+    def ratio_kinds(self) -> dict[str, str]:
+        """By equation, what its coefficients are the log ratios of."""
+        words = {"logit": "odds", "cloglog": "hazard", "count": "rate"}
+        forms = {name: own.link or own.kind for name, own in self.stated.equations.items()}
+        return {name: words[form] for name, form in forms.items() if form in words}
+
     def notes(self) -> list[str]:
         return parts.notes(self.design.layout, self.errors.mixture is not None)
 

@@ -1,0 +1,71 @@
+"""The likelihood-ratio test of two fits."""
+
+import math
+
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxsel.exceptions import IdentificationWarning, OptionError, listing, warn
+from jaxsel.results.fit import Fit
+from jaxsel.results.likelihoods import check_comparable
+
+#: A climb to the edge of a range, such as an infinite nu, ends at most this far below it.
+_SHORTFALL = 1e-2
+
+
+def _check_usable(name: str, fit: Fit) -> None:
+    if not isinstance(fit, Fit) or math.isnan(fit.loglik):
+        raise OptionError(
+            f"The {name} result is no maximum-likelihood fit. For posteriors, use js.compare."
+        )
+    if not fit.converged:
+        raise OptionError(f"The {name} fit did not converge, so its likelihood is no maximum.")
+    if fit.cov_type not in ("hessian", "opg"):
+        raise OptionError(
+            f"The {name} fit has standard errors ({fit.cov_type}) that allow for a wrong "
+            "likelihood, and this test does not. Use wald_test(), or the default errors."
+        )
+
+
+def _on_edge(smaller: Fit, larger: Fit) -> list[str]:
+    """The larger model's own parameters whose null value is an end of their range."""
+    scales = {label for label, kind in larger.kinds.items() if kind in ("nu", "sigma")}
+    return [label for label in larger.kinds if label in scales and label not in smaller.kinds]
+
+
+def _upper_tail(df: int, statistic: float) -> float:
+    if df == 0:
+        return float(statistic < 1e-8)
+    return float(chdtrc(df, statistic))
+
+
+def lr_test(first: Fit, second: Fit) -> pd.Series:
+    """The likelihood-ratio test of the smaller model, with its statistic, df and p_value.
+
+    The fits may come in either order. The smaller must be a special case of the larger. If it lacks
+    nu or a variance, the null law is an equal mixture of chi-squared laws with df and df - 1.
+    """
+    _check_usable("first", first)
+    _check_usable("second", second)
+    check_comparable({"the first fit": first, "the second fit": second})
+    smaller, larger = sorted([first, second], key=lambda fit: fit.parameter_count)
+    df = larger.parameter_count - smaller.parameter_count
+    statistic = 2 * (larger.loglik - smaller.loglik)
+    if df == 0 or statistic < -_SHORTFALL:
+        raise OptionError(
+            "Neither model is a special case of the other: they have as many parameters, or the "
+            "larger fits worse, perhaps at a lower maximum. Use js.compare for AIC and BIC."
+        )
+    estimated = smaller.std_errors.dropna().index
+    strangers = [label for label in estimated if label not in larger.kinds]
+    if strangers:
+        message = f"The smaller model has {listing(strangers)}, which the larger lacks. The test "
+        warn(IdentificationWarning(message + "holds only if it is a special case all the same."))
+    edges, statistic = _on_edge(smaller, larger), max(statistic, 0.0)
+    p_value = _upper_tail(df, statistic)
+    if edges:
+        p_value = (p_value + _upper_tail(df - 1, statistic)) / 2
+    if len(edges) > 1:
+        message = f"The null puts {listing(edges)} at the edge of their ranges, so the p-value is "
+        warn(IdentificationWarning(message + "too large: the test is conservative."))
+    return pd.Series({"statistic": statistic, "df": df, "p_value": p_value})

@@ -1,0 +1,55 @@
+"""Odds, hazard and rate ratios: the exponentials of coefficients that are their logarithms."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Protocol, Self, runtime_checkable
+
+import jax.numpy as jnp
+
+from jaxsel.exceptions import OptionError
+from jaxsel.results.estimated import Estimated
+
+_HOLDERS = {
+    "odds": "js.Logit",
+    "hazard": "js.Duration in continuous time and js.CLogLog",
+    "rate": "an equation for a count",
+}
+
+
+@runtime_checkable
+class HasRatios(Protocol):
+    def ratio_kinds(self) -> Mapping[str, str]:
+        """By equation, what its coefficients are the log ratios of: odds, hazard or rate."""
+
+
+class Ratios(Estimated):
+    def _ratios(self, kind: str) -> Self:
+        kinds = self.model.ratio_kinds() if isinstance(self.model, HasRatios) else {}
+        labels = [
+            label
+            for label, own in self.kinds.items()
+            if own == "coefficient"
+            and kinds.get(label.partition("[")[0]) == kind
+            and not label.endswith("[Intercept]")
+        ]
+        if not labels:
+            raise OptionError(
+                f"No coefficient here is the logarithm of {kind} ratios, as in {_HOLDERS[kind]}. "
+                "Use margins() for effects on a prediction."
+            )
+        places = self.params.index.get_indexer(labels)
+        ratios = self.transform(lambda vector: jnp.exp(vector[places]), labels)
+        note = f"{kind.capitalize()} ratios. A ratio of one is no effect."
+        return replace(ratios, kinds=dict.fromkeys(labels, "ratio"), notes=(note, *ratios.notes))
+
+    def odds_ratios(self) -> Self:
+        """The result for exp(b) of a logit, without the intercept. Tests are of a ratio of one."""
+        return self._ratios("odds")
+
+    def hazard_ratios(self) -> Self:
+        """As `odds_ratios`, for a duration or a complementary log-log; given any frailty."""
+        return self._ratios("hazard")
+
+    def rate_ratios(self) -> Self:
+        """As `odds_ratios`, for the mean of a count were it always observed."""
+        return self._ratios("rate")

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsel.data.bounded import code_rows, warn_of_idle_limits
 from jaxsel.data.encoding import Encoding, check_levels_present, encode
 from jaxsel.data.factors import check_comparisons
 from jaxsel.data.frames import select_columns
 from jaxsel.data.identification import separating_columns, whitening
-from jaxsel.data.responses import Coded, code_response, evaluate, known_offset, offset_values
+from jaxsel.data.responses import Coded, evaluate, known_offset, offset_values
 from jaxsel.data.smooths import SmoothDesign, smooth_designs
-from jaxsel.data.structure import Label, Response, Structure
-from jaxsel.exceptions import DataError, DataWarning, warn
-from jaxsel.latent.responses import Rule
+from jaxsel.data.structure import Label, Structure
+from jaxsel.exceptions import DataError
+from jaxsel.latent.responses import Interval, Rule
 from jaxsel.latent.smooths import Smooth
 from jaxsel.latent.system import JointLaw, Layout, SystemData, by_equation
 from jaxsel.numerics.dummies import keep_sparse_form
@@ -50,6 +51,7 @@ class EquationDesign:
         scale: what the engine's response is divided by.
         smooths: its smooth terms.
         offset: added to its index, in the user's units; zero where it is not observed.
+        limits: each row's, if it is censored by row; infinite where it is not observed.
     """
 
     encoding: Encoding
@@ -62,6 +64,11 @@ class EquationDesign:
     scale: float
     smooths: tuple[SmoothDesign, ...] = ()
     offset: np.ndarray | None = None
+    limits: tuple[np.ndarray, np.ndarray] | None = None
+
+    def encoded(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's response and side, as the rule encodes them, in the user's units."""
+        return self.rule.within(self.limits).encode(self.values)
 
     def observed_regressors(self) -> np.ndarray:
         whole = self.regressors[:, : len(self.observed)]
@@ -70,8 +77,10 @@ class EquationDesign:
     def separating_columns(self) -> list[str]:
         """The regressors that together predict some rows perfectly; none as a rule."""
         values = self.values[self.observed]
-        sides = self.rule.encode(values)[1]
-        if self.rule.two_sided:
+        sides = self.encoded()[1][self.observed]
+        if isinstance(self.rule, Interval):
+            sides = self.rule.open_sides(values)
+        elif self.rule.two_sided:
             sides = 1.0 * (values == values.max()) - (values == 0)
         elif self.rule.noisy:
             sides = -1.0 * (values == 0)
@@ -118,7 +127,9 @@ class Design:
         levels = {name: len(e.levels) for name, e in self.equations.items()}
         layout, names = self.structure.layout(sizes, levels, self.law), list(self.equations)
         terms = tuple(Smooth(names.index(t.equation), len(t.points)) for t in self.smooths)
-        return replace(layout, smooths=terms)
+        pairs = zip(layout.equations, self.equations.values(), strict=True)
+        equations = tuple(replace(stated, rule=own.rule) for stated, own in pairs)
+        return replace(layout, equations=equations, smooths=terms)
 
     @property
     def smooths(self) -> tuple[SmoothDesign, ...]:
@@ -146,7 +157,7 @@ class Design:
         """What each row's log-likelihood gains on the way back to the user's units."""
         total = np.zeros(len(self.frame))
         for e in self.equations.values():
-            total -= np.log(e.scale) * (e.observed & (e.rule.encode(e.values)[1] == 0))
+            total -= np.log(e.scale) * (e.observed & (e.encoded()[1] == 0))
         return total
 
     @cached_property
@@ -155,7 +166,7 @@ class Design:
         extra = padded_length(len(self.frame)) - len(self.frame)
         fields: list[list[Any]] = [[], [], [], []]
         for e in self.equations.values():
-            response, side = e.rule.encode(e.values)
+            response, side = e.encoded()
             rows = (response * e.observed / e.scale, side * e.observed, e.observed)
             for field, array in zip(
                 fields, (e.regressors, *(np.pad(r, (0, extra)) for r in rows)), strict=True
@@ -225,7 +236,9 @@ def _read_responses(
             coded = _code(structure, name, frame, observed[name], missing)
             selects[name] = np.zeros(len(frame), bool)
             rule = response.rule()
-            selects[name][observed[name]] = rule.selects(rule.encode(coded.values)[1])
+            selects[name][observed[name]] = rule.selects(
+                rule.within(coded.limits).encode(coded.values)[1]
+            )
     return keep, observed, +Counter({column: int(rows.sum()) for column, rows in missing.items()})
 
 
@@ -238,16 +251,19 @@ def _code(
         raise DataError(f"Equation {name!r} is observed on no row.{cause}")
     gated = name == "selection" and structure.short_labels
     series = _response_series(structure, name, frame)[rows]
-    return code_response(structure.equations[name], series, gated)
+    response = structure.equations[name]
+    return code_rows(response, series, frame.loc[rows, list(response.limit_variables)], gated)
 
 
 def _response_scale(
-    name: str, rule: Rule, values: np.ndarray, regressors: np.ndarray, offset: np.ndarray
+    name: str, rule: Rule, coded: Coded, regressors: np.ndarray, offset: np.ndarray
 ) -> float:
     """The residual standard deviation of a response with a scale, and else one."""
     if rule.discrete:
         return 1.0
-    response, sides = rule.encode(values)
+    if isinstance(rule, Interval):
+        return rule.unit
+    response, sides = rule.within(coded.limits).encode(coded.values)
     if np.sum(sides == 0) <= len(regressors):
         raise DataError(
             f"Equation {name!r} has {np.sum(sides == 0)} uncensored rows, too few for its "
@@ -262,20 +278,6 @@ def _response_scale(
     return 1.0 if rule.noisy else spread * largest
 
 
-def _warn_of_idle_limits(name: str, response: Response, values: np.ndarray) -> None:
-    for side, limit, nearest in (
-        ("lower", response.lower, values.min()),
-        ("upper", response.upper, values.max()),
-    ):
-        if limit is not None and nearest != limit:
-            warn(
-                DataWarning(
-                    f"{side}={limit!r} censors no row of equation {name!r}: the nearest response "
-                    f"is {float(nearest)!r}. Correct the limit, or set {side}=None."
-                )
-            )
-
-
 def _equation_design(
     structure: Structure,
     name: str,
@@ -287,12 +289,15 @@ def _equation_design(
     response = structure.equations[name]
     coded = _code(structure, name, frame, rows, missing)
     rule, formula = response.rule(len(coded.levels)), response.parsed
+    if isinstance(rule, Interval):
+        # A unit that the edges alone decide lets other data sets share the compiled code.
+        rule = replace(rule, unit=rule.typical_width)
     check_levels_present(formula, frame, rows, name)
     used = frame[list(formula.variables)]
     encoding, matrix = encode(formula, used if rows.all() else used[rows], source)
     transform = whitening(matrix, encoding.columns, name)
     white = transform.T @ matrix.T
-    if rule.two_sided and np.sum(np.mean(white, axis=1) ** 2) < 1 - 1e-8:
+    if rule.two_sided and rule.discrete and np.sum(np.mean(white, axis=1) ** 2) < 1 - 1e-8:
         raise DataError(
             f"Ordered equation {name!r} needs an intercept: its first cutpoint is zero."
         )
@@ -304,8 +309,12 @@ def _equation_design(
     offset = np.zeros(len(frame))
     if formula.offsets:
         offset[rows] = offset_values(formula, used[rows], source)
-    scale = _response_scale(name, rule, coded.values, white, offset[rows])
-    _warn_of_idle_limits(name, response, coded.values)
+    scale = _response_scale(name, rule, coded, white, offset[rows])
+    warn_of_idle_limits(name, response, coded)
+    limits = None
+    if coded.limits is not None:
+        limits = np.full(len(frame), -np.inf), np.full(len(frame), np.inf)
+        limits[0][rows], limits[1][rows] = coded.limits
     smooths = smooth_designs(name, formula.smooths, frame, rows, regressors)
     return EquationDesign(
         encoding,
@@ -318,6 +327,7 @@ def _equation_design(
         scale,
         smooths,
         offset if formula.offsets else None,
+        limits,
     )
 
 
@@ -335,6 +345,7 @@ def build_design(
     formulas = [response.parsed for response in structure.equations.values()]
     names = [name for f in formulas for name in (f.response.variables if f.response else ())]
     names += [name for f in formulas for name in f.variables]
+    names += [name for own in structure.equations.values() for name in own.limit_variables]
     source = select_columns(data, filter(None, [*names, weight_column]))
     if source.empty:
         raise DataError("The data have no rows.")

@@ -175,6 +175,15 @@ def _read_terms(text: str, response: Expression | None, right: str) -> Formula:
     return Formula(text, response, terms, for_lookup(linear), labelled, smooths, doubts, offsets)
 
 
+def row_expression(text: str, role: str) -> Expression:
+    """A column, or arithmetic on columns."""
+    # Names such as R's "log.wage" are columns here, as they are on the right side.
+    found = column(text) if re.fullmatch(r"[^\W\d][\w.]*", text) else parse_expression(text)
+    if not (found.rowwise and found.variables):
+        raise FormulaError(f"The {role} {text!r} must be a column, or arithmetic on columns.")
+    return found
+
+
 def parse_formula(text: str) -> Formula:
     """Read `response ~ terms`. The response may be left out, or be an expression."""
     if not isinstance(text, str):
@@ -194,9 +203,4 @@ def _parse_formula(text: str) -> Formula:
     if len(tildes) != 1 or not text[tildes[0] + 1 :].strip():
         raise FormulaError(f"{text!r} is not a formula of the form 'y ~ x1 + x2'.")
     left, right = text[: tildes[0]].strip(), text[tildes[0] + 1 :]
-    # Names such as R's "log.wage" are columns here, as they are on the right side.
-    response = column(left) if re.fullmatch(r"[^\W\d][\w.]*", left) else None
-    response = response or (parse_expression(left) if left else None)
-    if response and not (response.rowwise and response.variables):
-        raise FormulaError(f"The response {left!r} must be a column, or arithmetic on columns.")
-    return _read_terms(text, response, right)
+    return _read_terms(text, row_expression(left, "response") if left else None, right)

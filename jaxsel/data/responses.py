@@ -12,6 +12,7 @@ from jaxsel.data.factors import check_comparisons
 from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import is_numeric, name_rows
 from jaxsel.data.levels import ColumnType, label_codes, places_among, row_places
+from jaxsel.data.limits import Limit
 from jaxsel.data.structure import Response
 from jaxsel.data.times import is_time
 from jaxsel.exceptions import DataError, listing
@@ -25,6 +26,8 @@ class Coded(NamedTuple):
 
     values: np.ndarray
     levels: tuple = ()
+    #: Each row's lower and upper limit, if the response is censored by row.
+    limits: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def evaluate(
@@ -182,12 +185,17 @@ def _ordered(series: pd.Series, levels: tuple | None) -> Coded:
     return Coded(row_places(series, levels).astype(float), levels)
 
 
-def _censored(series: pd.Series, lower: float | None, upper: float | None) -> pd.Series:
+def _censored(series: pd.Series, lower: Limit, upper: Limit) -> pd.Series:
     # log(0) is censored like any other value below the limit.
     series = series.astype(float).clip(lower, upper)
     for limit in (lower, upper):
         # A limit taken from a float32 column, as by y.min(), means the decimal that it prints as.
-        if limit and abs(limit) < 1e38 and float(np.float32(limit)) == limit:
+        if (
+            isinstance(limit, float)
+            and limit
+            and abs(limit) < 1e38
+            and float(np.float32(limit)) == limit
+        ):
             series = series.mask(series == shortest_decimals(np.array([limit], "f4"))[0], limit)
     return series
 

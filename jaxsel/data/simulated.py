@@ -11,8 +11,9 @@ from jax import Array
 from jaxsel.data import terms
 from jaxsel.data.expressions import Expression, column
 from jaxsel.data.formulas import Formula, SmoothTerm
+from jaxsel.data.limits import Limit, limit_expression
 from jaxsel.data.source import Categories, Regressors, SystemColumns
-from jaxsel.data.structure import Structure
+from jaxsel.data.structure import Response, Structure
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import DataError, OptionError
 from jaxsel.latent.layout import system_data
@@ -114,6 +115,10 @@ class SimulatedSource:
         left = structure.equations[gated or name].parsed.response
         assert left is not None
         value = self.numbers(left)
+        if response.edges is not None:
+            codes = self._band_codes(response, len(response.edges) - 1)
+            matches = value == codes[:, None]
+            return jnp.where(matches.any(axis=0), jnp.argmax(matches, axis=0), jnp.nan)
         if gated is not None:
             value = jnp.isfinite(value).astype(value.dtype)
         elif response.positive is not None or response.levels:
@@ -125,6 +130,24 @@ class SimulatedSource:
         if response.kind == "count":
             return jnp.where((value >= 0) & (value % 1 == 0), value, jnp.nan)
         return value
+
+    def _band_codes(self, response: Response, count: int) -> np.ndarray:
+        levels = response.levels or range(count)
+        if not all(isinstance(level, int | float) for level in levels):
+            raise OptionError("In a study, levels are numbers, as all simulated columns are.")
+        return np.array(levels)
+
+    def _limit(self, limit: Limit, none: float) -> Array:
+        if isinstance(limit, str):
+            return self.numbers(limit_expression(limit))
+        return jnp.full(len(self), none if limit is None else limit)
+
+    def _limits(self, response: Response) -> tuple[Array, Array] | None:
+        """Limits that are missing or cross are NaN, and fail the replication if they are used."""
+        if not response.limit_variables:
+            return None
+        lower, upper = self._limit(response.lower, -np.inf), self._limit(response.upper, np.inf)
+        return jnp.where(lower < upper, lower, jnp.nan), upper
 
     def _level_count(self, structure: Structure, name: str) -> int:
         response = structure.equations[name]
@@ -155,7 +178,8 @@ class SimulatedSource:
         responses = [self._response(structure, name) for name in order]
         offsets = [self.offset(structure.equations[name].parsed) for name in order]
         matrices = [matrix for matrix, _ in plain.values()]
-        data = system_data(layout, matrices, responses, offsets=offsets)
+        limits = [self._limits(structure.equations[name]) for name in order]
+        data = system_data(layout, matrices, responses, offsets=offsets, limits=limits)
         arrays = tuple(
             self._smooth(term, data.observed[own.equation], own.size)
             for (_, term), own in zip(structure.smooths, smooths, strict=True)

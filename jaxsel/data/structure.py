@@ -6,14 +6,14 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from numbers import Real
 from typing import Any, NamedTuple
 
 from jaxsel.data.formulas import Formula, SmoothTerm, parse_formula
+from jaxsel.data.limits import Edges, Limit, checked_edges, checked_limit, limit_expression
 from jaxsel.exceptions import FormulaError, OptionError, suggestion
 from jaxsel.latent.counts import Count
 from jaxsel.latent.links import LINKS
-from jaxsel.latent.responses import Censored, Continuous, Ordered, Rule
+from jaxsel.latent.responses import Censored, CensoredByRow, Continuous, Interval, Ordered, Rule
 from jaxsel.latent.system import Equation, JointLaw, Layout
 
 Names = str | Sequence[str] | None
@@ -21,17 +21,18 @@ Names = str | Sequence[str] | None
 
 @dataclass(frozen=True)
 class Response:
-    """One equation. Made by `continuous`, `binary`, `censored`, `ordered` and `count`."""
+    """One equation. Made by `continuous`, `binary` and the other functions of `RESPONSES`."""
 
     kind: str
     formula: str
     observed_if: tuple[str, ...] = ()
     observed_unless: tuple[str, ...] = ()
-    lower: float | None = None
-    upper: float | None = None
+    lower: Limit = None
+    upper: Limit = None
     positive: Hashable = None
     levels: tuple | None = None
     link: str | None = None
+    edges: tuple[float, ...] | None = None
 
     @property
     def parsed(self) -> Formula:
@@ -41,11 +42,21 @@ class Response:
     def gates(self) -> tuple[str, ...]:
         return self.observed_if + self.observed_unless
 
+    @property
+    def limit_variables(self) -> tuple[str, ...]:
+        """The columns that its censoring limits are read from."""
+        texts = [limit for limit in (self.lower, self.upper) if isinstance(limit, str)]
+        return tuple(dict.fromkeys(x for text in texts for x in limit_expression(text).variables))
+
     def to_dict(self) -> dict[str, Any]:
         """The table that `as_response` reads."""
         return {key: value for key, value in vars(self).items() if value is not None}
 
     def rule(self, level_count: int = 0) -> Rule:
+        if self.edges is not None:
+            return Interval(self.edges)
+        if self.limit_variables:
+            return CensoredByRow(self.lower is not None, self.upper is not None)
         if self.kind == "censored":
             lower = -math.inf if self.lower is None else float(self.lower)
             return Censored(lower, math.inf if self.upper is None else float(self.upper))
@@ -90,21 +101,39 @@ def binary(
 def censored(
     formula: str,
     *,
-    lower: float | None = None,
-    upper: float | None = None,
+    lower: Limit = None,
+    upper: Limit = None,
     observed_if: Names = None,
     observed_unless: Names = None,
 ) -> Response:
-    """A tobit equation: values at or beyond a limit are censored there."""
-    for limit in (lower, upper):
-        if limit is not None and (not isinstance(limit, Real) or math.isnan(limit)):
-            raise OptionError(f"A censoring limit is a number or None, not {limit!r}.")
-    lower, upper = (None if x is None or math.isinf(x) else float(x) for x in (lower, upper))
+    """A tobit equation: values at or beyond a limit are censored there.
+
+    A limit is a number, or a column, which is infinite on the rows that have no limit.
+    """
+    lower, upper = checked_limit(lower), checked_limit(upper)
     if lower is None and upper is None:
         raise OptionError(f"{formula!r} is censored nowhere. Give lower=, upper= or both.")
-    if lower is not None and upper is not None and lower >= upper:
+    if isinstance(lower, float) and isinstance(upper, float) and lower >= upper:
         raise OptionError(f"lower={lower} must be less than upper={upper}.")
     return _response("censored", formula, observed_if, observed_unless, lower=lower, upper=upper)
+
+
+def interval(
+    formula: str,
+    *,
+    edges: Edges | None = None,
+    levels: Sequence[Hashable] | None = None,
+    observed_if: Names = None,
+    observed_unless: Names = None,
+) -> Response:
+    """Interval regression: the response says between which known `edges` a variable lies.
+
+    It numbers the bands from 0, or is an ordered categorical, or takes the values in `levels`.
+    """
+    ends, listed = checked_edges(edges), None if levels is None else tuple(levels)
+    if listed is not None and not len(listed) == len(set(listed)) == len(ends) - 1:
+        raise OptionError(f"levels= lists a different value for each of the {len(ends) - 1} bands.")
+    return _response("interval", formula, observed_if, observed_unless, edges=ends, levels=listed)
 
 
 def ordered(
@@ -124,7 +153,9 @@ def count(formula: str, *, observed_if: Names = None, observed_unless: Names = N
     return _response("count", formula, observed_if, observed_unless)
 
 
-RESPONSES = {make.__name__: make for make in (continuous, binary, censored, ordered, count)}
+RESPONSES = {
+    make.__name__: make for make in (continuous, binary, censored, interval, ordered, count)
+}
 
 
 def as_response(name: str, item: Response | Mapping[str, object]) -> Response:
@@ -173,7 +204,7 @@ class Structure:
             if not isinstance(name, str) or not isinstance(response, Response):
                 raise OptionError(
                     f"Equation {name!r} must have a text name, and be made by "
-                    "js.continuous, js.binary, js.censored, js.ordered or js.count."
+                    "js.continuous, js.binary, js.censored, js.interval, js.ordered or js.count."
                 )
             self._check_gates(name, response)
         for name in self.causal_order:

@@ -9,7 +9,7 @@ from jaxsel.families import separation
 from jaxsel.families.rows import SummedFamily
 from jaxsel.latent.blocks import Block
 from jaxsel.latent.parameters import system_blocks
-from jaxsel.latent.responses import Continuous, Ordered
+from jaxsel.latent.responses import Continuous, Interval, Ordered
 from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.mle import maximize
@@ -67,6 +67,9 @@ class SystemFamily(SummedFamily[SystemData, SystemPrior]):
             rule, response, sides = data.layout.equations[j].rule, data.responses[j], data.sides[j]
             if isinstance(rule, Ordered):
                 sides = 1.0 * (response == rule.levels - 1) - 1.0 * (response == 0)
+            elif isinstance(rule, Interval):
+                lower, upper = rule.bounds(response, sides, ())
+                sides = 1.0 * jnp.isinf(upper) - 1.0 * jnp.isinf(lower)
             elif rule.noisy:
                 # A count is encoded as log(y + 1/2), which is negative just for zero.
                 sides = -1.0 * (response < 0)

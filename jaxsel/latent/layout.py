@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
-from jaxsel.latent.responses import Binary, Continuous
+from jaxsel.latent.responses import Binary, Continuous, Limits
 from jaxsel.latent.system import Equation, Layout, SystemData, by_equation
 
 
@@ -40,22 +40,25 @@ def system_data(
     values: Sequence[Array],
     weight: Array | None = None,
     offsets: Sequence[Array | None] = (),
+    limits: Sequence[Limits | None] = (),
 ) -> SystemData:
     """Encode and mask one data set. Where an equation is not observed, anything may stand.
 
     Args:
         layout: the structure.
         designs: one array of shape (regressors, rows) per equation.
-        values: the response of each equation; 0 or 1 if binary, from 0 up if ordered.
+        values: the response of each equation; 0 or 1 if binary, from 0 up if in categories.
         weight: one per row; all ones by default.
         offsets: for each equation, what is added to its index, or None.
+        limits: for each equation, the limits of its rows if it is censored by row, or None.
     """
     weight = jnp.ones(len(values[0]), designs[0].dtype) if weight is None else weight
     responses, sides, observed = ([weight] * len(layout) for _ in range(3))
+    rules = layout.rules_within(limits)
     for j in layout.selection_order:
         mask = observed[j] = observed_rows(layout, j, sides, observed, weight > 0)
         known = jnp.where(mask, values[j], 0).astype(weight.dtype)
-        encoded = layout.equations[j].rule.encode(known)
+        encoded = rules[j].encode(known)
         responses[j], sides[j] = (jnp.where(mask, part, 0) for part in encoded)
     # Known covariates are kept on unobserved rows, for samplers that simulate those rows.
     kept = tuple(
@@ -67,7 +70,7 @@ def system_data(
         for j, offset in enumerate(offsets)
     )
     rows = tuple(responses), tuple(sides), tuple(observed)
-    return SystemData(layout, kept, *rows, weight, offsets=shifts)
+    return SystemData(layout, kept, *rows, weight, offsets=shifts, limits=by_equation(limits))
 
 
 def single_equation(data: SystemData, j: int) -> SystemData:

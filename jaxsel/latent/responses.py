@@ -7,14 +7,18 @@ response; +1 and -1 mean it lies above or below. An ordered response is its cate
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from statistics import median
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.numerics.arrays import SameKind
+from jaxsel.numerics.arrays import SameKind, Values
 
 EXACT, INTERVAL, MISSING = "exact", "interval", "missing"
+#: Each row's lower and upper censoring limit; infinite where it has none.
+Limits = tuple[Values, Values]
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,10 @@ class Rule:
     def states(self) -> tuple[tuple[str, bool], ...]:
         """What a row can be: pairs of EXACT or INTERVAL, and whether that counts as selected."""
         return ((EXACT, True),)
+
+    def within(self, limits: Limits | None) -> "Rule":
+        """The rule that encodes and observes particular rows, which may have their own limits."""
+        return self
 
     def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
         return values, 0 * values
@@ -113,6 +121,95 @@ class Censored(Rule):
 
     def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
         return jnp.clip(latent, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class CensoredByRow(Rule):
+    """Censored `below`, `above` or both, at limits that are part of the data."""
+
+    below: bool
+    above: bool
+
+    @property
+    def kind(self) -> Rule:
+        return Censored(0.0 if self.below else -math.inf, 1.0 if self.above else math.inf)
+
+    @property
+    def states(self) -> tuple[tuple[str, bool], ...]:
+        return self.kind.states
+
+    def within(self, limits: Limits | None) -> Rule:
+        assert limits is not None
+        return Censored(*limits)  # type: ignore[arg-type]
+
+    def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
+        raise TypeError("This needs the rows' limits: use rule.within(limits).")
+
+    def selects(self, side: SameKind) -> SameKind:
+        return self.kind.selects(side)
+
+    def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
+        raise TypeError("This needs the rows' limits: use rule.within(limits).")
+
+
+@dataclass(frozen=True)
+class Interval(Rule):
+    """The number, from 0, of the band between known edges in which the latent variable lies.
+
+    It is encoded as a point inside that band, which also serves for starts and priors.
+
+    Attributes:
+        unit: what encoded responses are divided by before `bounds` reads them.
+    """
+
+    edges: tuple[float, ...]
+    unit: float = 1.0
+    two_sided: ClassVar[bool] = True
+
+    @property
+    def kind(self) -> Rule:
+        return Interval(tuple(edge / self.unit for edge in self.edges))
+
+    @property
+    def states(self) -> tuple[tuple[str, bool], ...]:
+        return ((INTERVAL, True),)
+
+    @property
+    def typical_width(self) -> float:
+        return median(high - low for low, high in pairwise(filter(math.isfinite, self.edges)))
+
+    def open_sides(self, values: SameKind) -> SameKind:
+        """1 for a band with no upper edge, -1 for one with no lower edge, and else 0."""
+        top = (values == len(self.edges) - 2) & math.isinf(self.edges[-1])
+        return 1.0 * top - 1.0 * ((values == 0) & math.isinf(self.edges[0]))
+
+    def encode(self, values: SameKind) -> tuple[SameKind, SameKind]:
+        ends = list(self.edges)
+        if math.isinf(ends[0]):
+            ends[0] = ends[1] - 2 * self.typical_width
+        if math.isinf(ends[-1]):
+            ends[-1] = ends[-2] + 2 * self.typical_width
+        centre = 0.0 * values
+        for number, (low, high) in enumerate(pairwise(ends)):
+            centre = centre + (values == number) * ((low + high) / 2)
+        return centre, 2.0 * (values > 0) - 1
+
+    def bounds(
+        self, response: Array, side: Array, cutpoints: Sequence[Array] | Array
+    ) -> tuple[Array, Array]:
+        least, *inner, most = (edge / self.unit for edge in self.edges)
+        lower, upper = jnp.full_like(response, least), jnp.full_like(response, inner[0])
+        for low, high in pairwise([*inner, most]):
+            lower, upper = (
+                jnp.where(response > low, low, lower),
+                jnp.where(response > low, high, upper),
+            )
+        return lower, upper
+
+    def observe(self, latent: Array, cutpoints: Array, key: Array | None = None) -> Array:
+        """A value beyond a finite outer edge is put in the nearest band."""
+        inner = jnp.asarray(self.edges[1:-1], latent.dtype)
+        return jnp.sum(latent[..., None] > inner, axis=-1).astype(latent.dtype)
 
 
 @dataclass(frozen=True)

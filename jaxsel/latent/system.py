@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsel.latent.blocks import Block, slices
 from jaxsel.latent.links import Link
-from jaxsel.latent.responses import EXACT, INTERVAL, MISSING, Continuous, Rule
+from jaxsel.latent.responses import EXACT, INTERVAL, MISSING, Continuous, Limits, Rule
 from jaxsel.latent.smooths import Smooth, SmoothData
 
 Pattern = tuple[str, ...]
@@ -237,6 +237,11 @@ class Layout:
         """Whether the likelihood is a closed-form function of the parameter vector alone."""
         return self.integrable and not self.smooths
 
+    def rules_within(self, limits: Sequence[Limits | None]) -> list[Rule]:
+        """Each equation's rule, on rows with these censoring limits. Empty limits are none."""
+        pairs = zip(self.equations, limits or [None] * len(self), strict=True)
+        return [equation.rule.within(own) for equation, own in pairs]
+
     def always_exact(self, j: int) -> bool:
         """Whether equation j has no latent variable on the rows where it is observed."""
         return j not in self.counts and all(
@@ -257,6 +262,8 @@ class SystemData(NamedTuple):
         weight: the row's weight; zero for padding.
         smooths: the arrays of the layout's smooth terms.
         offsets: added to each index, or None; empty if no equation has one.
+        limits: likewise, those of a response that is censored by row. Encoded responses hold
+            all that estimation needs of them; they serve to simulate, and may be infinite.
     """
 
     layout: Layout
@@ -267,6 +274,7 @@ class SystemData(NamedTuple):
     weight: Array
     smooths: tuple[SmoothData, ...] = ()
     offsets: tuple[Array | None, ...] = ()
+    limits: tuple[Limits | None, ...] = ()
 
     def offset(self, j: int) -> Array | None:
         return self.offsets[j] if self.offsets else None

@@ -113,6 +113,10 @@ def draw_data(
     state, errors = draw_errors(key, law, layout, parameters.errors, len(template.weight))
     means = indices(parameters, template)
     cutpoints = [cutpoints_of(layout, parameters.log_gaps, j) for j in range(len(layout))]
-    latent, values = simulate(layout, lambda j, _: means[j], errors, cutpoints, key=count_key)
-    data = system_data(layout, template.designs, values, template.weight, template.offsets)
+    latent, values = simulate(
+        layout, lambda j, _: means[j], errors, cutpoints, key=count_key, limits=template.limits
+    )
+    data = system_data(
+        layout, template.designs, values, template.weight, template.offsets, template.limits
+    )
     return parameters._replace(errors=state), latent, data._replace(smooths=template.smooths)

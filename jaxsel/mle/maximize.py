@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxsel.latent.parameters import position_limits
+from jaxsel.latent.responses import Interval
 from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mle.optimize import Box, Objective, Optimum, newton
 from jaxsel.mle.status import Status
@@ -17,6 +18,8 @@ from jaxsel.numerics.arrays import namespace
 # A latent index this uncertain, in squared standard deviations summed over rows per
 # coefficient, means that the data separate and the likelihood has no maximum.
 _FLAT = 1e4
+# So does this variance of a log sigma, where the regressors put every row inside its own band.
+_FLAT_LOG_SIGMA = 25.0
 
 
 class Maximum(NamedTuple):
@@ -49,13 +52,16 @@ def likelihood_objective(data: SystemData) -> Objective:
 
 
 def is_flat(covariance: Array, data: SystemData) -> Array:
-    """Whether some discrete equation's index is too uncertain for a maximum to exist."""
+    """Whether a discrete equation's index, or a sigma, is too uncertain for a maximum to exist."""
     xp = namespace(covariance)
     flat = xp.array(False)
     for j, part in enumerate(data.layout.coefficient_slices):
         if data.layout.equations[j].rule.discrete:
             products = linalg.gram(data.designs[j], data.weight * data.observed[j])
             flat |= xp.sum(covariance[part, part] * products) > _FLAT * len(products)
+        elif isinstance(data.layout.equations[j].rule, Interval):
+            slot = data.layout.scale_slots[j]
+            flat |= covariance[slot, slot] > _FLAT_LOG_SIGMA
     return flat
 
 

@@ -85,5 +85,6 @@ def _expand(
 
 def system_likelihood(data: SystemData) -> RowLikelihood[SystemData]:
     arguments = arguments_of(system_blocks(data.layout, data.designs, data.offsets))
-    rows = data._replace(layout=data.layout.kind, designs=(), weight=None, smooths=(), offsets=())  # type: ignore[arg-type]
+    rows = data._replace(layout=data.layout.kind, designs=(), weight=None, smooths=())  # type: ignore[arg-type]
+    rows = rows._replace(offsets=(), limits=())
     return RowLikelihood(_log_rows, arguments, rows, data.weight, _expand)

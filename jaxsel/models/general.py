@@ -42,8 +42,8 @@ class System(SystemModel):
     A response may be a regressor of another equation, provided there is no cycle.
 
     Args:
-        equations: name -> `continuous(...)`, `binary(...)`, `censored(...)`, `ordered(...)` or
-            `count(...)`.
+        equations: name -> `continuous(...)`, `binary(...)`, `censored(...)`, `interval(...)`,
+            `ordered(...)` or `count(...)`.
         data: a pandas or polars table, or a dict of columns.
         errors: "normal", "t", a `Mixture` or a `DirichletProcess`.
         nu: fixes the degrees of freedom of t errors.

@@ -4,7 +4,17 @@ from collections.abc import Hashable, Sequence
 
 from jaxsel.data.columns import quoted
 from jaxsel.data.formulas import parse_formula
-from jaxsel.data.structure import Response, Structure, binary, censored, continuous, count, ordered
+from jaxsel.data.limits import Edges
+from jaxsel.data.structure import (
+    Response,
+    Structure,
+    binary,
+    censored,
+    continuous,
+    count,
+    interval,
+    ordered,
+)
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
 from jaxsel.models.base import Table
@@ -14,12 +24,23 @@ from jaxsel.priors import Prior
 
 
 def _outcome(
-    formula: str, kind: str, positive: Hashable, levels: Sequence[Hashable] | None, **gate: str
+    formula: str,
+    kind: str,
+    positive: Hashable,
+    levels: Sequence[Hashable] | None,
+    edges: Edges | None,
+    **gate: str,
 ) -> Response:
-    check_choice("outcome_type", kind, ("continuous", "binary", "ordered", "count"))
-    for name, value, needs in (("positive", positive, "binary"), ("levels", levels, "ordered")):
-        if value is not None and kind != needs:
-            raise OptionError(f"{name}= is for outcome_type={needs!r}.")
+    check_choice("outcome_type", kind, ("continuous", "binary", "ordered", "count", "interval"))
+    for name, value, needs in (
+        ("positive", positive, ["binary"]),
+        ("levels", levels, ["ordered", "interval"]),
+        ("edges", edges, ["interval"]),
+    ):
+        if value is not None and kind not in needs:
+            raise OptionError(f"{name}= is for outcome_type={' or '.join(map(repr, needs))}.")
+    if kind == "interval":
+        return interval(formula, edges=edges, levels=levels, **gate)
     if kind == "binary":
         return binary(formula, positive=positive, **gate)
     if kind == "ordered":
@@ -40,10 +61,11 @@ class Heckman(SystemModel):
         weights: a column's name, or an array.
         weight_type: "frequency" or "sampling".
         selected: the level that counts as selected, unless it is 0/1, boolean or yes/no.
-        outcome_type: "continuous", "binary", "ordered" or "count".
+        outcome_type: "continuous", "binary", "ordered", "count" or "interval".
         selection_type: "binary", or "tobit" for a response, such as hours, that is positive on
             selected rows and zero on the rest.
         positive, levels: as for `Probit` and `OrderedProbit`, for such an outcome.
+        edges: those of the bands of an interval outcome, as for `interval`.
     """
 
     title = "Heckman selection model"
@@ -65,6 +87,7 @@ class Heckman(SystemModel):
         selection_type: str = "binary",
         positive: Hashable = None,
         levels: Sequence[Hashable] | None = None,
+        edges: Edges | None = None,
     ) -> None:
         super().__init__(data)
 
@@ -77,6 +100,7 @@ class Heckman(SystemModel):
         selection_type: str = "binary",
         positive: Hashable = None,
         levels: Sequence[Hashable] | None = None,
+        edges: Edges | None = None,
     ) -> Structure:
         check_choice("selection_type", selection_type, ("binary", "tobit"))
         tobit = selection_type == "tobit"
@@ -85,7 +109,9 @@ class Heckman(SystemModel):
                 "Tobit selection selects the positive rows, so it takes no selected=."
             )
         equations = {
-            "outcome": _outcome(outcome, outcome_type, positive, levels, observed_if="selection"),
+            "outcome": _outcome(
+                outcome, outcome_type, positive, levels, edges, observed_if="selection"
+            ),
             "selection": censored(selection, lower=0)
             if tobit
             else binary(selection, positive=selected),
@@ -95,7 +121,8 @@ class Heckman(SystemModel):
     def independent(self) -> SystemModel:
         options = dict(self.arguments)
         kinds = [
-            options.pop(name) for name in ("outcome_type", "selection_type", "positive", "levels")
+            options.pop(name)
+            for name in ("outcome_type", "selection_type", "positive", "levels", "edges")
         ]
         if kinds[:2] != ["continuous", "binary"]:
             return self
@@ -159,6 +186,7 @@ class Treatment(SystemModel):
         outcome_type: str = "continuous",
         positive: Hashable = None,
         levels: Sequence[Hashable] | None = None,
+        edges: Edges | None = None,
     ) -> None:
         super().__init__(data)
 
@@ -170,6 +198,7 @@ class Treatment(SystemModel):
         outcome_type: str = "continuous",
         positive: Hashable = None,
         levels: Sequence[Hashable] | None = None,
+        edges: Edges | None = None,
     ) -> Structure:
         treatment = parse_formula(selection).response
         if treatment is None:
@@ -183,7 +212,7 @@ class Treatment(SystemModel):
                 term = f"I({term})"
             outcome += f" + {term}"
         equations = {
-            "outcome": _outcome(outcome, outcome_type, positive, levels),
+            "outcome": _outcome(outcome, outcome_type, positive, levels, edges),
             "selection": binary(selection, positive=selected),
         }
         return Structure(equations, short_labels=True)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
+from jaxsel.data.limits import Limit
 from jaxsel.data.structure import Structure, binary, censored, ordered
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError
@@ -90,6 +91,7 @@ class Tobit(SystemModel):
     Args:
         formula: `response ~ regressors`.
         lower, upper: values at or beyond these are censored. `lower=None` censors above alone.
+            Each is a number, or a column, which is infinite on the rows that have no limit.
         data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
@@ -100,8 +102,8 @@ class Tobit(SystemModel):
         formula: str,
         data: Table,
         *,
-        lower: float | None = 0.0,
-        upper: float | None = None,
+        lower: Limit = 0.0,
+        upper: Limit = None,
         errors: StatedErrors = "normal",
         nu: float | None = None,
         prior: Prior | None = None,
@@ -111,7 +113,7 @@ class Tobit(SystemModel):
         super().__init__(data)
 
     @staticmethod
-    def structure(formula: str, lower: float | None = 0.0, upper: float | None = None) -> Structure:
+    def structure(formula: str, lower: Limit = 0.0, upper: Limit = None) -> Structure:
         return Structure(
             {"outcome": censored(formula, lower=lower, upper=upper)}, short_labels=True
         )

@@ -40,6 +40,7 @@ CASES = {
     "roy": ("roy", Gibbs()),
     "tobit_selection": ("tobit_selection", Gibbs()),
     "two_selections": ("two_selections", Gibbs()),
+    "offsets_limits_and_bands": ("bounded", Gibbs()),
     "student": ("heckman", Gibbs(StudentErrors())),
     "student_fixed_nu": ("roy", Gibbs(StudentErrors(fixed_nu=True))),
     "mixture": ("heckman", Gibbs(MixtureErrors(size=3))),

@@ -5,7 +5,7 @@ import jaxsel as js
 NAMES = """
 Heckman TwoPart Treatment Roy Probit Tobit OrderedProbit IV SUR MultivariateProbit System
 Linear Logit CLogLog Changepoint Hierarchical MultinomialProbit Duration
-count continuous binary censored ordered Mixture DirichletProcess Prior priors datasets
+count continuous binary censored interval ordered Mixture DirichletProcess Prior priors datasets
 Fit Posterior compare side_by_side plot_coefficients propensity_weights read_data load
 run replication_data enable_cache
 JaxselError ConfigError DataError EstimationError FormulaError OptionError

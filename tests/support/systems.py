@@ -12,7 +12,7 @@ from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
 from jaxsel.latent.layout import system_data
 from jaxsel.latent.links import Gumbel, Logistic
-from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
+from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous, Interval, Ordered
 from jaxsel.latent.system import Equation, Layout
 from jaxsel.mcmc.marginal import Auto, Nuts
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
@@ -45,6 +45,11 @@ EQUATIONS = {
         equation(Censored(0.0), (0,)),
         equation(Continuous(), (0, 1), (1,)),
     ),
+    "bounded": (
+        SELECTION,
+        equation(CensoredByRow(True, True), (0,)),
+        equation(Interval((-np.inf, -1.0, 0.5, 1.5, np.inf)), (0, 1), (0,)),
+    ),
     "two_selections": (
         SELECTION,
         equation(Binary(), (0,)),
@@ -60,7 +65,13 @@ def template(name, student=False, rows=12):
     )
     covariates = np.random.default_rng(0).normal(size=(len(layout), rows))
     designs = [jnp.array([np.ones(rows), x]) for x in covariates]
-    return system_data(layout, designs, [jnp.ones(rows)] * len(layout))
+    values = [jnp.ones(rows)] * len(layout)
+    if name != "bounded":
+        return system_data(layout, designs, values)
+    offsets = [jnp.asarray(0.5 + x) for x in covariates[:, ::-1]]
+    lower = jnp.resize(jnp.array([-np.inf, -0.5, 0.3]), rows)
+    upper = jnp.resize(jnp.array([0.8, np.inf]), rows)
+    return system_data(layout, designs, values, None, offsets, [None, (lower, upper), None])
 
 
 def proper_prior(layout, link_df=6.0):

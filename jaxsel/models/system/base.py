@@ -18,7 +18,7 @@ from jaxsel.estimators.likelihood import MaximumLikelihood
 from jaxsel.estimators.two_step import TwoStep
 from jaxsel.exceptions import OptionError
 from jaxsel.families.system import SystemFamily
-from jaxsel.latent.responses import Binary, Censored, Continuous
+from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous, Interval
 from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model
@@ -153,8 +153,11 @@ class StatedSystem(Model):
             values = equation.values[equation.observed]
             if isinstance(equation.rule, Binary):
                 words.append(f"equal to {equation.levels[1]} on {int(values.sum()):,} rows")
-            elif isinstance(equation.rule, Censored):
-                words.append(f"censored on {np.count_nonzero(equation.rule.encode(values)[1]):,}")
+            elif isinstance(equation.rule, Censored | CensoredByRow):
+                sides = equation.encoded()[1][equation.observed]
+                words.append(f"censored on {np.count_nonzero(sides):,}")
+            elif isinstance(equation.rule, Interval):
+                words.append(f"in {len(equation.levels)} bands")
             facts[f"Equation {name}"] = ", ".join(words)
         return facts
 

@@ -20,7 +20,7 @@ from jaxsel.data.responses import evaluate, known_numbers
 from jaxsel.data.structure import Structure
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
-from jaxsel.latent.responses import Censored, Continuous, Ordered, Rule
+from jaxsel.latent.responses import Censored, CensoredByRow, Continuous, Interval, Ordered, Rule
 from jaxsel.latent.system import JointLaw
 from jaxsel.models.system.means import Errors, Involved, Law, response_mean
 from jaxsel.numerics import student
@@ -55,8 +55,8 @@ def has_mean_given(design: Design, law: JointLaw, name: str) -> bool:
     return (
         isinstance(law, Normal | Student)
         and bool(regressor_equations(design.structure, name))
-        and not isinstance(design.equations[name].rule, Ordered)
-        and not any(rule.noisy for rule in rules)
+        and not isinstance(design.equations[name].rule, Ordered | CensoredByRow)
+        and not any(rule.noisy or isinstance(rule, CensoredByRow | Interval) for rule in rules)
         and _interval_count(rules) in _NODES
     )
 

@@ -14,9 +14,10 @@ from jaxsel.data.design import Design
 from jaxsel.data.smooths import SmoothDesign, covariate
 from jaxsel.exceptions import OptionError, check_choice
 from jaxsel.latent.laws.normal import Normal
-from jaxsel.latent.responses import Binary, Censored, Continuous, Ordered
+from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous, Interval, Ordered
 from jaxsel.latent.system import JointLaw, Layout, Scalar
 from jaxsel.models.system import endogenous
+from jaxsel.models.system.bounded import InBand, WithinLimits, limit_parts
 from jaxsel.models.system.means import Involved, censored_moments, involved, response_mean
 from jaxsel.numerics import bivariate, normal
 from jaxsel.results.estimated import Estimated
@@ -98,6 +99,7 @@ def _gate(design: Design, name: str) -> str | None:
     simple = (
         len(structure.conditions(name)) == 1
         and getattr(design.equations[gates[0]].rule, "upper", np.inf) == np.inf
+        and not isinstance(design.equations[gates[0]].rule, CensoredByRow)
     )
     return gates[0] if simple else None
 
@@ -106,19 +108,19 @@ def _kinds(design: Design, law: JointLaw, mixed: bool, name: str) -> list[str]:
     """What can be predicted of an equation."""
     rule = design.equations[name].rule
     if mixed:
-        return ["latent", "mean"] if isinstance(rule, Continuous) else ["latent"]
+        return ["latent", "mean"] if isinstance(rule, Continuous | Interval) else ["latent"]
     kinds = ["latent", "mean"]
     if endogenous.has_mean_given(design, law, name):
         kinds.append("given")
     if _gate(design, name) is not None:
         kinds += ["probability", "mills"]
         needs_normal = rule.noisy or isinstance(rule, Binary)
-        closed = isinstance(rule, Continuous) or (needs_normal and law == Normal())
+        closed = isinstance(rule, Continuous | Interval) or (needs_normal and law == Normal())
         if closed and design.structure.equations[name].gates:
             kinds += _SELECTED_KINDS
-    elif isinstance(rule, Censored):
+    elif isinstance(rule, Censored | CensoredByRow):
         kinds += ["probability", "conditional"]
-    elif rule.discrete:
+    elif rule.discrete or isinstance(rule, Interval):
         kinds.append("probability")
     return kinds
 
@@ -135,6 +137,8 @@ def categories(design: Design, kind: str, equation: str | None) -> tuple:
     name = chosen_equation(design, equation)
     own_law = kind == "mean" or (kind == "probability" and _gate(design, name) is None)
     own = design.equations[name]
+    if isinstance(own.rule, Interval):
+        return own.levels if own_law and kind == "probability" else ()
     return own.levels if own_law and isinstance(own.rule, Ordered) else ()
 
 
@@ -181,13 +185,21 @@ def _given_recipe(design: Design, law: JointLaw, name: str) -> _Recipe:
 
 
 def _recipe(design: Design, law: JointLaw, name: str, kind: str, category: int | None) -> _Recipe:
-    if kind == "latent" or (kind == "mean" and isinstance(design.equations[name].rule, Continuous)):
+    rule = design.equations[name].rule
+    if kind == "latent" or (kind == "mean" and isinstance(rule, Continuous | Interval)):
         return _Recipe((name,))
     if kind == "given":
         return _given_recipe(design, law, name)
     gate = _gate(design, name)
     if gate is None or kind == "mean":
         equations, scalars = involved(design, law, [name])
+        if isinstance(rule, CensoredByRow):
+            limits = limit_parts(design.structure.equations[name])
+            return _Recipe((name,), WithinLimits(equations, kind), scalars, limits)
+        if isinstance(rule, Interval) and category is not None:
+            return _Recipe(
+                (name,), InBand(equations, *rule.edges[category : category + 2]), scalars
+            )
         return _Recipe((name,), _Alone(equations, kind, category), scalars)
     needed = (name, gate) if kind in _SELECTED_KINDS else (gate,)
     side = -1 if gate in design.structure.equations[name].observed_unless else 1
@@ -218,14 +230,17 @@ def predictor(
     chance = kind == "probability" or (
         design.equations[name].rule.discrete and kind not in ("latent", "mills")
     )
+    variables = tuple(dict.fromkeys(x for formula in formulas for x in formula.variables))
+    read = dict.fromkeys(x for part in responses for x in part.variables)
     return IndexPrediction(
         f"{name} ({kind})",
-        tuple(dict.fromkeys(variable for formula in formulas for variable in formula.variables)),
+        variables,
         Roles(formulas, design.frame),
         [*index_parts(design, needed), *responses],
         link,
         scalars,
         (0.0, 1.0) if chance else UNBOUNDED,
+        given=tuple(x for x in read if x not in variables),
     )
 
 
@@ -242,8 +257,8 @@ def residual_parts(design: Design, equation: str | None) -> tuple[str, pd.Series
     """The kind of prediction that a response is compared with, and the response."""
     name = chosen_equation(design, equation)
     own = design.equations[name]
-    if isinstance(own.rule, Ordered):
-        raise OptionError("An ordered response has no residuals.")
+    if isinstance(own.rule, Ordered | Interval):
+        raise OptionError("An ordered or interval response has no residuals.")
     values = pd.Series(np.where(own.observed, own.values, np.nan), design.frame.index)
     return _residual_kind(design, name), values
 
@@ -254,6 +269,6 @@ def density_rows(design: Design) -> dict[str, np.ndarray]:
     for name, own in design.equations.items():
         response = design.structure.equations[name].parsed.response
         if response and not (own.rule.discrete or own.rule.noisy):
-            exact = own.observed & (own.rule.encode(own.values)[1] == 0)
+            exact = own.observed & (own.encoded()[1] == 0)
             found[response.text] = exact | found.get(response.text, False)
     return found

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsel.data.bounded import known_limits
 from jaxsel.data.design import Design
 from jaxsel.data.responses import known_offset
 from jaxsel.data.smooths import covariate
@@ -103,7 +104,10 @@ def _data_set(
 
     order = [names.index(name) for name in structure.causal_order]
     cutpoints = [values[part] for part in layout.cutpoint_slices]
-    simulated = simulate(layout, index, errors, cutpoints, order, key).values  # type: ignore[arg-type]
+    stated = [structure.equations[name] for name in names]
+    # A row whose limit is missing gets a missing response.
+    limits = [known_limits(e, design.frame) if e.limit_variables else None for e in stated]
+    simulated = simulate(layout, index, errors, cutpoints, order, key, limits).values  # type: ignore[arg-type]
     coded = {name: np.where(unknown[j], np.nan, simulated[j]) for j, name in enumerate(names)}
     return _with_responses(design, coded)
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ ALL_CORES = os.sched_getaffinity(0)
 if "--all-cores" not in sys.argv:
     os.sched_setaffinity(0, {min(ALL_CORES)})
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+os.environ["JAX_ENABLE_COMPILATION_CACHE"], os.environ["JAXSEL_CACHE"] = "false", "off"
 
 MROZ_SELECTION = "nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
 MEPS_OUTCOME = "lnambx ~ age + female + educ + blhisp + totchr + ins"
@@ -49,19 +50,36 @@ def smallest_ess(draws: Any) -> float:
     return float(mixing(np.asarray(draws))["ess"].min())
 
 
-def sampler_speed(kernel: Any, data: Any, prior: Any, **settings: int) -> dict[str, float]:
-    """Smallest ESS per second of a kernel. Mode search and warm-up count; compilation is apart."""
-    import jax
-
-    from jaxsel.mcmc.driver import run
-    from jaxsel.numerics.draws import make_key
-
-    with jax.enable_x64(True):
-        seconds, compiling, output = steady(
-            lambda: run(kernel, make_key(0), data, prior, **settings)
-        )
-    ess = smallest_ess(output.draws["values"])
+def sampler_speed(model: Any, draws: int, method: str = "auto") -> dict[str, float]:
+    """Smallest ESS per second of `sample()`, with all that it does. Compilation is apart."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A low ESS shows in the figures.
+        seconds, compiling, posterior = steady(lambda: model.sample(draws, method=method))
+    ess = float(posterior.table()["ess"].min())
     return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds, "compile": compiling}
+
+
+def process(*arguments: str, cache: str = "off", all_cores: bool = True) -> dict[str, float]:
+    """Wall seconds and peak memory of a Python process, with any `name number` pairs it prints."""
+    # As for a user: Python's bytecode is kept, and JAX and BLAS have their own defaults.
+    unset = ("PYTHONDONTWRITEBYTECODE", "JAX_", "OPENBLAS_", "OMP_")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(unset)}
+    cores = ALL_CORES if all_cores else {min(ALL_CORES)}
+    with tempfile.TemporaryFile("w+") as output:
+        start = time.perf_counter()
+        child = subprocess.Popen(
+            [sys.executable, *arguments],
+            env=environment | {"JAXSEL_CACHE": cache},
+            stdout=output,
+            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+        )
+        _, status, usage = os.wait4(child.pid, 0)
+        row = {"seconds": time.perf_counter() - start, "peak_gb": usage.ru_maxrss / 2**20}
+        if status:
+            raise SystemExit(f"{arguments} failed.")
+        output.seek(0)
+        words = output.read().split() if arguments[0] == "-c" else []
+    return row | dict(zip(words[::2], map(float, words[1::2]), strict=True))
 
 
 def run_peer(command: list[str], script: str, suffix: str) -> str:

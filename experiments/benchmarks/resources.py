@@ -3,11 +3,8 @@
 Name any of startup, memory, large_fit, tables or precision to run just those.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import harness
@@ -22,32 +19,31 @@ data["y"] = (1 + data.x0 + 0.3 * data.x1 + 0.5 * u + v).where(data.s)
 terms = [" + ".join(f"x{{k}}" for k in range(first, first + 20)) for first in (0, 1)]
 model = lambda errors: js.Heckman("y ~ " + terms[0], "s ~ " + terms[1], data, errors=errors)
 """
-REFIT = """
-for _ in range(2):
-    start = time.perf_counter()
-    assert model("t").fit().status == "converged"
-print(time.perf_counter() - start)
+FIT = """
+start = time.perf_counter()
+assert model("t").fit().status == "converged"
+print("fit", time.perf_counter() - start)
 """
-
-
-def process(*arguments: str, cache: str = "off") -> dict[str, float]:
-    """Wall seconds and peak memory of a Python process on every core, and a number it prints."""
-    environment = os.environ | {"JAXSEL_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "true"}
-    with tempfile.TemporaryFile("w+") as output:
-        start = time.perf_counter()
-        child = subprocess.Popen(
-            [sys.executable, *arguments],
-            env=environment,
-            stdout=output,
-            preexec_fn=lambda: os.sched_setaffinity(0, harness.ALL_CORES),
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        row = {"seconds": time.perf_counter() - start, "peak_gb": usage.ru_maxrss / 2**20}
-        if status:
-            raise SystemExit(f"{arguments} failed.")
-        output.seek(0)
-        printed = output.read().strip()
-    return row | ({"seconds_once_compiled": float(printed)} if printed[:1].isdigit() else {})
+MANY = """
+import itertools, warnings, jaxsel as js
+warnings.simplefilter("ignore")
+data = js.datasets.mroz()
+names = ["educ", "exper", "expersq", "age", "kidsge6", "nwifeinc", "city", "motheduc", "huseduc"]
+choices = [own for count in range(1, 10) for own in itertools.combinations(names, count)]
+for number in range(300):
+    terms, rows = " + ".join(choices[number * 5 // 3]), data[number // 3 :]
+    outcome, selection = f"lwage ~ {terms}", f"inlf ~ {terms} + kidslt6"
+    model = [
+        lambda: js.Heckman(outcome, selection, rows),
+        lambda: js.Heckman(outcome, selection, rows, errors="t"),
+        lambda: js.Probit(selection, rows),
+        lambda: js.Tobit(f"hours ~ {terms}", rows),
+        lambda: js.Linear(outcome, rows),
+    ][number % 5]()
+    model.fit()
+    if number % 6 == 0:
+        model.sample(200 + number, 200)
+"""
 
 
 def startup() -> None:

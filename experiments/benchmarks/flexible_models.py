@@ -5,6 +5,7 @@ Name `mixtures` or `smooths` to run one of the two.
 
 import sys
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,7 @@ import numpy as np
 from plain_samplers import OneFunctionAtATime, PolyaUrn
 
 import jaxsel as js
-from jaxsel.mcmc.driver import run
-from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.prior import residual_variances
-from jaxsel.models.system.errors import error_law
-from jaxsel.numerics.draws import make_key
 from jaxsel.studies.config.reading import find_config, parse_config, read_toml
 from jaxsel.studies.fits import build_models
 
@@ -37,12 +34,7 @@ def plain(sampler: Any, warmup: int, draws: int) -> dict[str, float]:
 
 def sweeps(model: Any, warmup: int, draws: int, repeats: int = 1) -> tuple[float, float, Any]:
     """One chain, as the baselines run."""
-    kernel, prior = Gibbs(error_law(model.errors, None)), model.engine_prior()
-    with jax.enable_x64(True):
-        data, settings = jax.device_put(model.design.arrays), {"draws": draws, "warmup": warmup}
-        return harness.steady(
-            lambda: run(kernel, make_key(0), data, prior, chains=1, **settings).draws, repeats
-        )
+    return harness.steady(lambda: model.sample(draws, warmup, chains=1, method="gibbs"), repeats)
 
 
 def growth(title: str, models: dict[int, Any], count: int) -> None:
@@ -68,10 +60,8 @@ def mixtures() -> None:
         n: js.Heckman("y ~ x2", "~ x1", two_normals(n), errors=js.DirichletProcess()) for n in sizes
     }
     model, frame = models[1000], two_normals(1000)
-    seconds, compiling, record = sweeps(model, 1000, 20_000)
-    values = np.stack(
-        [record["values"][..., 3], record["values"][..., -1], record["components"]], -1
-    )
+    seconds, compiling, posterior = sweeps(model, 1000, 20_000)
+    values = posterior.draws[["outcome[x2]", "rho", "components"]].to_numpy()[None]
     with jax.enable_x64(True):
         scales = [equation.scale for equation in model.design.equations.values()]
         scale = np.diag(np.asarray(residual_variances(model.design.arrays)) * np.square(scales))
@@ -87,9 +77,7 @@ def mixtures() -> None:
 def smooths() -> None:
     config = parse_config(read_toml(find_config("chib_greenberg_jeliazkov_wages")))
     model = build_models(config, Path())["semiparametric"]  # type: ignore[arg-type]
-    seconds, compiling, record = sweeps(model, 1000, 10_000)
-    variances = np.stack([record[f"smoothness_{k}"] for k in range(6)], axis=-1)
-    values = np.concatenate([model.posed.report.values(record["values"]), variances], axis=-1)
+    seconds, compiling, posterior = sweeps(model, 1000, 10_000)
     d = model.design.frame
     others = d[["kidslt6", "kidsge6", "nwinc", "motheduc", "fatheduc", "huseduc"]]
     designs = [np.ones((len(d), 1)), *[np.column_stack([np.ones(len(d)), others])] * 2]
@@ -98,7 +86,7 @@ def smooths() -> None:
         np.column_stack([d.lwage, d.educ, d.hours**0.5]), designs, covariates, 0
     )
     rows = {
-        "jaxsel": _speed(seconds, 11_000, values) | {"compile": compiling},
+        "jaxsel": _speed(seconds, 11_000, posterior.values) | {"compile": compiling},
         "NumPy, one function at a time": plain(baseline, 1000, 10_000),
     }
     harness.show("Six smooth terms on Mroz", rows)
@@ -108,6 +96,7 @@ def smooths() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", js.ConvergenceWarning)  # A low ESS shows in the figures.
     for part in (mixtures, smooths):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -2,19 +2,22 @@
 
 Both sides simulate the design of Marchenko and Genton at n = 1,000, find start values, maximise,
 and compute standard errors. With --all-cores, jaxsel runs as a study does, on every core.
+`ms_per_fit_by_run` times `js.run`, with compilation and the report; `ms_per_fit` the batches alone.
 """
 
 import sys
+import tempfile
 
 import harness
 
 import numpy as np
 
+import jaxsel as js
 from jaxsel.studies.config.reading import find_config, parse_config, read_toml
 from jaxsel.studies.running.executors import core_count, run_locally
 from jaxsel.studies.running.study import Study
 
-REPLICATIONS = 2000
+REPLICATIONS, WHOLE_STUDY = 2000, 20_000
 GRETL = """
 set verbose off
 nulldata 1000
@@ -48,7 +51,10 @@ def ours(estimator: str, errors: dict) -> dict[str, float]:
         return np.concatenate([rows[estimator]["status"] for _, rows in results])
 
     seconds, compiling, status = harness.steady(work)
+    with tempfile.TemporaryDirectory() as folder:
+        whole, _ = harness.timed(lambda: js.run(config, folder, replications=WHOLE_STUDY).folder)
     return {
+        "ms_per_fit_by_run": 1e3 * whole / WHOLE_STUDY,
         "ms_per_fit": 1e3 * seconds / REPLICATIONS,
         "compile": compiling,
         "failed": sum(status > 1),

@@ -1,6 +1,6 @@
 """Whole processes: start-up time, memory, large data, and single precision.
 
-Name any of startup, memory, large_fit, tables or precision to run just those.
+Name any of startup, memory, many_models, large_fit, tables or precision to run just those.
 """
 
 import sys
@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import harness
+from harness import process
 
 LARGE = """
 import time, numpy as np, pandas as pd, jaxsel as js
@@ -84,12 +85,16 @@ def memory() -> None:
     harness.show("Memory", rows)
 
 
+def many_models() -> None:
+    harness.show("300 models fitted and 50 sampled", {"one process": process("-c", MANY)})
+
+
 def large_fit() -> None:
     rows = {
-        f"{count:,} rows": process("-c", LARGE.format(rows=count) + REFIT)
+        f"{count:,} rows": process("-c", LARGE.format(rows=count) + FIT)
         for count in (100_000, 1_000_000)
     }
-    harness.show("Selection-t with 20 regressors an equation, fitted twice", rows)
+    harness.show("Selection-t with 20 regressors an equation, from an empty cache", rows)
 
 
 def tables() -> None:
@@ -127,6 +132,6 @@ def precision() -> None:
 
 
 if __name__ == "__main__":
-    for part in (startup, memory, large_fit, tables, precision):
+    for part in (startup, memory, many_models, large_fit, tables, precision):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

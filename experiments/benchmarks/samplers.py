@@ -5,13 +5,6 @@ from typing import Any
 import harness
 
 import jaxsel as js
-from jaxsel.mcmc.gibbs import Gibbs
-from jaxsel.mcmc.marginal import Auto
-
-
-def ours(model: Any, kernel: Any, draws: int) -> dict[str, float]:
-    arguments = model.design.arrays, model.engine_prior()
-    return harness.sampler_speed(kernel, *arguments, draws=draws, warmup=500, chains=4)
 
 
 def numpyro_nuts(model: Any) -> dict[str, float]:
@@ -43,7 +36,7 @@ def against_mcmcpack() -> None:
     ):
         call = f"{peer}({formula}, data = d, burnin = 500, mcmc = 20000)"
         rows = {
-            "jaxsel auto": ours(model(formula, mroz), Auto(), 5000),
+            "jaxsel auto": harness.sampler_speed(model(formula, mroz), 5000),
             "MCMCpack": harness.r_sampler_speed(mroz, "library(MCMCpack)", call),
         }
         harness.show(f"{model.__name__} on Mroz, 20,000 draws", rows)
@@ -52,9 +45,9 @@ def against_mcmcpack() -> None:
 def on_meps() -> None:
     model = js.Heckman(harness.MEPS_OUTCOME, harness.MEPS_SELECTION, harness.meps())
     rows = {
-        "auto, 4 x 5,000": ours(model, Auto(), 5000),
-        "gibbs, 4 x 5,000": ours(model, Gibbs(), 5000),
-        "auto, 4 x 1,000": ours(model, Auto(), 1000),
+        "auto, 4 x 5,000": harness.sampler_speed(model, 5000),
+        "gibbs, 4 x 5,000": harness.sampler_speed(model, 5000, "gibbs"),
+        "auto, 4 x 1,000": harness.sampler_speed(model, 1000),
         "NumPyro NUTS, 4 x 1,000": numpyro_nuts(model),
     }
     harness.show("Heckman on MEPS", rows)

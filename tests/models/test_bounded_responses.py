@@ -7,7 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsel as js
-from jaxsel.exceptions import DataError, DataWarning, IdentificationWarning, JaxselError, OptionError
+from jaxsel.exceptions import (
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    JaxselError,
+    OptionError,
+)
 
 EDGES = [-np.inf, -1, 1, 2.5, np.inf]
 

@@ -71,7 +71,7 @@ def derived_quantity(function: Derivation, labels: Sequence[str]) -> tuple[list[
 
     def listed(values: Sequence[Array] | Array) -> list[Array]:
         found = function(Labelled(zip(labels, values[: len(labels)], strict=True)))
-        if not isinstance(found, Mapping) or any(jnp.ndim(value) for value in found.values()):
+        if not (isinstance(found, Mapping) and found) or any(map(jnp.ndim, found.values())):
             raise OptionError("The function must return a dict of named scalars.")
         names[:] = found
         return [jnp.asarray(value, float) for value in found.values()]

@@ -148,3 +148,9 @@ def test_derive_says_what_to_write_in_place_of_numpy(function):
     fit = stated_fit(js.Linear("hours ~ educ", mroz()))
     with pytest.raises(js.OptionError, match=r"jnp\.exp for np\.exp"):
         fit.derive(lambda p: {"ratio": function(p["outcome[educ]"])})
+
+
+@pytest.mark.parametrize("returned", [{}, 1.0, {"pair": np.ones(2)}])
+def test_derive_needs_named_scalars(returned):
+    with pytest.raises(js.OptionError, match="dict of named scalars"):
+        stated_fit(js.Linear("hours ~ educ", mroz())).derive(lambda _: returned)

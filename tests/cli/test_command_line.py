@@ -38,6 +38,13 @@ def test_json_is_the_only_output_and_matches_the_reference(command):
     assert (result["nobs"], result["status"]) == (753, "converged")
 
 
+def test_any_model_and_argument_can_be_named(command):
+    flags = ["--model", "Tobit", "--formula", "hours ~ educ", "--set", "upper=3000"]
+    code, out, _ = command("fit", "mroz", *flags, "--cov", "robust", "--json")
+    fit = js.Tobit("hours ~ educ", mroz(), upper=3000).fit(cov="robust")
+    assert code == 0 and json.loads(out)["std_errors"] == pytest.approx(fit.std_errors.to_dict())
+
+
 def test_warnings_go_to_standard_error_and_missing_values_are_null(command):
     model = ["--outcome", "lwage ~ educ + exper", "--selection", "inlf ~ educ + exper"]
     code, out, err = command("fit", "wages.csv", *model, "--method", "twostep", "--json")

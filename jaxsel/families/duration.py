@@ -45,6 +45,7 @@ class DurationData(NamedTuple):
         exposure, events: by piece and row, the time at risk and whether the spell ended.
         subjects: the number of each row's subject; None if each row is its own.
         weight: by subject.
+        offset: added to each row's x'b, if there is one.
     """
 
     design: Array
@@ -55,6 +56,11 @@ class DurationData(NamedTuple):
     events: Array
     subjects: Array | None
     weight: Array
+    offset: Array | None = None
+
+    def linear_index(self, coefficients: Array) -> Array:
+        linear = coefficients @ self.design
+        return linear if self.offset is None else linear + self.offset
 
 
 def exposure(edges: Values, entry: Values, exit: Values) -> Values:
@@ -130,6 +136,15 @@ def _by_row(values: Array, data: DurationData) -> Array:
     return values if data.subjects is None else values[data.subjects]
 
 
+def _typical_offset(offset: Array, at_risk: Array, discrete: bool) -> Array:
+    """The constant offset that would give about the same overall rate."""
+    xp, shares = namespace(offset), at_risk.sum(axis=0) / at_risk.sum()
+    mean = offset @ shares
+    if discrete:
+        return mean
+    return mean + xp.log(xp.where(shares > 0, xp.exp(offset - mean), 0) @ shares)
+
+
 def _probit_subjects(index: Array, frailty: Array, data: DurationData) -> Array:
     """Each subject's log-likelihood in discrete time, given its frailty."""
     own = _by_row(frailty, data)
@@ -179,6 +194,8 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
             (data.events.sum() + 0.5) / (data.exposure.sum() + self.discrete),
         )
         level = _normal_quantile(rate) if self.discrete else xp.log(rate)
+        if data.offset is not None:
+            level = level - _typical_offset(data.offset, data.exposure, self.discrete)
         sizes = len(data.design), len(data.exposure), int(self.frailty)
         parts = zip(sizes, (0, level, -1), strict=True)
         return xp.concatenate([xp.full(size, value, level.dtype) for size, value in parts])
@@ -197,6 +214,7 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
             if data.subjects is None
             else padded_to(data.subjects.astype(int), length),
             weight=padded_to(data.weight, roomy_rows(len(data.weight))),
+            offset=None if data.offset is None else padded_to(data.offset, length),
         )
         total = room + most + self.frailty
         return Padded(larger, total, np.r_[:count, room : room + pieces, room + most : total])
@@ -230,7 +248,7 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
 
     def unit_log_likelihoods(self, point: Array, data: DurationData) -> Array:
         coefficients, levels = self._split(point, data)
-        index, variance = coefficients @ data.design, jnp.exp(point[-1])
+        index, variance = data.linear_index(coefficients), jnp.exp(point[-1])
         if self.discrete and self.frailty:
             return _integrate_normal_frailty(levels[:, None] + index, variance, data)
         if self.discrete:
@@ -273,7 +291,8 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
     ) -> tuple[tuple[()], DurationData]:
         """Each row is followed through its interval in `data`, and censored at the end of it."""
         coefficients, levels = self._split(point, data)
-        index, (first, second) = levels[:, None] + coefficients @ data.design, jax.random.split(key)
+        index = levels[:, None] + data.linear_index(coefficients)
+        first, second = jax.random.split(key)
         if self.frailty:
             index += _by_row(
                 draw_frailties(first, jnp.exp(point[-1]), len(data.weight), self.discrete), data
@@ -281,7 +300,8 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         exit, event = draw_exits(
             second, index, data.edges, data.entry, data.response, self.discrete
         )
-        return (), duration_data(*data[:3], exit, event, data.subjects, data.weight)
+        simulated = duration_data(*data[:3], exit, event, data.subjects, data.weight)
+        return (), simulated._replace(offset=data.offset)
 
 
 def draw_frailties(key: Array, variance: Array | float, count: int, discrete: bool) -> Array:

@@ -137,7 +137,7 @@ class Duration(FamilyModel):
 
     def set_up(self, rows: Source) -> Setup:
         family, (entry, exit, event) = self._family(), self._times(rows)
-        white, transform, columns = rows.regressors(self.formula, "outcome")
+        white, transform, columns = rows.regressors(self.formula, "outcome", takes_offset=True)
         if columns[0] != "Intercept":
             raise FormulaError("Keep the formula's intercept: the baseline takes its place.")
         edges, subjects, units = self._edges(rows, exit, event), None, len(rows)
@@ -150,6 +150,7 @@ class Duration(FamilyModel):
         to_user = rows.array_module.block([[slopes, 0 * shifts.T], [shifts, np.eye(pieces)]])
         weight = np.ones(units)
         data = duration.duration_data(white[1:], edges, entry, exit, event, subjects, weight)
+        data = data._replace(offset=rows.offset(self.formula))
         rows.require(
             data.exposure[-1].any(), f"No spell lasts beyond the last break, {edges[-2]:g}"
         )

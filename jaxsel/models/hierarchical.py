@@ -15,7 +15,6 @@ from jaxsel.families.base import Family
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.models.base import Table
 from jaxsel.models.family.model import (
-    FamilyModel,
     Setup,
     coefficient_kinds,
     default_prior,
@@ -29,6 +28,7 @@ from jaxsel.models.family.regression import (
     stated_normal,
     stated_variance,
 )
+from jaxsel.models.family.shifted import ShiftedRegression
 from jaxsel.models.predictors.hierarchical import hierarchical_predictors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
@@ -39,7 +39,7 @@ from jaxsel.results.prediction import Prediction
 MOST_RANDOM_TERMS = 8
 
 
-class Hierarchical(FamilyModel):
+class Hierarchical(ShiftedRegression):
     """A regression in which some coefficients vary between groups, around their common mean.
 
     Args:
@@ -77,7 +77,7 @@ class Hierarchical(FamilyModel):
         return [*super().expressions(), *self._random.factors, self._group]
 
     def set_up(self, rows: Source) -> Setup:
-        (fixed, to_user, columns), response = regression(rows, self.formula)
+        (fixed, to_user, columns), response = regression(rows, self.formula, takes_offset=True)
         white, transform, terms = rows.regressors(self._random, "random")
         if len(terms) > MOST_RANDOM_TERMS:
             raise OptionError(f"random= has {len(terms)} terms; the limit is {MOST_RANDOM_TERMS}.")

@@ -20,7 +20,6 @@ from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.prior import NuPrior
 from jaxsel.models.base import Table
 from jaxsel.models.family.model import (
-    FamilyModel,
     Setup,
     coefficient_kinds,
     default_prior,
@@ -32,6 +31,7 @@ from jaxsel.models.family.regression import (
     stated_normal,
     stated_variance,
 )
+from jaxsel.models.family.shifted import ShiftedRegression
 from jaxsel.models.predictors.linear import linear_predictors, new_responses
 from jaxsel.models.system.errors import Errors, as_errors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, NU_WORDS, VARIANCE_WORDS
@@ -41,7 +41,7 @@ from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
 
 
-class Linear(FamilyModel):
+class Linear(ShiftedRegression):
     """Linear regression. With normal errors, one variance and a conjugate prior, draws are exact.
 
     Args:
@@ -93,7 +93,7 @@ class Linear(FamilyModel):
         return super().expressions() + list(self._variance.factors if self._variance else ())
 
     def set_up(self, rows: Source) -> Setup:
-        mean, response = regression(rows, self.formula)
+        mean, response = regression(rows, self.formula, takes_offset=True)
         kinds, to_user, variance = coefficient_kinds("outcome", mean.columns), mean.to_user, None
         if self._variance:
             variance, transform, columns = rows.regressors(self._variance, "variance")

@@ -101,3 +101,41 @@ def test_a_sweep_refuses_an_offset_that_it_would_rescale(table):
     model = js.Heckman("high ~ x + offset(t)", "s ~ x + w", table, outcome_type="binary")
     with pytest.raises(OptionError, match="cannot hold the offset"):
         model.sample(method="gibbs")
+
+
+FAMILIES = {
+    "linear": lambda more, d: js.Linear(f"y ~ x{more}", d),
+    "hierarchical": lambda more, d: js.Hierarchical(
+        f"y ~ x{more}", d.assign(y=d.y + d.g % 3), group="g"
+    ),
+    "duration": lambda more, d: js.Duration(f"time ~ x{more}", d, event="s", breaks=[1.0]),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_family(table, family):
+    plain, moved = (FAMILIES[family](more, table).fit() for more in ("", " + offset(3 * x + 30)"))
+    levels = dict.fromkeys(["outcome[Intercept]", "baseline[1]", "baseline[2]"], 30)
+    assert_shifted(moved, plain, {"outcome[x]": 3} | levels)
+    assert_allclose(moved.predict(), plain.predict(), atol=1e-3)
+    assert js.compare({"plain": plain, "moved": moved}).loglik.std() < 1e-5
+    if family != "duration":
+        assert_allclose(moved.residuals(), plain.residuals(), atol=1e-3)
+
+
+def test_a_simulated_response_has_its_offset(table):
+    plain = js.Linear("y ~ x", table)
+    moved = js.Linear("y ~ x + offset(t)", table.assign(y=table.y + table.t))
+    first, second = (next(iter(model.prior_predictive(1))).y for model in (plain, moved))
+    assert_allclose(second, first + table.t)
+
+
+def test_an_offset_that_cannot_be_honoured_is_refused(table):
+    for make in (
+        lambda: js.Linear("y ~ x", table, variance="~ x + offset(t)"),
+        lambda: js.Hierarchical("y ~ x", table, group="g", random="~ 1 + offset(t)"),
+        lambda: js.Changepoint("y ~ x + offset(t)", table, time="g"),
+        lambda: js.MultinomialProbit("s ~ x + offset(t)", table.assign(s=table.g % 3)),
+    ):
+        with pytest.raises(FormulaError, match="takes none"):
+            make()

@@ -85,7 +85,7 @@ class StatedFamily(Model):
         return self.formula.response
 
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.formula.factors]
+        return [self.response, *self.formula.factors, *self.formula.offsets]
 
     @abstractmethod
     def set_up(self, rows: Source) -> Setup:

@@ -16,10 +16,15 @@ from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import Values
 
 
-def regression(rows: Source, formula: Formula) -> tuple[Regressors, Array]:
-    """The regressors, and a continuous response that they do not fit exactly."""
+def regression(
+    rows: Source, formula: Formula, takes_offset: bool = False
+) -> tuple[Regressors, Array]:
+    """The regressors, and a continuous response, less any offset, that they do not fit exactly."""
     assert formula.response is not None
-    regressors, response = rows.regressors(formula, "outcome"), rows.numbers(formula.response)
+    regressors = rows.regressors(formula, "outcome", takes_offset)
+    response, offset = rows.numbers(formula.response), rows.offset(formula)
+    if offset is not None:
+        response = response - offset
     matrix = regressors.matrix
     residual = response - linalg.solve(matrix @ matrix.T, matrix @ response) @ matrix
     rows.require(

@@ -1,12 +1,13 @@
 """Plots of results. Each returns its matplotlib axes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxsel.exceptions import OptionError, suggestion
+from jaxsel.results.coefficient_plot import as_text, draw_panels, panels_of
+from jaxsel.results.naming import Choices, Wording, chosen, names_of
 from jaxsel.results.tables import Several, named_results
 
 if TYPE_CHECKING:
@@ -15,11 +16,10 @@ if TYPE_CHECKING:
 
 BLUE, RED = "#24557f", "#b2182b"
 _MOST_PANELS = 36
-
-
-def as_text(label: object) -> str:
-    """Matplotlib reads what stands between dollar signs as mathematics."""
-    return str(label).replace("$", r"\$")
+#: Half the 95% point of chi-squared(1).
+_INTERVAL_DEPTH = 1.92
+#: How far below its maximum a profile is drawn.
+PROFILE_DEPTH = 12.0
 
 
 def panels(figure: "Figure", count: int, width: float, height: float, columns: int) -> list["Axes"]:
@@ -41,51 +41,54 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 def plot_coefficients(
     results: Several,
-    parameters: Sequence[str] | None = None,
+    parameters: Choices | None = None,
     level: float = 0.95,
     figure: "Figure | None" = None,
+    *,
+    drop: Choices | None = None,
+    rename: Mapping[str, str] | None = None,
 ) -> list["Axes"]:
-    """Estimates with their intervals: a panel per parameter, since their units differ.
+    """Estimates with their intervals: a panel per parameter, and one for all of a factor's levels.
 
     Args:
         results: one fit or posterior, a list of them, or a dict by name.
-        parameters: labels; by default the first 36.
+        parameters: labels, terms or patterns, as for `keep` in `side_by_side`; by default those
+            of the first 36 panels.
         level: of the intervals.
         figure: the matplotlib figure to draw on.
+        drop, rename: as in `side_by_side`.
     """
-    tables = {name: result.table(level) for name, result in named_results(results).items()}
-    known = list(dict.fromkeys(label for table in tables.values() for label in table.index))
-    unknown = [label for label in parameters or () if label not in known]
-    if unknown:
-        raise OptionError(f"There is no parameter {unknown[0]!r}. {suggestion(unknown[0], known)}")
+    named = named_results(results)
+    tables = {name: result.table(level) for name, result in named.items()}
+    names = names_of(result.kinds for result in named.values())
+    if isinstance(parameters, list | tuple) and not parameters:
+        parameters = None
+    shown = panels_of(chosen(names, parameters, drop, "parameters"), Wording(names, rename))
     if figure is None:
         import matplotlib.pyplot as plt
 
         figure = plt.figure()
-    labels = list(parameters or known[:_MOST_PANELS])
-    axes = panels(figure, len(labels), 2.6, 0.65 + 0.18 * len(tables), 4)
-    for place, (ax, label) in enumerate(zip(axes, labels, strict=True)):
-        for height, table in enumerate(tables.values()):
-            if label in table.index:
-                ax.plot(table.loc[label, ["lower", "upper"]], [height] * 2, color=f"C{height}")
-                ax.plot(table.loc[label].iloc[0], height, "o", color=f"C{height}", ms=4)
-        shown = len(tables) > 1 and place % 4 == 0
-        ax.set_yticks(range(len(tables)), [as_text(name) if shown else "" for name in tables])
-        ax.set(ylim=(len(tables) - 0.4, -0.6), xlim=ax.get_xlim())
-        ax.axvline(0, color="0.6", lw=0.8, zorder=0)
-        ax.set_title(as_text(label), fontsize=9)
-        ax.tick_params(labelsize=8, left=False)
-    return axes
+    return draw_panels(figure, shown[:_MOST_PANELS] if parameters is None else shown, tables)
 
 
 def plot_profile(profile: pd.Series, modes: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    ax, label = axes_or_new(ax), profile.index.name
+    """The top of a profile: it may fall by thousands at the ends, which would hide the interval."""
+    ax, label, best = axes_or_new(ax), profile.index.name, modes.loglik.max()
+    floor = max(best - PROFILE_DEPTH, min(profile.min(), best - 2 * _INTERVAL_DEPTH))
+    high, low = modes[modes.loglik >= floor], modes[modes.loglik < floor]
     ax.plot(profile.index, profile, color=BLUE)
-    ax.plot(modes[label], modes.loglik, "o", color=RED, label="maxima")
-    # 1.92 is half the 95% point of chi-squared(1).
-    ax.axhline(modes.loglik.max() - 1.92, color="0.6", ls="--", label="95% likelihood interval")
-    ax.set(xlabel=as_text(label), ylabel="profile log-likelihood", xlim=(-1, 1))
-    ax.legend(frameon=False)
+    ax.plot(high[label], high.loglik, "o", color=RED, label="maxima", clip_on=False)
+    ax.axhline(best - _INTERVAL_DEPTH, color="0.4", ls="--", lw=1, label="95% likelihood interval")
+    if len(low):
+        below = np.full(len(low), floor)
+        ax.plot(low[label], below, "v", color=RED, label="maxima further down", clip_on=False)
+    seen = np.append(profile.index[profile >= floor], modes[label])
+    margin = max(0.2 * np.ptp(seen), 0.01)
+    ax.set_xlim(max(seen.min() - margin, -1), min(seen.max() + margin, 1))
+    ax.set_ylim(floor, max(best, profile.max()) + 0.25 * (best - floor))
+    ax.set(xlabel=as_text(label), ylabel="profile log-likelihood")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend(frameon=False, loc="upper center", ncols=2, fontsize=9)
     return ax
 
 

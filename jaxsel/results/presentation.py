@@ -13,11 +13,12 @@ from jaxsel.results import plots
 from jaxsel.results.curves import Curves
 from jaxsel.results.described import HasProfile, HasResiduals, lacking
 from jaxsel.results.intervals import two_sided_p
+from jaxsel.results.naming import Choices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SIMULATIONS, _MOST_POINTS = 100, 1000
+_SIMULATIONS, _MOST_POINTS, _FEWEST_POINTS = 100, 1000, 15
 
 
 class Presentation(Curves):
@@ -30,10 +31,15 @@ class Presentation(Curves):
         return {}, ()
 
     def plot_coefficients(
-        self, parameters: Sequence[str] | None = None, level: float = 0.95
+        self,
+        parameters: Choices | None = None,
+        level: float = 0.95,
+        *,
+        drop: Choices | None = None,
+        rename: Mapping[str, str] | None = None,
     ) -> list["Axes"]:
         """Estimates with their intervals. `js.plot_coefficients` takes several results."""
-        return plots.plot_coefficients(self, parameters, level)
+        return plots.plot_coefficients(self, parameters, level, drop=drop, rename=rename)
 
     def profile(self, parameter: str | None = None) -> pd.Series:
         """The profile log-likelihood of a correlation, by default the first, on a grid."""
@@ -47,8 +53,19 @@ class Presentation(Curves):
         return self.model.profile_likelihood(parameter or rhos[0], grid, *self._restrictions())
 
     def plot_profile(self, parameter: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """`profile`, with the maxima marked."""
-        return plots.plot_profile(self.profile(parameter), self._maxima(), ax)
+        """The top of `profile`, with the maxima and the 95% likelihood interval marked."""
+        profile, modes = self.profile(parameter), self._maxima()
+        label, grid = str(profile.index.name), profile.index
+        top = np.count_nonzero(profile > modes.loglik.max() - plots.PROFILE_DEPTH)
+        if top < _FEWEST_POINTS and isinstance(self.model, HasProfile):
+            # In a large sample the peak is narrow, and falls between the points of the grid.
+            place, reach = grid.searchsorted(self.params[label]), top // 2 + 2
+            ends = grid[max(place - reach, 0)], grid[min(place + reach - 1, len(grid) - 1)]
+            finer = self.model.profile_likelihood(
+                label, np.linspace(*ends, len(grid)), *self._restrictions()
+            )
+            profile = finer.combine_first(profile)
+        return plots.plot_profile(profile, modes, ax)
 
     def plot_residuals(self, equation: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Residual quantiles against those of data simulated from the estimates.

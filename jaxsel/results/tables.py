@@ -3,29 +3,26 @@
 import html
 import math
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import pandas as pd
 
 from jaxsel.exceptions import OptionError
+from jaxsel.results import latex
 from jaxsel.results.estimated import Estimated
+from jaxsel.results.naming import Choices, Name, Wording, chosen, names_of
 from jaxsel.results.text import number
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
+_ERRORS = {
+    "hessian": "Hessian",
+    "opg": "outer product",
+    "heckman": "two-step",
+    "cluster": "clustered",
 }
-
 
 Several = Estimated | Sequence[Estimated] | Mapping[str, Estimated]
 
@@ -53,12 +50,17 @@ def safe_csv(table: pd.DataFrame) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SideBySide:
-    """A table of text cells: a header, the estimates, and facts about each fit."""
+    """A table of text cells: a header, the estimates, and facts about each fit.
+
+    Attributes:
+        headings: the places in `body` of the rows that name an equation.
+    """
 
     header: list[str]
     body: list[list[str]]
     footer: list[list[str]]
     note: str
+    headings: tuple[int, ...] = ()
 
     def to_text(self) -> str:
         widths = [
@@ -86,10 +88,10 @@ class SideBySide:
         def escape(text: str) -> str:
             return re.sub(r"([\\`*_\[\]|<>&$~])", r"\\\1", " ".join(text.split()))
 
-        lines = [
-            "| " + " | ".join(map(escape, row)) + " |"
-            for row in [self.header, *self.body, *self.footer]
-        ]
+        rows = [list(map(escape, row)) for row in [self.header, *self.body, *self.footer]]
+        for place in self.headings:
+            rows[place + 1][0] = f"**{rows[place + 1][0]}**"
+        lines = ["| " + " | ".join(row) + " |" for row in rows]
         lines.insert(1, "|:--|" + "--:|" * (len(self.header) - 1))
         return "\n".join([*lines, "", escape(self.note)])
 
@@ -97,21 +99,25 @@ class SideBySide:
         """A tabular that uses the booktabs package."""
 
         def line(row: list[str]) -> str:
-            return (
-                " & ".join("".join(_LATEX.get(sign, sign) for sign in cell) for cell in row)
-                + r" \\"
-            )
+            return " & ".join([latex.escaped(row[0]), *map(latex.numeric, row[1:])]) + r" \\"
 
-        count = len(self.header)
-        lines = [
-            r"\begin{tabular}{l" + "r" * (count - 1) + "}",
-            r"\toprule",
-            line(self.header),
-            r"\midrule",
+        def across(content: str) -> str:
+            return rf"\multicolumn{{{len(self.header)}}}{{l}}{{{content}}} \\"
+
+        body = list(map(line, self.body))
+        for place in self.headings:
+            name = latex.escaped(self.body[place][0])
+            body[place] = across(rf"\textit{{{name}}}")
+            if place:
+                body[place] = "\\addlinespace\n" + body[place]
+        # A note that is wider than the table would stretch its last column.
+        width = max(len(self.to_text().partition("\n")[0]), 40)
+        notes = [
+            across(rf"\footnotesize {latex.escaped(x)}") for x in textwrap.wrap(self.note, width)
         ]
-        lines += [*map(line, self.body), r"\midrule", *map(line, self.footer), r"\bottomrule"]
-        note = rf"\multicolumn{{{count}}}{{l}}{{\footnotesize {line([self.note])[:-3]}}}"
-        return "\n".join([*lines, note, r"\end{tabular}"])
+        lines = [r"\begin{tabular}{l" + "c" * (len(self.header) - 1) + "}", r"\toprule"]
+        lines += [line(self.header), r"\midrule", *body, r"\midrule", *map(line, self.footer)]
+        return "\n".join([*lines, r"\bottomrule", *notes, r"\end{tabular}"])
 
     def to_html(self) -> str:
         def line(row: list[str], tag: str = "td") -> str:
@@ -123,7 +129,11 @@ class SideBySide:
                 "<table>",
                 caption,
                 line(self.header, "th"),
-                *map(line, self.body + self.footer),
+                *(
+                    line(row, "th" if k in self.headings else "td")
+                    for k, row in enumerate(self.body)
+                ),
+                *map(line, self.footer),
                 "</table>",
             ]
         )
@@ -150,44 +160,118 @@ def _cells(table: pd.DataFrame, label: str, digits: int, stars: bool) -> tuple[s
     return _aligned(value, digits) + marks, below
 
 
-def _by_equation(kinds: Mapping[str, str]) -> list[str]:
-    """The coefficients, with each equation's together, and then the other labels."""
-    equations: dict[str, list[str]] = {}
-    for label, kind in kinds.items():
-        if kind == "coefficient":
-            equations.setdefault(label.partition("[")[0], []).append(label)
-    others = [label for label, kind in kinds.items() if kind != "coefficient"]
-    return [label for own in equations.values() for label in own] + others
+def _hidden_terms(names: Sequence[Name], shown: Sequence[Name]) -> list[list[Name]]:
+    """The coefficients of each factor of which no level is shown."""
+    seen = {(name.equation, name.term) for name in shown}
+    terms: dict[tuple[str, str], list[Name]] = {}
+    for name in names:
+        if name.equation and name.levels and (name.equation, name.term) not in seen:
+            terms.setdefault((name.equation, name.plain_term), []).append(name)
+    return list(terms.values())
 
 
-def side_by_side(results: Several, *, digits: int = 4, stars: bool = True) -> SideBySide:
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Writes the body of a table."""
+
+    tables: list[pd.DataFrame]
+    wording: Wording
+    digits: int
+    stars: bool
+    headings: bool
+
+    def _title(self, name: Name, words: str) -> str:
+        if self.headings or not name.equation:
+            return words
+        return f"{self.wording.equation(name)}[{words}]"
+
+    def estimate(self, name: Name) -> list[list[str]]:
+        cells = [_cells(table, name.label, self.digits, self.stars) for table in self.tables]
+        values, errors = zip(*cells, strict=True)
+        reworded = self.headings or self.wording.words
+        title = self._title(name, self.wording.column(name)) if reworded else name.label
+        return [[title, *values], ["", *errors]]
+
+    def presence(self, term: list[Name]) -> list[str]:
+        present = [any(name.label in table.index for name in term) for table in self.tables]
+        title = self._title(term[0], self.wording.whole_term(term[0]))
+        return [title, *("Yes" if there else "No" for there in present)]
+
+    def body(self, names: list[Name], shown: list[Name]) -> tuple[list[list[str]], list[int]]:
+        """Each equation's rows and then the other parameters, and the places of the headings."""
+        equations = {name.equation: name for name in shown if name.equation}
+        several = len({name.equation for name in names if name.equation}) > 1
+        hidden = _hidden_terms(names, shown)
+        rows: list[list[str]] = []
+        places = []
+        for equation in (*equations, ""):
+            own = [name for name in shown if name.equation == equation]
+            if self.headings and several and own and equations:
+                places.append(len(rows))
+                heading = self.wording.equation(own[0]) or "Other parameters"
+                rows.append([heading] + [""] * len(self.tables))
+            rows += [row for name in own for row in self.estimate(name)]
+            rows += [self.presence(term) for term in hidden if term[0].equation == equation]
+        return rows, places
+
+
+def _error_words(result: Estimated) -> list[str]:
+    """How a result's errors were computed, in short lines."""
+    stated = getattr(result, "cov_type", "posterior s.d.")
+    return [_ERRORS.get(words, words) for words in stated.split(", ")]
+
+
+def _facts(results: Sequence[Estimated]) -> list[list[str]]:
+    logliks = [getattr(result, "loglik", math.nan) for result in results]
+    errors, *details = zip_longest(*map(_error_words, results), fillvalue="")
+    rows = [
+        ["Method", *(result.method for result in results)],
+        ["Standard errors", *errors],
+        *(["", *row] for row in details),
+        ["Observations", *(f"{result.nobs:,}" for result in results)],
+        ["Log-likelihood", *("" if math.isnan(value) else f"{value:.2f}" for value in logliks)],
+        ["Status", *(result.status for result in results)],
+    ]
+    return [row for row in rows if any(row[1:])]
+
+
+def side_by_side(
+    results: Several,
+    *,
+    digits: int = 4,
+    stars: bool = True,
+    keep: Choices | None = None,
+    drop: Choices | None = None,
+    rename: Mapping[str, str] | None = None,
+    headings: bool | None = None,
+) -> SideBySide:
     """A publishable table, with `to_text`, `to_markdown`, `to_latex` and `to_html`.
+
+    A factor whose levels are all left out gets a row that says which results have it.
 
     Args:
         results: fits or posteriors, in a list or in a dict by column heading.
         digits: significant digits.
         stars: whether to mark p-values. Posteriors have none.
+        keep: the rows to show, in this order within each equation. Each is a label
+            ("outcome[educ]"), a regressor ("educ"), a factor ("C(year)" or "year"), an equation,
+            a pattern with * ("kids*"), or a compiled regular expression for labels.
+        drop: rows to leave out, named in the same ways.
+        rename: new words for labels, regressors, factors and equations.
+        headings: whether each equation is named once, above its rows; by default, if `rename` is
+            given.
     """
     if not (isinstance(digits, int) and 2 <= digits <= 15):
         raise OptionError(f"digits must be a whole number from 2 to 15, not {digits!r}.")
     named = named_results(results)
     tables = [result.table() for result in named.values()]
-    kinds = {label: kind for result in named.values() for label, kind in result.kinds.items()}
-    body = []
-    for label in _by_equation(kinds):
-        values, errors = zip(
-            *(_cells(table, label, digits, stars) for table in tables), strict=True
-        )
-        body += [[label, *values], ["", *errors]]
-    logliks = [getattr(result, "loglik", math.nan) for result in named.values()]
-    footer = [
-        ["Method", *(result.method for result in named.values())],
-        ["Observations", *(f"{result.nobs:,}" for result in named.values())],
-        ["Log-likelihood", *("" if math.isnan(value) else f"{value:.2f}" for value in logliks)],
-        ["Status", *(result.status for result in named.values())],
-    ]
-    footer = [row for row in footer if any(row[1:])]
-    note = "Standard errors, or posterior standard deviations, in brackets."
+    names = names_of(result.kinds for result in named.values())
+    headings = rename is not None if headings is None else headings
+    rows = _Rows(tables, Wording(names, rename), digits, stars, headings)
+    body, places = rows.body(names, chosen(names, keep, drop))
+    note = "Standard errors in brackets."
+    if not all("p_value" in table for table in tables):
+        note = "Standard errors, or posterior standard deviations, in brackets."
     if stars and any("p_value" in table for table in tables):
         note += " * p<0.05, ** p<0.01, *** p<0.001."
-    return SideBySide(["", *named], body, footer, note)
+    return SideBySide(["", *named], body, _facts(list(named.values())), note, tuple(places))

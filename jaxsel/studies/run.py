@@ -16,7 +16,7 @@ from jaxsel.studies.config.plain import plain_value
 from jaxsel.studies.config.reading import parse_config, read_config
 from jaxsel.studies.config.schema import FitConfig, StudyConfig
 from jaxsel.studies.reporting import report
-from jaxsel.studies.reporting.plots import plot_measure
+from jaxsel.studies.reporting.plots import nominal_levels, plot_measure
 from jaxsel.studies.reporting.tables import check_grid_names, write_tables
 from jaxsel.studies.running.cluster import connect, run_on_cluster
 from jaxsel.studies.running.executors import run_locally
@@ -36,11 +36,13 @@ class Outcome:
         folder: where its files are.
         table: summary.csv of a study, or estimates.csv of a fit config.
         results: a fit config's results, by model name.
+        nominal: a study's nominal coverage and size.
     """
 
     folder: Path
     table: pd.DataFrame
     results: dict[str, Result] = field(default_factory=dict)
+    nominal: dict[str, float] = field(default_factory=dict)
 
     def plot(self, measure: str = "bias", parameters: Sequence[str] | None = None) -> list[Any]:
         """A study's measure by cell and estimator, with 95% Monte Carlo error bars."""
@@ -48,7 +50,7 @@ class Outcome:
             raise ConfigError("This is a fit config. Plot its `results`.")
         from matplotlib.pyplot import figure
 
-        return plot_measure(figure(), self.table, measure, parameters)
+        return plot_measure(figure(), self.table, measure, parameters, self.nominal)
 
 
 def _counter(progress: Progress | None, done: int, total: int) -> Callable[[int], None]:
@@ -77,7 +79,7 @@ def _run_study(
                 advance(batch.stop - batch.start)
         summary = write_tables(study, store, out)
         report.write_study_report(out, config, summary)
-    return Outcome(out, summary)
+    return Outcome(out, summary, nominal=nominal_levels(config))
 
 
 def _run_fits(

@@ -178,3 +178,14 @@ def test_reserved_names_stand_in_backticks(tmp_path):
 def test_a_reserved_name_without_backticks_is_named(formula):
     with pytest.raises(FormulaError, match="write it in backticks"):
         parse_formula(formula)
+
+
+def test_a_missing_date_drops_only_a_row_that_needs_it():
+    data = table().assign(s=np.arange(40) % 3 > 0)
+    data["end"] = data["end"].where(data.s & (data.index != 1))
+    with pytest.warns(js.DataWarning, match="end: 1"):
+        model = js.Heckman("end - start ~ I(end > '2020-03-04')", "s ~ x", data)
+    assert model.nobs == 39
+    fit = stated_fit(model)
+    early, late = fit.predict({"end": ["2020-03-04", "2020-03-05"]})
+    assert late - early == pytest.approx(fit.params.iloc[1])

@@ -50,7 +50,7 @@ def read_spss_or_sas(path: Path, kind: formats.Format, encoding: str | None) -> 
     tables = about.value_labels
     if kind == formats.SAS and (catalogue := _catalogue(path)):
         with formats.reading(catalogue, "a SAS catalogue"):
-            tables = pyreadstat.read_sas7bcat(str(catalogue), **options)[1].value_labels
+            tables = pyreadstat.read_sas7bcat(str(catalogue), encoding)[1].value_labels
     labels = {
         name: {
             code: label

@@ -15,7 +15,12 @@ from jaxsel.results.plots import plot_coefficients
 from jaxsel.results.tables import side_by_side
 from jaxsel.runtime.atomic import write_text
 from jaxsel.studies.config.schema import FitConfig, StudyConfig
-from jaxsel.studies.reporting.plots import cell_names, default_parameters, plot_measure
+from jaxsel.studies.reporting.plots import (
+    cell_names,
+    default_parameters,
+    nominal_levels,
+    plot_measure,
+)
 from jaxsel.studies.running.folder import environment
 
 _HEADINGS = {
@@ -63,10 +68,8 @@ def _image(draw: Callable[[Any], Any]) -> str:
 
 def write_study_report(folder: Path, config: StudyConfig, summary: pd.DataFrame) -> None:
     wanted = [m for m in ("bias", "coverage", "size", "power") if default_parameters(summary, m)]
-    images = {
-        _HEADINGS.get(m, m.title()): _image(partial(plot_measure, summary=summary, measure=m))
-        for m in wanted
-    }
+    plot = partial(plot_measure, summary=summary, nominal=nominal_levels(config))
+    images = {_HEADINGS.get(m, m.title()): _image(partial(plot, measure=m)) for m in wanted}
     _write(folder, config, cells=readable_summary(summary), images=images)
 
 

@@ -3,7 +3,6 @@
 import html
 import math
 import re
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -111,10 +110,8 @@ class SideBySide:
             if place:
                 body[place] = "\\addlinespace\n" + body[place]
         # A note that is wider than the table would stretch its last column.
-        width = max(len(self.to_text().partition("\n")[0]), 40)
-        notes = [
-            across(rf"\footnotesize {latex.escaped(x)}") for x in textwrap.wrap(self.note, width)
-        ]
+        sentences = self.note.replace(". ", ".\n").splitlines()
+        notes = [across(rf"\footnotesize {latex.escaped(sentence)}") for sentence in sentences]
         lines = [r"\begin{tabular}{l" + "c" * (len(self.header) - 1) + "}", r"\toprule"]
         lines += [line(self.header), r"\midrule", *body, r"\midrule", *map(line, self.footer)]
         return "\n".join([*lines, r"\bottomrule", *notes, r"\end{tabular}"])

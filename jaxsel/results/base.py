@@ -24,6 +24,7 @@ class Result(Presentation, Ratios):
         nobs: rows used.
         doubts: reasons for caution; each was issued as a warning.
         notes: findings and explanations, as the summary words them.
+        grid: for what `average` and `margins` return, each label's group and values, in columns.
     """
 
     def treatment_effects(

@@ -53,6 +53,13 @@ class Predicts(Protocol[Given]):
 
 
 @runtime_checkable
+class PredictsLevels(Protocol[Given]):
+    """The mean of exp(response), for a response that is a logarithm."""
+
+    def level_predictor(self, result: Given, kind: str, equation: str | None) -> Prediction: ...
+
+
+@runtime_checkable
 class HasResiduals(Protocol[Given]):
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]: ...
     def simulated_residuals(

@@ -27,6 +27,7 @@ class Estimated(ABC):
     nobs: int
     doubts: tuple[Caution, ...] = ()
     notes: tuple[str, ...] = ()
+    grid: pd.DataFrame | None = None
 
     @property
     @abstractmethod

@@ -141,6 +141,7 @@ class Fit(Result):
             estimates=records[:, 0].copy(),
             covariance=self.uncertainty().joint_covariance(records),
             notes=("Standard errors are by the delta method.",),
+            grid=None,
             modes=pd.DataFrame(),
             tests=self.tests[:0],
         )

@@ -179,7 +179,9 @@ class Posterior(Result):
     def with_records(self, labels: Sequence[str], records: np.ndarray) -> Self:
         values = records.T.reshape(*self.values.shape[:2], -1)
         kinds = dict.fromkeys(labels, "derived")
-        return replace(self, kinds=kinds, values=values, notes=(), extras={}, last_states=())
+        return replace(
+            self, kinds=kinds, values=values, notes=(), grid=None, extras={}, last_states=()
+        )
 
     def log_marginal_likelihood(self, method: str | None = None, seed: int = 0) -> Evidence:
         """The log marginal likelihood, with `.value` and its numerical `.std_error`.

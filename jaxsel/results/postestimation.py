@@ -3,23 +3,29 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from jaxsel.data.frames import as_frame, select_columns
+from jaxsel.data.frames import select_columns
 from jaxsel.exceptions import DataWarning, IdentificationWarning, OptionError, listing, warn
+from jaxsel.results.averages import Tabulated, averages, effects
+from jaxsel.results.cells import Cells, Over, grid_table, plan_cells
 from jaxsel.results.derived import Derivation, Labelled
-from jaxsel.results.described import HasResiduals, Predicts, lacking
+from jaxsel.results.described import HasCurves, HasResiduals, Predicts, PredictsLevels, lacking
 from jaxsel.results.estimated import Estimated
+from jaxsel.results.grid_plot import plot_grid
 from jaxsel.results.intervals import check_level
-from jaxsel.results.margins import marginal_effects
 from jaxsel.results.prediction import Prediction
-from jaxsel.results.scenario import At, scenario_at, taken
+from jaxsel.results.scenario import At, new_rows, taken
 from jaxsel.results.terms import labels_of_term
-from jaxsel.results.uncertainty import row_slices
+from jaxsel.results.uncertainty import Uncertainty, row_slices
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Hypothesis = str | Iterable[str] | Mapping[str, float] | Derivation
 
@@ -33,16 +39,29 @@ class PostEstimation(Estimated):
             raise lacking(self.model, "predict")
         return self.model
 
-    def _predictor(self, kind: str | None, equation: str | None, category: Hashable) -> Prediction:
+    def _predictor(
+        self, kind: str | None, equation: str | None, category: Hashable, exp: bool = False
+    ) -> Prediction:
         if set(self.kinds.values()) <= {"derived", "ratio"}:
             raise OptionError("This needs the result of the model itself, not a derived one.")
         model = self._predicting
-        return model.predictor(self, kind or model.default_kind, equation, category)
+        kind = kind or model.default_kind
+        if not exp:
+            return model.predictor(self, kind, equation, category)
+        if category is not None or not isinstance(model, PredictsLevels):
+            raise OptionError("exp=True is for a continuous response that is a logarithm.")
+        return model.level_predictor(self, kind, equation)
+
+    def _uncertainty_of(self, predictor: Prediction) -> Uncertainty:
+        uncertainty = self.uncertainty()
+        if not predictor.draws:
+            return uncertainty
+        return replace(uncertainty, vectors=uncertainty.vectors.including(predictor.draws))
 
     def _predicted(
         self, predictor: Prediction, frame: pd.DataFrame, level: float | None
     ) -> pd.DataFrame:
-        uncertainty, read = self.uncertainty(), predictor.reader().read
+        uncertainty, read = self._uncertainty_of(predictor), predictor.reader().read
         blocks = []
         for block in row_slices(len(frame)):
             rows = frame.iloc[block]
@@ -62,11 +81,13 @@ class PostEstimation(Estimated):
         equation: str | None = None,
         category: Hashable = None,
         level: float | None = None,
+        exp: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """A prediction for each row: a Series, or with `level` a table with intervals.
 
         Args:
-            new: a table of covariates; by default the rows that were fitted.
+            new: a table of covariates; by default the rows that were fitted. In a dict, a single
+                value beside lists stands for every row.
             kind: "mean" (the default), of the response were it always observed; "latent", of its
                 latent variable; "conditional" and "unselected", given selection and non-selection;
                 "unconditional", with zeros on unselected rows; "probability", of selection;
@@ -76,19 +97,20 @@ class PostEstimation(Estimated):
             category: for an ordered response or a choice, the one whose probability is wanted;
                 by default all, side by side.
             level: adds columns std_error, lower and upper, for the mean and not a new response.
+            exp: for a response that is a logarithm, predict in levels: the mean of exp(response).
         """
         model = self._predicting
         levels = model.categories(kind or model.default_kind, equation)
         if levels and category is None:
-            each = partial(self.predict, new, kind, equation=equation, level=level)
+            each = partial(self.predict, new, kind, equation=equation, level=level, exp=exp)
             return pd.concat({own: each(category=own) for own in levels}, axis=1)
-        predictor = self._predictor(kind, equation, category)
+        predictor = self._predictor(kind, equation, category, exp)
         if level is not None:
             check_level(level)
         frame = (
             model.rows_in_use()
             if new is None
-            else select_columns(as_frame(new), predictor.variables + predictor.given)
+            else select_columns(new_rows(new), predictor.variables + predictor.given)
         )
         table = self._predicted(predictor, frame, level)
         undefined = int(np.sum(~np.isfinite(table["estimate"])))
@@ -118,50 +140,117 @@ class PostEstimation(Estimated):
             warn(IdentificationWarning(message))
         return (response - mean.to_numpy()).rename("residual")
 
+    def _predictors(
+        self, kind: str | None, equation: str | None, category: Hashable, exp: bool
+    ) -> dict[Hashable, Prediction]:
+        model = self._predicting
+        levels = model.categories(kind or model.default_kind, equation)
+        if levels and category is None:
+            return {own: self._predictor(kind, equation, own, exp) for own in levels}
+        return {None: self._predictor(kind, equation, category, exp)}
+
+    def _cells(self, over: Over, at: At, times: ArrayLike | None) -> Cells:
+        model = self._predicting
+        return plan_cells(self.model, model.rows_in_use(), model.row_weights(), over, at, times)
+
+    def _tabulated(
+        self, found: Tabulated, heading: str, quantity: str, explained: Sequence[str] = ()
+    ) -> Self:
+        """`explained` are the labels that have no value, and a warning that says why."""
+        result = self.with_records(found.labels, np.array(found.records))
+        values = result.params.drop(list(explained))
+        if not np.isfinite(values).all():
+            message = (
+                f"No {quantity.split()[0]} is defined for "
+                f"{listing(values.index[~np.isfinite(values)])}: the prediction is not finite. "
+                "With t errors, a mean may need nu above 1."
+            )
+            found.warnings.append(IdentificationWarning(message))
+        for warning in found.warnings:
+            warn(warning)
+        notes = (heading, *found.notes, *map(str, found.warnings), *result.notes)
+        return replace(result, notes=notes, grid=grid_table(found.keys, found.labels, quantity))
+
+    def average(
+        self,
+        kind: str | None = None,
+        *,
+        over: Over = None,
+        at: At = None,
+        times: ArrayLike | None = None,
+        equation: str | None = None,
+        category: Hashable = None,
+        exp: bool = False,
+    ) -> Self:
+        """A prediction's mean over the fitted rows, with any weights, as a result of this kind.
+
+        For a selection model the default is the mean or prevalence of all rows, selected or not.
+        The standard errors take the covariates as fixed. Labels read "region=north, x=1".
+
+        Args:
+            kind, equation, category, exp: as for `predict`.
+            over: a column of the data, a list of them, or an array. Each group, in sorted order,
+                gets the mean over its own rows.
+            at: values to give to all rows, as a dict. Lists are crossed, for a mean at each
+                combination. "mean" holds numbers at their means and factors at their shares.
+            times: for `Duration`, the times at which to take the survival or the hazard.
+        """
+        predictors = self._predictors(kind, equation, category, exp)
+        first = next(iter(predictors.values()))
+        held = at if isinstance(at, Mapping) else {}
+        if isinstance(self.model, HasCurves) and times is None and set(first.given) - set(held):
+            raise OptionError("Say when the survival or hazard is wanted, as in times=[12, 24].")
+        cells = self._cells(over, at, times)
+        found = averages(predictors, cells, self._uncertainty_of(first))
+        heading = f"Predictions of {first.name}{found.scope(at)}."
+        return self._tabulated(found, heading, f"average {first.name}")
+
     def margins(
         self,
         kind: str | None = None,
         *,
         variables: str | Sequence[str] | None = None,
+        over: Over = None,
         at: At = None,
+        times: ArrayLike | None = None,
         equation: str | None = None,
         category: Hashable = None,
+        exp: bool = False,
     ) -> Self:
         """Average marginal effects on a prediction, as a result of this kind.
 
         An effect passes through every equation and term in which its variable stands. It is a
         slope; for a factor or a 0/1 variable, the change from the base level; and for a step such
         as `I(x > 0)`, the change across it. An effect that does not exist is NaN, with a warning.
+        With several groups, values or categories, labels read "x | region=north".
 
         Args:
-            kind, equation, category: as for `predict`.
+            kind, equation, category, exp: as for `predict`.
             variables: by default, all that the prediction depends on.
-            at: values at which to hold variables, as a dict; or "mean", which holds numbers at
-                their means and the dummies of factors at their shares.
+            over, at, times: as for `average`. Without `times`, each row has its own duration.
         """
-        predictor = self._predictor(kind, equation, category)
-        names = [variables] if isinstance(variables, str) else variables or predictor.variables
-        model = self._predicting
-        scenario = scenario_at(predictor, model.rows_in_use(), model.row_weights(), at)
-        margins = marginal_effects(scenario, names, self.uncertainty())
-        result = self.with_records(list(margins.records), np.array(list(margins.records.values())))
-        cautions = [
-            f"No effect is defined for {label!r}: {why}." for label, why in margins.undefined
-        ]
-        effects = result.params.drop([label for label, _ in margins.undefined])
-        if not np.isfinite(effects).all():
-            cautions.append(
-                f"No effect is defined for {listing(effects.index[~np.isfinite(effects)])}: the "
-                "prediction is not finite. With t errors, a mean may need nu above 1."
+        predictors = self._predictors(kind, equation, category, exp)
+        first = next(iter(predictors.values()))
+        names = [variables] if isinstance(variables, str) else variables or first.variables
+        cells = self._cells(over, at, times)
+        found, undefined = effects(predictors, cells, names, self._uncertainty_of(first))
+        heading = f"Marginal effects on {first.name}{found.scope(at)}."
+        return self._tabulated(found, heading, f"effect on {first.name}", undefined)
+
+    def plot(self, x: str | None = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """What `average` or `margins` returned, with intervals. Returns the axes.
+
+        Args:
+            x: the column of `grid` for the horizontal axis; by default that with most values.
+                The others make a line each.
+            level: of the pointwise intervals.
+            ax: the matplotlib axes to draw on.
+        """
+        if self.grid is None:
+            raise OptionError(
+                "plot() is for the result of average() or margins(). See plot_coefficients()."
             )
-        for caution in cautions:
-            warn(IdentificationWarning(caution))
-        heading = f"Marginal effects on {predictor.name}"
-        if len(scenario.rows) > 1:
-            heading += f", averaged over {len(scenario.rows):,} rows"
-        if at is not None:
-            heading += ", at the means" if at == "mean" else f", at {at}"
-        return replace(result, notes=(f"{heading}.", *margins.notes, *cautions, *result.notes))
+        return plot_grid(self.grid, self.table(level), x, ax)
 
     def _gaps(self, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
         """How far the estimates are from a hypothesis, and the covariance of that."""

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
@@ -49,6 +50,7 @@ class Prediction(ABC):
         bounds: the range of the quantity.
         given: further columns that it needs, which have no marginal effect.
         slope_notes: by variable, what a reader must be told about its slope.
+        draws: by label, further numbers for each draw that it reads, beside the parameters.
     """
 
     name: str
@@ -57,6 +59,7 @@ class Prediction(ABC):
     bounds: tuple[float, float]
     given: tuple[str, ...]
     slope_notes: Mapping[str, str]
+    draws: Mapping[str, np.ndarray] = MappingProxyType({})
 
     @abstractmethod
     def reader(self, changed: str | None = None) -> Reader:
@@ -109,6 +112,7 @@ class IndexPrediction(Prediction):
     bounds: tuple[float, float] = UNBOUNDED
     given: tuple[str, ...] = ()
     slope_notes: Mapping[str, str] = field(default_factory=dict)
+    draws: Mapping[str, np.ndarray] = field(default_factory=dict)
     _held: dict[str, list[Part]] = field(default_factory=dict, init=False)
 
     def _holding(self, name: str) -> list[Part]:

@@ -48,6 +48,11 @@ class Vectors:
         }
         self.values = np.hstack([values, *extras.values(), np.tile([0.0, 1.0], (len(values), 1))])
 
+    def including(self, extras: Mapping[str, np.ndarray]) -> "Vectors":
+        """With further extra draws."""
+        own = {name: self.values[:, places] for name, places in list(self._places.items())[:-2]}
+        return Vectors((), self.values[:, :0], own | dict(extras))
+
     def places(self, labels: Sequence[str]) -> np.ndarray:
         """The columns of some labels. That of an extra draw has several."""
         try:

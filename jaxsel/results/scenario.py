@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Literal
@@ -13,6 +13,7 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import sparse
 
+from jaxsel.data.frames import as_frame
 from jaxsel.data.times import mean_time, time_type
 from jaxsel.exceptions import DataError, OptionError, listing, suggestion
 from jaxsel.results.changes import is_dummy, known_rows, step_values
@@ -24,6 +25,15 @@ from jaxsel.results.uncertainty import row_slices
 
 At = Mapping[str, object] | Literal["mean"] | None
 _MOST_BLENDED_ROWS, _STACKED_ROWS = 50_000, 20_000
+
+
+def new_rows(new: object) -> pd.DataFrame:
+    """A table to predict from. In a dict, a single value stands for every row."""
+    if isinstance(new, Mapping):
+        lengths = [len(own) for own in new.values() if isinstance(own, Sized) and is_list_like(own)]
+        if lengths:
+            new = {name: x if is_list_like(x) else [x] * lengths[0] for name, x in new.items()}
+    return as_frame(new)
 
 
 def _assigned(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
@@ -216,7 +226,7 @@ def scenario_at(
         return _at_means(predictor, frame, weights).complete()
     if not isinstance(at, Mapping | None) or any(map(is_list_like, (at or {}).values())):
         raise OptionError("at= is 'mean', or a dict with one value for each variable that it sets.")
-    unknown = [name for name in at or () if name not in predictor.variables]
+    unknown = [name for name in at or () if name not in predictor.variables + predictor.given]
     if unknown:
         hint = suggestion(unknown[0], predictor.variables)
         raise OptionError(f"at= sets {unknown[0]!r}, which has no effect. {hint}")

@@ -5,13 +5,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsel.data.frames import as_frame, select_columns
+from jaxsel.data.frames import select_columns
 from jaxsel.estimators.evidence import check_pointwise_size
 from jaxsel.exceptions import OptionError, check_count
 from jaxsel.models.predictors.reading import Encodings, Outcome
 from jaxsel.results.parts import Regressors
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
+from jaxsel.results.scenario import new_rows
 from jaxsel.results.uncertainty import row_slices
 
 
@@ -42,7 +43,7 @@ def new_responses(
     if "coefficient" not in posterior.kinds.values():
         raise OptionError("This needs the draws of the model's parameters, not derived ones.")
     draws, rng = posterior.draws, np.random.default_rng(check_count("seed", seed, 0))
-    frame, uncertainty = as_frame(new), posterior.uncertainty()
+    frame, uncertainty = new_rows(new), posterior.uncertainty()
     check_pointwise_size(posterior.values, len(frame))
     predictions = linear_predictors(encodings, training)
     shape = len(draws), len(frame)

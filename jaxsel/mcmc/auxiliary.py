@@ -17,7 +17,7 @@ from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
-from jaxsel.mcmc.padding import PaddedPosterior, padded_rough_fit, padded_system
+from jaxsel.mcmc.padding import PaddedPosterior, padded_rough_fit, padded_system, stretched
 from jaxsel.mcmc.parameters import Parameters
 from jaxsel.mcmc.posterior import sweep_parameters
 from jaxsel.mcmc.prior import SystemPrior
@@ -66,7 +66,8 @@ class AuxiliaryMixture(Kernel[SystemData, SystemPrior, SystemData, Array]):
         return resize(states)
 
     def init(self, key: Array, data: SystemData, prior: SystemPrior) -> Array:
-        return padded_rough_fit(data, prior, 0)[0] * (1 + draws.uniform(key, (), data.weight.dtype))
+        factor = 1 + draws.uniform(key, (), data.weight.dtype)
+        return stretched(data, 0, padded_rough_fit(data, prior, 0)[0], factor)
 
     def restart(self, parameters: Parameters, *_: object) -> Array:
         return parameters.coefficients

@@ -33,7 +33,7 @@ from jaxsel.mcmc.blocks.rows import own_precision, pull
 from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.normal import NormalErrors
-from jaxsel.mcmc.padding import PaddedPosterior, padded_rough_fit, padded_system
+from jaxsel.mcmc.padding import PaddedPosterior, padded_rough_fit, padded_system, stretched
 from jaxsel.mcmc.parameters import (
     Parameters,
     discrete_scales,
@@ -117,7 +117,9 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
         variances = jnp.where(jnp.array(self.law.free_variances(layout)), variances, 1.0)
         stretch = [1.0 if j in layout.scale_slots else jnp.exp(u[j, -2] / 3) for j in range(count)]
         parameters = Parameters(
-            jnp.concatenate([fit[0] * stretch[j] for j, fit in enumerate(fits)]),
+            jnp.concatenate(
+                [stretched(system, j, fit[0], stretch[j]) for j, fit in enumerate(fits)]
+            ),
             jnp.concatenate([fit[2] for fit in fits]),
             self.law.init(second, Covariance(links, variances), len(system.weight), prior),
             tuple(

@@ -117,6 +117,15 @@ def padded_least_squares(design: Array, response: Array, weight: Array) -> Array
     return linalg.solve_factored(linalg.cholesky(products), design @ (weight * response))
 
 
+def stretched(data: SystemData, j: int, coefficients: Array, factor: Array | float) -> Array:
+    """A start for equation j whose index, offset and all, is about `factor` times as large."""
+    offset = data.offset(j)
+    if offset is None:
+        return coefficients * factor
+    shift = padded_least_squares(data.designs[j], offset, data.weight * data.observed[j])
+    return (coefficients + shift) * factor - shift
+
+
 def padded_rough_fit(data: SystemData, prior: SystemPrior, j: int) -> tuple[Array, Array, Array]:
     """`rough_fit`, in which each spare regressor gets a slight row of its own to be fitted on."""
     if prior.real is None:

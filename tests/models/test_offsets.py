@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxsel as js
 from jaxsel.data.formulas import parse_formula
 from jaxsel.exceptions import DataError, DataWarning, FormulaError, OptionError
+from jaxsel.mcmc.padding import stretched
+from jaxsel.mle.twostep import rough_fit
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +97,16 @@ def test_the_default_prior_follows_an_offset(table):
         model.design.to_user @ model.engine_prior().coefficients.mean for model in (plain, moved)
     ]
     assert_allclose(centres[1], centres[0] - [40, 0], atol=1e-8)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_chains_start_follows_an_offset(table):
+    starts = []
+    for more in "", " + offset(40 + 0 * x)":
+        design = js.Probit(f"s ~ x{more}", table).design
+        start = stretched(design.arrays, 0, rough_fit(design.arrays, 0)[0], 1.5)
+        starts.append(design.to_user @ start)
+    assert_allclose(starts[1], starts[0] - np.array([40, 0]), atol=1e-8)
 
 
 def test_a_sweep_refuses_an_offset_that_it_would_rescale(table):

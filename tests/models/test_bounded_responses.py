@@ -160,3 +160,31 @@ def test_bands_that_are_predicted_perfectly(table):
         bands(table, "band ~ y").fit()
     with pytest.raises(JaxselError, match="perfectly"):
         bands(table, "band ~ x + I(y > 4)").fit()
+
+
+def test_a_study_fits_as_a_table_does(tmp_path):
+    equations = {
+        "clipped": js.censored("y ~ x + offset(t)", upper="where(t > 0.5, 1 + t, 1e999)"),
+        "banded": js.interval("band ~ x + offset(t)", edges=[-np.inf, 0, 1, 2, np.inf]),
+    }
+    terms = {"Intercept": 0.5, "x": 1.0, "t": 1.0}
+    simulated = {
+        "y": {"response": "y", "coefficients": terms},
+        "band": {"response": "band", "coefficients": terms, "kind": "ordered", "cutpoints": [1, 2]},
+    }
+    covariates = {"x": {"law": "normal"}, "t": {"law": "uniform"}}
+    config = {
+        "replications": 2,
+        "simulator": {"n": 300, "covariates": covariates, "equations": simulated},
+        "estimators": {
+            name: {"model": "System", "equations": {"outcome": equation}}
+            for name, equation in equations.items()
+        },
+    }
+    summary = js.run(config, tmp_path).table.set_index(["estimator", "parameter"])
+    for name, equation in equations.items():
+        tables = [js.replication_data(config, number) for number in range(2)]
+        expected = sum(js.System({"outcome": equation}, d).fit().params for d in tables) / 2
+        found = summary.loc[name].loc[expected.index]
+        assert_allclose(found["truth"], [0.5, 1, 1])
+        assert_allclose(found["truth"] + found["bias"], expected, atol=1e-3)

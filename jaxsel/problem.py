@@ -129,6 +129,7 @@ class Problem(Generic[Data]):
         levels: the names of any groups or alternatives.
         has_two_step: whether it is Heckman's own model.
         clusters, cluster_count: each unit's cluster, and the most that there are.
+        second_clusters, second_cluster_count: the same for a second way of clustering.
         sampler: set by the estimator that samples.
     """
 
@@ -146,6 +147,8 @@ class Problem(Generic[Data]):
     clusters: Array | None = None
     cluster_count: int = field(default=0, metadata=_STATIC)
     sampler: Sampler | None = None
+    second_clusters: Array | None = None
+    second_cluster_count: int = field(default=0, metadata=_STATIC)
 
     @property
     def weight(self) -> Array:

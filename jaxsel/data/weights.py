@@ -64,9 +64,27 @@ def with_weights(
     )
 
 
+def cluster_ways(cluster: ByRow) -> list[ByRow]:
+    """Each way in which rows are clustered. No table is so short that a pair could be by row."""
+    if not isinstance(cluster, list | tuple):
+        return [cluster]
+    if len(cluster) == 2 and isinstance(cluster[0], str) and cluster[0] == str(cluster[1]):
+        raise OptionError(f"cluster= names {cluster[0]!r} twice.")
+    return list(cluster) if len(cluster) in (1, 2) else [cluster]
+
+
+def cluster_values(frame: pd.DataFrame, cluster: ByRow) -> pd.Series:
+    """For one way of clustering."""
+    if isinstance(cluster, list | tuple) and len(cluster) != len(frame):
+        raise OptionError(
+            f"cluster= lists one or two columns, or has an entry for each of {len(frame):,} rows."
+        )
+    return row_values(frame, cluster, "cluster")
+
+
 def cluster_codes(frame: pd.DataFrame, cluster: ByRow, kept: np.ndarray) -> np.ndarray:
     """The number, from zero, of each kept row's cluster."""
-    series = row_values(frame, cluster, "cluster")[kept]
+    series = cluster_values(frame, cluster)[kept]
     codes = pd.factorize(series)[0]
     if (codes < 0).any():
         raise DataError(f"The cluster is missing in {name_rows(series.index, codes < 0)}.")

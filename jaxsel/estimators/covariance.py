@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsel.data.source import Source
-from jaxsel.data.weights import ByRow
+from jaxsel.data.weights import ByRow, cluster_ways
 from jaxsel.estimators.base import Estimable, Estimator
+from jaxsel.estimators.clusters import one_way, two_way, unit_clusters
 from jaxsel.exceptions import (
     ConvergenceWarning,
     EstimationError,
@@ -22,7 +23,7 @@ from jaxsel.exceptions import (
 )
 from jaxsel.mle.status import Status
 from jaxsel.numerics import draws
-from jaxsel.numerics.arrays import group_sums, namespace, replaced, stacked
+from jaxsel.numerics.arrays import group_sums, namespace, stacked
 from jaxsel.problem import Problem
 from jaxsel.results.cautions import Caution
 from jaxsel.runtime.progress import progress_bar
@@ -35,22 +36,28 @@ _FEW_CLUSTERS, _TOLERATED_FAILURES = 20, 0.05
 
 
 class Spread(NamedTuple):
-    """A covariance and, for a bootstrap, its failed refits and whether any value was infinite."""
+    """A covariance and, for a bootstrap, its failed refits and whether any value was infinite.
+
+    `mended` is whether a two-way covariance had a negative part, which was removed.
+    """
 
     covariance: Array
     failed: Array | int = 0
     infinite: Array | bool = False
+    mended: Array | bool = False
 
 
-def _sandwich(influence: Array, problem: Problem) -> Array:
+def _sandwich(influence: Array, problem: Problem) -> Spread:
     """With the factor G / (G - 1) for G clusters, and none for unclustered rows, as in gretl."""
     weight, influence = problem.weight[: problem.unit_count], influence[:, : problem.unit_count]
     if problem.clusters is None:
         # A frequency weight stands for independent rows; a sampling weight, for one larger row.
-        return (influence * weight ** (2 if problem.weight_type == "sampling" else 1)) @ influence.T
-    totals = group_sums(influence * weight, problem.clusters, problem.cluster_count)
-    count = problem.clusters.max() + 1
-    return totals @ totals.T * (count / (count - 1)).astype(totals.dtype)
+        power = 2 if problem.weight_type == "sampling" else 1
+        return Spread((influence * weight**power) @ influence.T)
+    if problem.second_clusters is None:
+        return Spread(one_way(influence * weight, problem.clusters, problem.cluster_count))
+    covariance, mended = two_way(influence * weight, problem)
+    return Spread(covariance, mended=mended)
 
 
 def _resampled_table(rng: np.random.Generator, problem: Problem) -> np.ndarray:
@@ -130,20 +137,22 @@ class RobustEstimator(Estimator):
         check_count("seed", 0 if self.seed is None else self.seed, 0)
         if self.cluster is None:
             return problem
-        clusters, count = source.clusters(self.cluster)
-        if problem.unit_of_row is not None:
-            by_row, blank = clusters, np.zeros(problem.unit_count, clusters.dtype)
-            clusters = replaced(blank, problem.unit_of_row, by_row)  # type: ignore[arg-type]
-            nested = (clusters[problem.unit_of_row] == by_row).all()
-            source.require(nested, "Each of the model's groups must lie within one cluster")
-        return replace(problem, clusters=clusters, cluster_count=count)
+        first, *others = cluster_ways(self.cluster)
+        clusters, count = unit_clusters(first, problem, source)
+        problem = replace(problem, clusters=clusters, cluster_count=count)
+        if not others:
+            return problem
+        if self.cov == "bootstrap":
+            raise OptionError("The bootstrap resamples clusters of one kind. Use cov='cluster'.")
+        clusters, count = unit_clusters(others[0], problem, source)
+        return replace(problem, second_clusters=clusters, second_cluster_count=count)
 
     def spread(
         self, key: Array | None, problem: Problem, influence: Callable[[], Array], refit: Refit
     ) -> Spread:
         """`influence` gives how far each unit's weight moves the estimates: (estimates, units)."""
         if self.covariance_kind(problem) != "bootstrap":
-            return Spread(_sandwich(influence(), problem))
+            return _sandwich(influence(), problem)
         # A resample is a reweighting of the units, so every refit has the same shape.
         if key is not None:
             keys = jax.random.split(jax.random.fold_in(key, self.seed or 0), self._resamples)
@@ -159,7 +168,10 @@ class RobustEstimator(Estimator):
         words = [self.covariance_kind(problem)]
         if words == ["bootstrap"]:
             words.append(f"{self._resamples:,} resamples")
-        if problem.clusters is not None:
+        if problem.second_clusters is not None:
+            counts = f"{problem.cluster_count:,} and {problem.second_cluster_count:,}"
+            words.append(f"two-way, {counts} clusters")
+        elif problem.clusters is not None:
             words.append(f"{problem.cluster_count:,} clusters")
         return ", ".join(words)
 
@@ -176,9 +188,13 @@ class RobustEstimator(Estimator):
             message = "A parameter, such as nu, is infinite or undefined in some bootstrap "
             message += "resamples, so it has no standard error."
             cautions.append(Caution("bootstrap_boundary", ConvergenceWarning, message))
-        if 0 < problem.cluster_count < _FEW_CLUSTERS:
-            message = (
-                f"With {problem.cluster_count} clusters, standard errors tend to be too small."
-            )
+        if spread.mended:
+            message = "The two-way covariance gave some combination of the estimates a negative "
+            message += "variance, as happens with few clusters or with dummies for them. That "
+            message += "part was set to zero, which makes the standard errors larger."
+            cautions.append(Caution("negative_variance", IdentificationWarning, message))
+        fewest = min(problem.cluster_count, problem.second_cluster_count or problem.cluster_count)
+        if 0 < fewest < _FEW_CLUSTERS:
+            message = f"With {fewest} clusters, standard errors tend to be too small."
             cautions.append(Caution("few_clusters", IdentificationWarning, message))
         return cautions

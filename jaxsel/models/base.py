@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -30,6 +31,7 @@ from jaxsel.exceptions import (
     warn,
 )
 from jaxsel.models.construction import recording
+from jaxsel.models.missing_clusters import without_missing_clusters
 from jaxsel.problem import Problem, Sampler
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
@@ -130,6 +132,10 @@ class Model(ABC):
 
     def estimate(self, estimator: Estimator) -> Result:
         """Apply an estimator to the table, and issue the result's warnings."""
+        if clustered := without_missing_clusters(self.rows, estimator):
+            warn(DataWarning(clustered.note))
+            result = type(self)(data=clustered.table, **self.given).estimate(clustered.estimator)
+            return replace(result, notes=(clustered.note, *result.notes))
         with jax.enable_x64(True), np.errstate(all="ignore"), one_blas_thread():
             problem = estimator.prepare(self.posed, self, self.rows)
             if estimator.refuses_separation and self._separation:
@@ -169,7 +175,8 @@ class Model(ABC):
             cov: "hessian", the default for "ml"; "opg", the outer product of the scores;
                 "heckman", the default for "twostep"; "robust", the default with sampling weights;
                 "cluster", the default with `cluster`; or "bootstrap".
-            cluster: a column's name or an array, whose groups of rows are independent.
+            cluster: a column's name or an array, whose groups of rows are independent; or a
+                list of two, for two-way clusters. Rows whose cluster is missing are dropped.
             resamples, seed: of the bootstrap; 500 and 0 by default.
             optimizer: "newton" (the default), or "lbfgs" to run L-BFGS before Newton's method.
             max_iterations: the most Newton iterations of a climb; 100 by default.

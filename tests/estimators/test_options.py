@@ -12,7 +12,12 @@ import jaxsel as js
 SLOPES = {"Intercept": 0.4, "x": 0.7}
 SIMULATOR = {
     "n": 240,
-    "covariates": {"x": {}, "w": {}, "g": {"law": "group", "points": 40}},
+    "covariates": {
+        "x": {},
+        "w": {},
+        "g": {"law": "group", "points": 40},
+        "h": {"law": "bernoulli"},
+    },
     "equations": {
         "y": {"response": "y", "coefficients": SLOPES, "group": "g", "random": {"Intercept": 0.7}},
         "s": {"response": "s", "kind": "binary", "coefficients": SLOPES | {"w": 1.0}},
@@ -65,6 +70,7 @@ REFUSED = [
     {"tests": ["nothing"]},
     {"cov": "robust", "tests": ["lr"]},
     {"draws": 100},
+    {"cluster": ["g", "g"]},
     {"fixed": {"nothing": 1.0}},
     {"constraints": ["nothing = 1"]},
 ]
@@ -163,7 +169,7 @@ def test_studies_give_what_fit_gives(tmp_path):
             "Hierarchical",
             {"cov": "robust", "fixed": {"sigma[Intercept]": 0.6, "outcome[x]": 0.7}},
         ),
-        "e": ("Duration", {"optimizer": "lbfgs", "cluster": "g"}),
+        "e": ("Duration", {"optimizer": "lbfgs", "cluster": ["g", "h"]}),
         "f": ("Probit", {"cov": "bootstrap", "resamples": 400, "cluster": "g"}),
     }
     tables = {k: {"model": name} | MODELS[name] | own for k, (name, own) in entries.items()}

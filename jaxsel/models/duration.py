@@ -12,10 +12,11 @@ from jaxsel import priors
 from jaxsel.data.expressions import Expression, parse_expression
 from jaxsel.data.identification import separating_columns
 from jaxsel.data.source import Source
-from jaxsel.exceptions import FormulaError, OptionError, listing
+from jaxsel.data.weights import ByRow
+from jaxsel.exceptions import DataError, FormulaError, OptionError, listing
 from jaxsel.families import duration
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior, RegressionPrior
-from jaxsel.models.base import Table, separation_cause
+from jaxsel.models.base import NO_DATA, Table, separation_cause
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -25,12 +26,13 @@ from jaxsel.models.family.model import (
 )
 from jaxsel.models.family.regression import stated_normal, stated_variance
 from jaxsel.models.predictors.duration import duration_predictors
-from jaxsel.numerics.arrays import Values
+from jaxsel.numerics.arrays import Values, replaced
 from jaxsel.results.base import Result
 from jaxsel.results.prediction import Prediction
 
 MOST_PIECES = 200
 _CURVE_POINTS = 200
+_UNEQUAL_WEIGHTS = "The weights must be the same on all rows of a subject, but differ"
 
 
 class Duration(FamilyModel):
@@ -54,6 +56,7 @@ class Duration(FamilyModel):
             normal one to the index.
         discrete: whether durations count periods 1, 2, ....
         prior: a `Prior` with `Normal` coefficients, a `baseline` and a `frailty`.
+        weights, weight_type: as for `Heckman`. All the rows of a subject have one weight.
     """
 
     title = "Duration model"
@@ -71,10 +74,18 @@ class Duration(FamilyModel):
         frailty: bool = False,
         discrete: bool = False,
         prior: priors.Prior | None = None,
+        weights: ByRow | None = None,
+        weight_type: str | None = None,
     ) -> None:
         if breaks is not None:
             self.arguments["breaks"] = np.asarray(breaks).tolist()
         super().__init__(data)
+        if data is not NO_DATA and weights is not None and subject is not None:
+            # Rows of weight zero are not in use, but must not cut a subject's history short.
+            table = self.rows.source
+            in_use = table[subject].isin(self.rows.frame[subject])
+            if (table[self.rows.weight_column][in_use] == 0).any():
+                raise DataError(f"{_UNEQUAL_WEIGHTS}: some of a subject's rows have weight zero.")
 
     @property
     def _columns(self) -> dict[str, Expression]:
@@ -106,7 +117,8 @@ class Duration(FamilyModel):
         breaks = [] if self.arguments["breaks"] is None else self.arguments["breaks"]
         if type(breaks) is int and 1 <= breaks <= MOST_PIECES and rows.array_module is np:
             shares, ends = np.arange(1, breaks) / breaks, exit[event > 0]
-            breaks = np.unique(np.quantile(ends, shares, method="inverted_cdf"))
+            weights = np.asarray(rows.weights[event > 0]) if rows.weight_type else None
+            breaks = np.unique(np.quantile(ends, shares, method="inverted_cdf", weights=weights))
             breaks = breaks[breaks < ends.max()].tolist()
         listed = isinstance(breaks, list | tuple) and all(
             isinstance(x, int | float) for x in breaks
@@ -148,7 +160,10 @@ class Duration(FamilyModel):
         # Orthogonal to the intercept, the covariates are centred; their means move the baseline.
         slopes, shifts = transform[1:, 1:], rows.array_module.tile(transform[0, 1:], (pieces, 1))
         to_user = rows.array_module.block([[slopes, 0 * shifts.T], [shifts, np.eye(pieces)]])
-        weight = np.ones(units)
+        weight = rows.weights
+        if subjects is not None:
+            weight = replaced(rows.array_module.ones(units, weight.dtype), subjects, weight)
+            rows.require(weight[subjects] == rows.weights, _UNEQUAL_WEIGHTS)
         data = duration.duration_data(white[1:], edges, entry, exit, event, subjects, weight)
         data = data._replace(offset=rows.offset(self.formula))
         rows.require(
@@ -223,7 +238,10 @@ class Duration(FamilyModel):
 
     def facts(self) -> dict[str, str]:
         (family, data, *_), facts = self.setup, super().facts()
-        facts["Events"] = f"{data.events.sum():,.0f}, among {len(data.weight):,} subjects"
+        events, subjects = data.events.sum(), len(data.weight)
+        if self.rows.weight_type == "frequency":
+            events, subjects = data.events.sum(axis=0) @ self.row_weights(), data.weight.sum()
+        facts["Events"] = f"{events:,.0f}, among {subjects:,.0f} subjects"
         facts["Hazard"] = "probit, in discrete time" if family.discrete else "proportional"
         if family.frailty:
             facts["Hazard"] += f", with {'normal' if family.discrete else 'gamma'} frailty"

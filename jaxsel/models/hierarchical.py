@@ -1,6 +1,7 @@
 """Linear models with random intercepts and slopes."""
 
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -29,10 +30,12 @@ from jaxsel.models.family.regression import (
     stated_variance,
 )
 from jaxsel.models.family.shifted import ShiftedRegression
+from jaxsel.models.group_effects import GroupEffects, predicted_effects
 from jaxsel.models.predictors.hierarchical import hierarchical_predictors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
+from jaxsel.results.intervals import wald_interval
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
 
@@ -152,12 +155,29 @@ class Hierarchical(ShiftedRegression):
         terms, common = self.rows.encodings["random"].columns, posterior.draws
         centres = common.reindex(columns=[f"outcome[{term}]" for term in terms], fill_value=0.0)
         values = np.concatenate(posterior.extras["effects"]) + centres.to_numpy()[..., None]
-        columns = pd.MultiIndex.from_product(
-            [terms, self.setup.levels], names=["term", self._group.text]
-        )
-        return pd.DataFrame(values.reshape(len(common), -1), common.index, columns)
+        return pd.DataFrame(values.reshape(len(common), -1), common.index, self._effect_names)
+
+    @property
+    def _effect_names(self) -> pd.MultiIndex:
+        names = [self.rows.encodings["random"].columns, self.setup.levels]
+        return pd.MultiIndex.from_product(names, names=["term", self._group.text])
+
+    def _effects(self, fit: Result) -> GroupEffects:
+        if "sigma" not in fit.kinds:
+            raise OptionError("This needs the result of the model itself, not a derived one.")
+        return predicted_effects(self.posed, fit, self.rows.encodings["random"].columns)
+
+    def group_effects(self, fit: Result, level: float) -> pd.DataFrame:
+        """See `Fit.group_effects`."""
+        estimates, errors = map(np.ravel, self._effects(fit))
+        lower, upper = wald_interval("coefficient", estimates, errors, level)
+        columns = {"estimate": estimates, "std_error": errors, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, self._effect_names)
 
     def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
+        effects = None
+        if not isinstance(result, Posterior):
+            effects = cache(lambda: self._effects(result).estimates)
         return hierarchical_predictors(
-            self.rows.encodings, self.rows.frame, self._group, self.setup.levels, result
+            self.rows.encodings, self.rows.frame, self._group, self.setup.levels, effects
         )

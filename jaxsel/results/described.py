@@ -135,6 +135,11 @@ class HasUnitDraws(Protocol[Given]):
 
 
 @runtime_checkable
+class HasGroupEffects(Protocol[Given]):
+    def group_effects(self, fit: Given, level: float) -> pd.DataFrame: ...
+
+
+@runtime_checkable
 class HasChangepoint(Protocol[Given]):
     def changepoint_probabilities(self, posterior: Given) -> pd.Series: ...
 

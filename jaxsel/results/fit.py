@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsel.results import intervals
 from jaxsel.results.base import Result
+from jaxsel.results.described import HasGroupEffects, lacking
 from jaxsel.results.quantities import Vectors
 from jaxsel.results.text import Summary, render
 from jaxsel.results.uncertainty import DeltaMethod
@@ -94,6 +95,17 @@ class Fit(Result):
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Columns lower and upper of `table`."""
         return self.table(level)[["lower", "upper"]]
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """In a hierarchical model, how far each group's coefficients are from the common ones.
+
+        There is a row per (term, group), with columns estimate, std_error, lower and upper. The
+        errors allow for the estimated common coefficients, and take the variances as known.
+        """
+        if not isinstance(self.model, HasGroupEffects):
+            raise lacking(self.model, "group_effects")
+        intervals.check_level(level)
+        return self.model.group_effects(self, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         table, facts = self.table(level), dict(self.model.facts())

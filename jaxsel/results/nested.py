@@ -30,7 +30,9 @@ def _check_usable(name: str, fit: Fit) -> None:
 def _on_edge(smaller: Fit, larger: Fit) -> list[str]:
     """The larger model's own parameters whose null value is an end of their range."""
     scales = {label for label, kind in larger.kinds.items() if kind in ("nu", "sigma")}
-    return [label for label in larger.kinds if label in scales and label not in smaller.kinds]
+    inside = {label for label in smaller.kinds if smaller.fixed.get(label) != math.inf}
+    tested = scales - inside - set(larger.fixed)
+    return [label for label in larger.kinds if label in tested]
 
 
 def _upper_tail(df: int, statistic: float) -> float:

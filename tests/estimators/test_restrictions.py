@@ -161,6 +161,8 @@ def test_a_parameter_held_at_its_estimate_changes_no_other(make, held, inexact):
 def test_an_infinite_nu_and_a_frailty_can_be_held():
     normal = js.Linear("y ~ x", data(), errors="t").fit(fixed={"nu": np.inf})
     assert normal.loglik == pytest.approx(js.Linear("y ~ x", data()).fit().loglik, abs=1e-3)
+    free = normal.model.fit()
+    assert js.lr_test(normal, free).p_value == pytest.approx(free.tests.p_value["normality"])
     frail = js.Duration("t ~ z", data(), subject="g", frailty=True)
     fit = frail.fit(fixed={"frailty_variance": 0.5})
     assert fit.params["frailty_variance"] == 0.5 and fit.loglik < frail.fit().loglik

@@ -127,7 +127,7 @@ class Problem(Generic[Data]):
         loglik_scale, loglik_shift: take the family's log-likelihood to the user's.
         scales: what each equation's response was divided by, in a system.
         levels: the names of any groups or alternatives.
-        has_two_step: whether it is Heckman's own model.
+        has_two_step: whether it is a probit with normal, linear outcomes that depend on it alone.
         clusters, cluster_count: each unit's cluster, and the most that there are.
         second_clusters, second_cluster_count: the same for a second way of clustering.
         sampler: set by the estimator that samples.

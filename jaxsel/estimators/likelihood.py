@@ -134,10 +134,10 @@ class MaximumLikelihood(RobustEstimator):
     def _default_start(
         self, problem: Problem, restrictions: Restrictions
     ) -> tuple[Array, twostep.TwoStep | None]:
-        """With it come the two-step estimates, if their test is wanted. It knows no constraints."""
+        """With it come the two-step estimates, if their test is wanted in Heckman's own model."""
         data, restricted = problem.data, restrictions.held or restrictions.equation_count
         wanted = self.tests is None and self.trusts_model(problem) and not restricted
-        if wanted and problem.has_two_step:
+        if wanted and problem.has_two_step and data.layout.equations[-1].observed_if:
             probit = twostep.probit_step(data, tolerance(data))
             return twostep.start_position(data, probit), sound_two_step(data, probit)
         return namespace(data).asarray(_family(problem).start(data)), None
@@ -247,7 +247,7 @@ class MaximumLikelihood(RobustEstimator):
                 rows[name] = likelihood_ratio_row(name, ratio, null, len(rhos))
         first = _Details(*found.details).two_step
         if first is not None and first.status <= Status.BOUNDARY:
-            rows |= lambda_test(first.coefficients[-1], first.covariance[-1, -1])
+            rows |= lambda_test(first, first.covariance, problem)
         return rows
 
     def present(self, found: Estimates, problem: Problem, model: Estimable) -> Fit:

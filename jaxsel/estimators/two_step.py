@@ -1,6 +1,6 @@
-"""Heckman's two-step estimator."""
+"""Heckman's two-step estimator, for selection, a treatment, or two regimes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +16,8 @@ from jaxsel.latent.system import SystemData
 from jaxsel.mle import twostep
 from jaxsel.mle.maximize import Maximum
 from jaxsel.mle.status import Status
-from jaxsel.numerics.arrays import namespace, on_host, replaced
+from jaxsel.numerics import linalg
+from jaxsel.numerics.arrays import namespace, on_host
 from jaxsel.problem import Problem
 from jaxsel.results.cautions import Caution
 from jaxsel.results.fit import Fit
@@ -27,13 +28,23 @@ _LARGEST_INFLATION = 1e10  # Past this the Mills ratio is collinear with the reg
 def sound_two_step(data: SystemData, probit: Maximum) -> twostep.TwoStep:
     """The two-step estimates, failed where they do not exist."""
     fit = twostep.two_step(data, probit)
-    inflation = fit.covariance[-1, -1] * data.weight.sum() / fit.sigma**2
-    sound = (inflation > 0) & (inflation < _LARGEST_INFLATION)
+    inflation = fit.covariance.diagonal()[fit.lambda_places] * data.weight.sum() / fit.sigma**2
+    sound = ((inflation > 0) & (inflation < _LARGEST_INFLATION)).all()
     return fit._replace(status=namespace(fit).where(sound, fit.status, Status.FAILED))
 
 
-def lambda_test(slope: Array, variance: Array) -> dict[str, tests.Row]:
-    return {"twostep": tests.chi_squared_row("lambda = 0", float(slope**2 / variance), 1)}
+def _outcome_labels(problem: Problem, stem: str) -> list[str]:
+    """Such as "lambda", or "lambda[treated]" and "lambda[untreated]"."""
+    sigmas = [label.name for label in problem.report.labels if label.kind == "sigma"]
+    return [stem + label.removeprefix("sigma") for label in sigmas]
+
+
+def lambda_test(fit: twostep.TwoStep, covariance: Array, problem: Problem) -> dict[str, tests.Row]:
+    """The Wald test that every lambda is zero. `covariance` is in the order of `fit.values`."""
+    places, null = fit.lambda_places, " = ".join([*_outcome_labels(problem, "lambda"), "0"])
+    slopes = fit.coefficients[places]
+    statistic = slopes @ linalg.solve(covariance[places, places], slopes)
+    return {"twostep": tests.chi_squared_row(null, float(statistic), len(slopes))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +58,16 @@ class TwoStep(RobustEstimator):
         if not problem.has_two_step:
             raise OptionError(
                 "method='twostep' is not supported by fit() for this model and error law: it is "
-                "for the Heckman model with normal errors. Use 'ml'."
+                "for Heckman, Treatment and Roy, with a continuous outcome and normal errors. "
+                "Use 'ml'."
             )
         return super().prepare(problem, model, source)
 
+    def labels(self, problem: Problem) -> dict[str, str]:
+        return problem.report.kinds | dict.fromkeys(_outcome_labels(problem, "lambda"), "derived")
+
     def run(self, key: Array | None, problem: Problem[SystemData]) -> Estimates:
-        data, report, xp = problem.data, problem.report, namespace(problem.data)
+        data, xp = problem.data, namespace(problem.data)
         probit = twostep.probit_step(data, tolerance(data))
         fit = sound_two_step(data, probit)
 
@@ -61,20 +76,21 @@ class TwoStep(RobustEstimator):
             return again.values, again.status
 
         if self.trusts_model(problem) or (on_host(data) and fit.status > Status.BOUNDARY):
-            spread = Spread(xp.pad(fit.covariance, (0, 2)))
+            spread = Spread(xp.pad(fit.covariance, (0, 2 * fit.outcome_count)))
         else:
             spread = self.spread(key, problem, lambda: twostep.influence(data, fit), refit)
 
         # In `fit.values`, lambda comes before sigma and rho. Its units are those of sigma.
-        count = data.layout.coefficient_count
-        natural = xp.delete(fit.values, count)
-        jacobian = xp.insert(report.jacobian(natural), count, 0, axis=1)
-        jacobian = replaced(replaced(jacobian, -1, 0), (-1, count), problem.scales[1])
+        report, places = replace(problem.report, with_lambda=False), np.arange(len(fit.values))
+        lambdas, others = places[fit.lambda_places], np.delete(places, fit.lambda_places)
+        natural, scales = fit.values[others], xp.asarray(problem.scales[1:], fit.values.dtype)
+        jacobian = linalg.block_diagonal(report.jacobian(natural), xp.diag(scales))
+        jacobian = jacobian[:, np.argsort(np.append(others, lambdas))]
         suspicious = None
         if problem.family is not None and not on_host(data):
             suspicious = problem.family.looks_separated(data, natural, fit.covariance)
         return Estimates(
-            report.values(natural),
+            xp.append(report.values(natural), scales * fit.values[lambdas]),
             jacobian @ spread.covariance @ jacobian.T,
             fit.status,
             suspicious=suspicious,
@@ -90,16 +106,17 @@ class TwoStep(RobustEstimator):
                 "outcome's lacks, or use method='ml'."
             )
         cautions = self.spread_cautions(spread, problem)
-        if found.status == Status.BOUNDARY:
-            message = (
-                f"The two-step estimate of rho, {fit.rho:.3f}, lies outside [-1, 1]. It is "
-                "reported as it is; the standard errors take |rho| = 1 and sigma = |lambda|."
-            )
-            cautions.append(Caution("boundary", BoundaryWarning, message))
+        for label, rho in zip(_outcome_labels(problem, "rho"), np.ravel(fit.rho), strict=True):
+            if abs(rho) > 1:
+                message = (
+                    f"The two-step estimate of {label}, {rho:.3f}, lies outside [-1, 1]. It is "
+                    "reported as it is; the standard errors take |rho| = 1 and sigma = |lambda|."
+                )
+                cautions.append(Caution("boundary", BoundaryWarning, message))
         lacking = "no likelihood"
         if self.trusts_model(problem):
             lacking = "no standard errors for sigma and rho, and no likelihood"
-        table = tests.table_of_tests(lambda_test(fit.coefficients[-1], spread.covariance[-3, -3]))
+        table = tests.table_of_tests(lambda_test(fit, spread.covariance, problem))
         return Fit(
             model=model,  # type: ignore[arg-type]
             method=self.name,

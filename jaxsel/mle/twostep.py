@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxsel.latent.layout import single_equation
@@ -16,6 +17,8 @@ from jaxsel.numerics.arrays import namespace, replaced
 from jaxsel.numerics.draws import normal_from_uniform
 from jaxsel.numerics.rowwise import rowwise
 
+Columns = tuple[Array, ...]
+
 _START_RHO_LIMIT = 0.9
 
 
@@ -23,9 +26,10 @@ class TwoStep(NamedTuple):
     """Two-step estimates.
 
     Attributes:
-        coefficients: those of selection, those of the outcome, then lambda.
+        coefficients: those of selection, those of each outcome, then each one's lambda.
         covariance: their covariance, corrected for the estimated Mills ratio.
         sigma, rho: as implied by lambda and the residuals; rho may fall outside [-1, 1].
+            With two outcomes they are vectors.
         status: a `Status` code; BOUNDARY if rho fell outside.
     """
 
@@ -38,8 +42,15 @@ class TwoStep(NamedTuple):
     @property
     def values(self) -> Array:
         """The coefficients, lambda last, then sigma and rho."""
-        xp = namespace(self)
-        return xp.concatenate([self.coefficients, xp.stack([self.sigma, self.rho])])
+        return namespace(self).hstack([self.coefficients, self.sigma, self.rho])
+
+    @property
+    def outcome_count(self) -> int:
+        return self.sigma.size
+
+    @property
+    def lambda_places(self) -> slice:
+        return slice(len(self.coefficients) - self.outcome_count, len(self.coefficients))
 
 
 class _SecondStep(NamedTuple):
@@ -122,45 +133,66 @@ def _second_step(data: SystemData, j: int, index: Array) -> _SecondStep:
     return _SecondStep(design, coefficients, factor, shrinkage, xp.sqrt(variance))
 
 
+def _corrections(data: SystemData, j: int, second: _SecondStep) -> tuple[Array, Array]:
+    """How a second step moves with the probit's coefficients, and its covariance given those."""
+    xp, weight, slope = namespace(data), data.weight * data.observed[j], second.coefficients[-1]
+    variance = xp.maximum(second.sigma, xp.abs(slope)) ** 2
+    pull = linalg.gram(second.design, weight * second.shrinkage, data.designs[0])
+    noise = linalg.gram(second.design, weight * (variance - slope**2 * second.shrinkage))
+    own = linalg.solve_factored(second.factor, linalg.solve_factored(second.factor, noise).T)
+    return slope * linalg.solve_factored(second.factor, pull), own
+
+
 def two_step(data: SystemData, probit: Maximum | None = None) -> TwoStep:
-    """Heckman (1979): a probit, then least squares with the inverse Mills ratio.
+    """Heckman (1979): a probit, then least squares with the expected selection error.
+
+    That serves an outcome seen on the selected rows, on all rows (a treatment), or one on each
+    side (Roy's model; see Maddala, 1983, chapters 5 and 8).
 
     If rho falls outside [-1, 1] it is returned as it is, while the covariance is computed with
     |rho| = 1 and sigma = |lambda|, which keeps every variance positive.
     """
-    xp = namespace(data)
+    xp, outcomes = namespace(data), range(1, len(data.layout))
     probit = probit_step(data) if probit is None else probit
-    second = _second_step(data, 1, _probit_index(data, probit))
-    weight, slope = data.weight * data.observed[1], second.coefficients[-1]
-    variance = xp.maximum(second.sigma, xp.abs(slope)) ** 2
-    # How the second step's coefficients move with the probit's.
-    pull = linalg.gram(second.design, weight * second.shrinkage, data.designs[0])
-    sensitivity = slope * linalg.solve_factored(second.factor, pull)
-    noise = linalg.gram(second.design, weight * (variance - slope**2 * second.shrinkage))
-    own = linalg.solve_factored(second.factor, linalg.solve_factored(second.factor, noise).T)
+    index = _probit_index(data, probit)
+    steps = [_second_step(data, j, index) for j in outcomes]
+    sensitivities, own = zip(*(_corrections(data, j, steps[j - 1]) for j in outcomes), strict=True)
+    # No row has two outcomes, so the second steps are tied through the probit alone.
+    sensitivity = xp.vstack(sensitivities)
     cross = sensitivity @ probit.covariance
-    covariance = xp.block([[probit.covariance, cross.T], [cross, own + cross @ sensitivity.T]])
-    rho = slope / second.sigma
-    status = xp.maximum(probit.status, xp.where(xp.abs(rho) > 1, Status.BOUNDARY, 0))
-    status = xp.where(xp.isfinite(rho), status, Status.FAILED)
-    coefficients = xp.concatenate([probit.position, second.coefficients])
-    return TwoStep(coefficients, covariance, second.sigma, rho, status)
+    second = linalg.block_diagonal(*own) + cross @ sensitivity.T
+    covariance = xp.block([[probit.covariance, cross.T], [cross, second]])
+    coefficients = xp.concatenate([probit.position, *(step.coefficients for step in steps)])
+
+    slopes = len(probit.position) - 1 + np.cumsum([len(step.coefficients) for step in steps])
+    order = np.append(np.delete(np.arange(len(coefficients)), slopes), slopes)
+    sigma = xp.stack([step.sigma for step in steps])
+    rho = coefficients[slopes] / sigma
+    status = xp.maximum(probit.status, xp.where(xp.any(xp.abs(rho) > 1), Status.BOUNDARY, 0))
+    status = xp.where(xp.all(xp.isfinite(rho)), status, Status.FAILED)
+    covariance = covariance[np.ix_(order, order)]
+    return TwoStep(coefficients[order], covariance, xp.squeeze(sigma), xp.squeeze(rho), status)
 
 
-def _residuals(values: list[Array], rows: tuple[Array, Array, Array]) -> list[Array]:
+def _residuals(values: list[Array], rows: tuple[Array, Columns, Columns]) -> list[Array]:
     """The terms whose sums both steps set to zero, in the order of `TwoStep.values`."""
-    (index, mean, slope, sigma, rho), (side, observed, response) = values, rows
+    side, masks, responses = rows
+    index, count = values[0], len(masks)
     (expected,) = _expected_error(index, side)
-    error = observed * (response - mean - slope * expected)
-    variance = error**2 + observed * (slope**2 * expected * (expected + index) - sigma**2)
-    return [expected, error, error * expected, variance, observed * (slope - rho * sigma)]
+    terms = []
+    for j, (observed, response) in enumerate(zip(masks, responses, strict=True)):
+        mean, slope, sigma, rho = values[1 + j :: count]
+        error = observed * (response - mean - slope * expected)
+        variance = error**2 + observed * (slope**2 * expected * (expected + index) - sigma**2)
+        terms.append([error, error * expected, variance, observed * (slope - rho * sigma)])
+    return [expected, *(term for alike in zip(*terms, strict=True) for term in alike)]
 
 
 def influence(data: SystemData, fit: TwoStep) -> Array:
     """How far a unit of each row's weight moves `fit.values`, as (values, rows)."""
     arguments = [Argument(design, data.offset(j)) for j, design in enumerate(data.designs)]
-    arguments += [Argument(None, None)] * 3
-    rows = data.sides[0], data.observed[1], data.responses[1]
+    arguments += [Argument(None, None)] * (3 * fit.outcome_count)
+    rows = data.sides[0], data.observed[1:], data.responses[1:]
     return moments.influence(_residuals, arguments, rows, data.weight, fit.values)
 
 

@@ -163,7 +163,7 @@ class Model(ABC):
         constraints: Constraints | None = None,
         **options: object,
     ) -> Fit:
-        """Estimate by maximum likelihood or, for Heckman's model, by his two steps.
+        """Estimate by maximum likelihood or, for `Heckman`, `Treatment` and `Roy`, in two steps.
 
         The prior plays no part.
 

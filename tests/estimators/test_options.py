@@ -50,6 +50,7 @@ MODELS = {
 }
 WITHOUT_FIT = {"Changepoint", "MultinomialProbit"}
 CORRELATED = {"Heckman", "Treatment", "Roy", "IV", "SUR", "MultivariateProbit", "System"}
+TWO_STEP = {"Heckman", "Treatment", "Roy"}
 ERRORS = {
     "opg": {"cov": "opg"},
     "robust": {"cov": "robust"},
@@ -141,7 +142,7 @@ def test_other_options_are_refused(name):
         with pytest.raises(js.OptionError):
             model(name).fit(**options)
     with pytest.raises(js.OptionError):
-        model(name).fit("twostep", **({"start": "search"} if name == "Heckman" else {}))
+        model(name).fit("twostep", **({"start": "search"} if name in TWO_STEP else {}))
 
 
 @pytest.mark.parametrize("name", ["Heckman", "Linear", "Hierarchical", "Changepoint"])
@@ -163,7 +164,7 @@ def test_studies_give_what_fit_gives(tmp_path):
                 "constraints": ["outcome[x] = selection[x]"],
             },
         ),
-        "b": ("Heckman", {"method": "twostep", "cov": "robust"}),
+        "b": ("Roy", {"method": "twostep", "cov": "robust"}),
         "c": ("Linear", {"cov": "opg", "tests": ["normality"], "max_iterations": 50}),
         "d": (
             "Hierarchical",

@@ -72,9 +72,9 @@ class _MarginalShift:
 
 
 def _correlation_bound(indices: Array, scalars: Array) -> Array:
-    """The lower one at an index of -1, and the upper at 1."""
+    """The lower one at an index of -1, and the upper at 1. A two-step rho above one gives NaN."""
     first, second = scalars
-    return first * second + indices[0] * jnp.sqrt((1 - first**2) * (1 - second**2))
+    return first * second + indices[0] * jnp.sqrt(1 - first**2) * jnp.sqrt(1 - second**2)
 
 
 @dataclass(frozen=True, eq=False)

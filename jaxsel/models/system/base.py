@@ -79,10 +79,11 @@ class StatedSystem(Model):
     def design(self) -> Design:
         return self.rows.design
 
-    def _is_heckmans(self, layout: Layout) -> bool:
-        """Whether it has a probit for selection, a linear outcome and normal errors."""
-        rules, outcome = [type(e.rule) for e in layout.equations], layout.equations[-1]
-        plain = rules == [Binary, Continuous] and outcome.observed_if == outcome.links == (0,)
+    def _has_two_step(self, layout: Layout) -> bool:
+        """Whether it has a probit, linear outcomes tied to that, and normal errors."""
+        first, *outcomes = layout.equations
+        linear = [type(e.rule) is Continuous and e.links == (0,) for e in outcomes]
+        plain = type(first.rule) is Binary and bool(linear) and all(linear)
         return plain and self.stated.short_labels and self.errors.normal and not layout.smooths
 
     def problem(self, source: Source) -> Problem[SystemData]:
@@ -99,7 +100,7 @@ class StatedSystem(Model):
             loglik_scale=source.weight_unit,
             loglik_shift=system.log_jacobian,
             scales=system.scales,
-            has_two_step=self._is_heckmans(layout),
+            has_two_step=self._has_two_step(layout),
         )
 
     def require_likelihood(self, problem: Problem[SystemData]) -> None:

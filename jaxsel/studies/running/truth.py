@@ -145,7 +145,7 @@ def _system_truth(
             truth[LOG_SD] = math.log(deviations[j])
         for other in matches.keys() - {name}:
             truth[structure.rho_label(name, other)] = correlation[j, names.index(matches[other])]
-    truth["lambda"] = truth.get("rho", math.nan) * truth.get("sigma", math.nan)
-    if truth.get("rho") == 0:
-        truth["lambda"] = 0.0
+    for ending in ("", *(f"[{name}]" for name in matches)):
+        rho, sigma = (truth.get(stem + ending, math.nan) for stem in ("rho", "sigma"))
+        truth[f"lambda{ending}"] = 0.0 if rho == 0 else rho * sigma
     return truth

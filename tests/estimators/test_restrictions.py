@@ -9,6 +9,7 @@ import pytest
 
 import jaxsel as js
 from jaxsel.estimators.equations import linear_equations
+from jaxsel.runtime import executables
 
 LABELS = ["a[x]", "a[I(x == 1)]", "a[C(g)[T.'b-c']]", "b[I(x * 2 + 1)]", "sigma", "sigma[x]"]
 
@@ -119,6 +120,13 @@ def test_a_saved_fit_keeps_its_restrictions_for_the_profile(tmp_path):
     assert profile.iloc[35] == pytest.approx(same.loglik)
 
 
+def test_another_restriction_compiles_nothing(monkeypatch):
+    heckman().fit(fixed={"rho": 0.1})
+    monkeypatch.setattr(executables, "build", lambda *_: pytest.fail("compiled"))
+    fit = heckman().fit(fixed={"rho": 0.3}, constraints=["outcome[x] = outcome[z] = selection[w]"])
+    assert fit.converged
+
+
 def test_no_correlation_gives_the_two_part_model():
     fit, parts = heckman().fit(fixed={"rho": 0}), js.TwoPart("y ~ x + z", "s ~ x + w", data()).fit()
     np.testing.assert_allclose(fit.table().drop(["rho", "lambda"]), parts.table(), rtol=1e-5)
@@ -131,6 +139,17 @@ def test_the_free_correlation_is_tested_with_the_other_held():
     null = roy.fit(fixed={"rho[treated]": 0.5, "rho[untreated]": 0})
     assert fit.tests.df["lr"] == 1 and fit.tests.null["lr"] == "rho[untreated] = 0"
     assert fit.tests.statistic["lr"] == pytest.approx(2 * (fit.loglik - null.loglik), abs=1e-6)
+
+
+def test_correlations_among_three_equations():
+    model = js.SUR({"a": "y ~ x", "b": "v ~ w", "c": "z ~ 1"}, data())
+    with pytest.raises(js.OptionError, match="cannot be held exactly"):
+        model.fit(fixed={"rho[b,c]": 0})
+    fit = model.fit(fixed={"rho[a,c]": 0, "rho[b,c]": 0})
+    alone = js.Linear("z ~ 1", data()).fit().loglik
+    pair = js.SUR({"a": "y ~ x", "b": "v ~ w"}, data()).fit()
+    assert fit.loglik == pytest.approx(pair.loglik + alone)
+    assert fit.tests.statistic["lr"] == pytest.approx(pair.tests.statistic["lr"])
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,9 @@ class Fit(Result):
             lower[rows], upper[rows] = intervals.wald_interval(
                 kind, values[rows], errors[rows], level
             )
+        if "rho" in self.fixed:
+            # Lambda is then a multiple of sigma, and its z would pass for a test of selection.
+            z[np.array(list(self.kinds)) == "lambda"] = np.nan
         columns = {"estimate": values, "std_error": errors, "z": z}
         columns |= {"p_value": intervals.two_sided_p(z), "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(list(self.kinds), name="parameter"))

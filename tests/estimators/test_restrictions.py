@@ -124,7 +124,7 @@ def test_another_restriction_compiles_nothing(monkeypatch):
     heckman().fit(fixed={"rho": 0.1})
     monkeypatch.setattr(executables, "build", lambda *_: pytest.fail("compiled"))
     fit = heckman().fit(fixed={"rho": 0.3}, constraints=["outcome[x] = outcome[z] = selection[w]"])
-    assert fit.converged
+    assert fit.converged and np.isnan(fit.table().p_value["lambda"])
 
 
 def test_no_correlation_gives_the_two_part_model():

@@ -269,7 +269,7 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         return DurationPrior(
             priors.weak_coefficients(data.design, xp.ones_like(data.entry)),
             NormalPrior(levels, xp.eye(len(levels), dtype=levels.dtype) / BASELINE_SD**2),
-            xp.zeros(len(data.design), levels.dtype),
+            data.design.mean(axis=1),
             variance_prior(FRAILTY_SHAPE, FRAILTY_RATE + 0 * levels[0]),
         )
 

@@ -207,7 +207,7 @@ class Duration(FamilyModel):
         else:
             baseline = stated_normal(part, baseline, list(kinds)[count:], np.eye(len(ones)))
         if isinstance(part, priors.Normal | priors.Gamma):
-            shift += setup.to_user[count, :count]
+            shift = setup.to_user[count, :count]
         coefficients = stated_normal(
             prior.coefficients, coefficients, kinds, setup.to_user[:count, :count]
         )

@@ -121,7 +121,8 @@ def test_whitening_leaves_a_posterior_with_a_stated_prior_as_it_is(estimator, x6
 
         def difference(step):
             point = plain.family.start(white.data) + step
-            same = plain.family.point_at(plain.family.natural(point, white.data), plain.data)
+            values = white.report.values(plain.family.natural(point, white.data))
+            same = plain.family.point_at(plain.report.to_engine(values), plain.data)
             density = plain.family.log_density
             return density(point, white.data, white.sampler.prior) - density(
                 same, plain.data, plain.sampler.prior

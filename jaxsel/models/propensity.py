@@ -27,8 +27,8 @@ def propensity_weights(
         selected: the level that counts as selected, if that is not plain.
     """
     frame, groups = as_frame(data), check_count("groups", groups, 1)
-    fit = Probit(selection, frame, positive=selected).fit()
-    chance, chosen = fit.predict().to_numpy(), fit.model.design.equations["outcome"].values
+    model = Probit(selection, frame, positive=selected)
+    chance, chosen = model.fit().predict().to_numpy(), model.design.equations["outcome"].values
     # Tied scores stay in one group.
     group = np.searchsorted(np.quantile(chance, np.arange(1, groups) / groups), chance)
     shares = pd.Series(chosen).groupby(group).transform("mean").to_numpy()
@@ -37,5 +37,5 @@ def propensity_weights(
             "One propensity group has no selected row to stand for it. Use fewer groups=."
         )
     weights = np.full(len(frame), np.nan)
-    weights[fit.model.design.kept] = chosen / shares
+    weights[model.design.kept] = chosen / shares
     return pd.Series(weights, frame.index, name="propensity_weight")

@@ -118,6 +118,8 @@ def assert_same_summary(table, path, samplers_too=True, rtol=1e-9):
     expected = pd.read_csv(path).set_index(CELL_AND_ROW)
     if not samplers_too:
         expected = expected.query("estimator not in ('bayes', 'gibbs', 'family_bayes')")
+        # Release 1 gave log(sd) no standard error where nu is infinite. It is that of log(sigma).
+        expected = expected.query("parameter != 'log(sd)' or model_se_count == mean_count")
     found = table.set_index(CELL_AND_ROW).loc[expected.index, expected.columns]
     pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=rtol, atol=rtol)
 

@@ -81,8 +81,11 @@ def test_normal_against_t_errors_is_a_test_on_the_edge(women):
     with pytest.warns(js.BoundaryWarning, match="look normal"):
         normal, t = (js.Linear("age ~ exper", women, errors=law).fit() for law in ("normal", "t"))
     assert js.lr_test(normal, t).p_value == 1
-    normal, t = (js.Linear("educ ~ exper", women, errors=law).fit() for law in ("normal", "t"))
-    assert js.lr_test(normal, t).p_value == pytest.approx(t.tests.p_value["normality"], rel=1e-4)
+    normal, t = (js.Linear("nwifeinc ~ educ", women, errors=law).fit() for law in ("normal", "t"))
+    test = js.lr_test(normal, t)
+    # The fit's own test holds nu at a very large value, which is not quite the normal law.
+    assert test.statistic == pytest.approx(t.tests.statistic["normality"], rel=1e-4)
+    assert test.p_value / stats.chi2.sf(test.statistic, 1) == pytest.approx(0.5)
 
 
 def test_a_likelihood_ratio_test_refuses_what_it_cannot_judge(women):

@@ -105,19 +105,23 @@ class Climber(Generic[Data]):
         chosen = np.sort(np.random.default_rng(0).choice(rows, wanted, replace=False))
         return jax.tree.map(lambda array: array[..., chosen], self.data)
 
+    def _origins(self, start: Array, ends: Optimum, coarse: "Climber", box: Box) -> list[Array]:
+        """Where to climb all the rows from, given the ends of the climbs on a subsample."""
+        others = [end.position for end in coarse.distinct(ends, box, by_height=False)]
+        if not ends.converged[0]:
+            return [start, *others]
+        # A subsample can miss a rare dummy's rows, and leave its coefficient anywhere.
+        variances = np.diagonal(coarse.assess(item(ends, 0), box).covariance)
+        return others if np.all(variances < 1) else [start, *others[1:]]
+
     def _on_table(self, start: Array, box: Box, scan: bool) -> Optimum:
-        subsample = self._subsample(len(start)) if scan and self.searching else None
+        subsample = self._subsample(len(start)) if self.searching else None
         ends = self._search(self.data if subsample is None else subsample, start, box, scan)
         climb = partial(newton, self.objective, box=box, tolerance=tolerance(start))
-        if subsample is not None and len(ends.value) > 1:
-            # All the rows are climbed from the start, and from the subsample's other maxima.
-            coarse = replace(self, data=subsample, searching=False)
-            others = [end.position for end in coarse.distinct(ends, box, by_height=False)]
-            origins = [start, *others[int(ends.converged[0]) :]]
+        if subsample is not None:
+            origins = self._origins(start, ends, replace(self, data=subsample), box)
             climbed = [climb(origin, max_iterations=self.max_iterations) for origin in origins]
             ends = stacked(climbed + [unclimbed(start)] * (len(ends.value) - len(climbed)))
-        elif subsample is not None:
-            ends = stacked([climb(start, max_iterations=self.max_iterations)])
         if not ends.converged.any() and self.max_iterations >= DEFAULT_ITERATIONS:
             retry = climb(self.lbfgs_position(start, box))
             if retry.converged:

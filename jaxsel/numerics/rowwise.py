@@ -1,8 +1,9 @@
 """Functions of one row at a time, compiled once for any number of rows."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,12 @@ class _Call:
     function: RowFunction
     structure: PyTreeDef
     roles: tuple[tuple[str | None, object], ...]
+
+
+@lru_cache(maxsize=256)
+def _earlier(call: _Call) -> _Call:
+    """The first of the equal calls. Its description is remembered, which saves milliseconds."""
+    return call
 
 
 def _on_block(call: _Call, columns: Array, scalars: Array) -> Array:
@@ -87,6 +94,8 @@ def rowwise(function: RowFunction, *arguments: object) -> Array:
     if any(vector.shape != (rows,) for vector in vectors):
         raise ValueError(f"The vectors differ in shape: {[vector.shape for vector in vectors]}.")
     call = _Call(function, structure, tuple(roles))
+    with suppress(TypeError):  # A static argument need not be hashable.
+        call = _earlier(call)
     program = program_for(_on_block, call, np.empty((len(vectors), size)), scalars)
     results = np.empty((0, rows))
     for first in range(0, max(rows, 1), _BLOCKS_AT_ONCE * size):

@@ -33,7 +33,7 @@ def test_estimators_match_quadrature_in_a_small_selection_model():
     prior = js.Prior(
         coefficients=js.priors.Normal(1.0, 2.0), covariance=js.priors.VanHasselt(3, 20, 0.5, 0.7)
     )
-    result = js.Heckman("y ~ 0 + x", "s ~ 0 + w", frame, prior=prior).sample(4000)
+    result = js.Heckman("y ~ 0 + x", "s ~ 0 + w", frame, prior=prior).sample(4000, thin=8)
 
     def log_joint(slope, choice, link, variance):
         """The likelihood in van Hasselt's parameters, with the prior of all but the link."""

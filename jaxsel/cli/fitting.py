@@ -56,6 +56,8 @@ def split_options(
     options = [
         name for name in options if method not in samplers or name not in ("start", "method")
     ]
+    if method not in samplers:
+        options.append("strict")
     parameters = {k: p for k, p in inspect.signature(model).parameters.items() if k != "data"}
     for name in flags:
         if name not in (*parameters, *options):

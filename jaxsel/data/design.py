@@ -10,10 +10,11 @@ import pandas as pd
 from jax import Array
 
 from jaxsel.data.bounded import code_rows, warn_of_idle_limits
-from jaxsel.data.encoding import Encoding, check_levels_present, encode
+from jaxsel.data.encoding import Encoding
+from jaxsel.data.estimable import estimable
 from jaxsel.data.factors import check_comparisons
 from jaxsel.data.frames import select_columns
-from jaxsel.data.identification import separating_columns, whitening
+from jaxsel.data.identification import separating_columns
 from jaxsel.data.responses import Coded, evaluate, known_offset, offset_values
 from jaxsel.data.smooths import SmoothDesign, smooth_designs
 from jaxsel.data.structure import Label, Structure
@@ -74,8 +75,8 @@ class EquationDesign:
         whole = self.regressors[:, : len(self.observed)]
         return whole if self.observed.all() else whole[:, self.observed]
 
-    def separating_columns(self) -> list[str]:
-        """The regressors that together predict some rows perfectly; none as a rule."""
+    def pulls(self) -> np.ndarray:
+        """The way that each observed row's likelihood rises for ever with its index, or zero."""
         values = self.values[self.observed]
         sides = self.encoded()[1][self.observed]
         if isinstance(self.rule, Interval):
@@ -84,8 +85,12 @@ class EquationDesign:
             sides = 1.0 * (values == values.max()) - (values == 0)
         elif self.rule.noisy:
             sides = -1.0 * (values == 0)
+        return sides
+
+    def separating_columns(self) -> list[str]:
+        """The regressors that together predict some rows perfectly; none as a rule."""
         return separating_columns(
-            self.observed_regressors(), sides, self.whitening, self.encoding.columns
+            self.observed_regressors(), self.pulls(), self.whitening, self.encoding.columns
         )
 
 
@@ -292,10 +297,7 @@ def _equation_design(
     if isinstance(rule, Interval):
         # A unit that the edges alone decide lets other data sets share the compiled code.
         rule = replace(rule, unit=rule.typical_width)
-    check_levels_present(formula, frame, rows, name)
-    used = frame[list(formula.variables)]
-    encoding, matrix = encode(formula, used if rows.all() else used[rows], source)
-    transform = whitening(matrix, encoding.columns, name)
+    encoding, matrix, transform = estimable(formula, frame, rows, source, name)
     white = transform.T @ matrix.T
     if rule.two_sided and rule.discrete and np.sum(np.mean(white, axis=1) ** 2) < 1 - 1e-8:
         raise DataError(
@@ -308,7 +310,7 @@ def _equation_design(
     values[rows] = coded.values
     offset = np.zeros(len(frame))
     if formula.offsets:
-        offset[rows] = offset_values(formula, used[rows], source)
+        offset[rows] = offset_values(formula, frame[rows], source)
     scale = _response_scale(name, rule, coded, white, offset[rows])
     warn_of_idle_limits(name, response, coded)
     limits = None

@@ -5,18 +5,19 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.data.expressions import Expression
-from jaxsel.data.factors import FactorEvaluator, Learned, check_comparisons
+from jaxsel.data.factors import FactorEvaluator, Learned, check_comparisons, levels_elsewhere
 from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import check_not_numbers_as_text, is_numeric
 from jaxsel.data.levels import ColumnType
+from jaxsel.data.omissions import Omission, Redundancy
 from jaxsel.data.responses import check_finite
-from jaxsel.exceptions import DataError, DataWarning, JaxselError, listing, warn
+from jaxsel.exceptions import DataError, DataWarning, JaxselError, warn
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -74,6 +75,13 @@ def _blank_rows(count: int) -> pd.DataFrame:
     return pd.DataFrame(index=pd.RangeIndex(count))
 
 
+class Divergence(NamedTuple):
+    """Coefficients of an encoding, in columns, along which the likelihood rises for ever."""
+
+    encoding: "Encoding"
+    directions: np.ndarray
+
+
 @dataclass(frozen=True)
 class Encoding:
     """How one equation's regressors are made from a table.
@@ -82,19 +90,44 @@ class Encoding:
         formula, spec: the terms, and how formulaic makes columns of them.
         types: what each variable was in the training data.
         learned: by label, what each factor took from them.
+        redundancy: how any columns that are omitted follow from the others.
+        omissions: what has no coefficient.
+        divergences: the ways in which coefficients went to infinity, the fastest first.
     """
 
     formula: Formula
     spec: "ModelSpec"
     types: Mapping[str, ColumnType]
     learned: Mapping[str, Learned]
+    redundancy: Redundancy | None = None
+    omissions: tuple[Omission, ...] = ()
+    divergences: tuple[Divergence, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(self.spec.column_names)
+        names = tuple(self.spec.column_names)
+        return names if self.redundancy is None else tuple(names[k] for k in self.redundancy.kept)
+
+    @property
+    def term_places(self) -> list[list[int]]:
+        """The places of each term's columns."""
+        places = [list(own) for own in self.spec.term_indices.values()]
+        if self.redundancy is None:
+            return places
+        return [np.flatnonzero(np.isin(self.redundancy.kept, own)).tolist() for own in places]
+
+    def limit_sides(self, frame: pd.DataFrame) -> np.ndarray:
+        """The sign of each row's index if that is infinite, and else zero."""
+        sides, undecided = np.zeros(len(frame)), np.ones(len(frame), bool)
+        for encoding, directions in self.divergences:
+            moves = encoding.matrix(frame) @ directions
+            up, down = (moves > 0.5).any(axis=1), (moves < -0.5).any(axis=1)
+            sides[undecided] = (1.0 * up - down)[undecided]
+            undecided &= ~(up | down)
+        return sides
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        """The regressors of new rows, one row each; NaN where a covariate is missing."""
+        """The regressors of new rows, one row each; NaN if incomplete or not estimable."""
         complete = np.ones(len(frame), bool)
         for name in self.formula.variables:
             complete &= np.asarray(frame[name].notna())
@@ -117,7 +150,7 @@ class Encoding:
             built = self.spec.get_model_matrix(_blank_rows(len(frame)), context=values)
         matrix = np.asarray(built, float)
         matrix[undefined] = np.nan
-        return matrix
+        return matrix if self.redundancy is None else self.redundancy.reduce(matrix)
 
 
 def _check_columns(formula: Formula, frame: pd.DataFrame, source: pd.DataFrame) -> None:
@@ -133,12 +166,16 @@ def _check_columns(formula: Formula, frame: pd.DataFrame, source: pd.DataFrame) 
             check_finite(frame[name].to_numpy(), name, frame.index)
 
 
-def _learn(formula: Formula, frame: pd.DataFrame) -> tuple[dict[str, object], dict[str, Learned]]:
+def _learn(
+    formula: Formula, frame: pd.DataFrame, elsewhere: pd.DataFrame | None
+) -> tuple[dict[str, object], dict[str, Learned]]:
     """By label, each factor's value and what it took from these rows."""
     values, learned, widths = {}, {}, {}
     _check_size(formula, {}, len(frame))
     for label, factor in formula.labelled_factors.items():
-        learned[label] = Learned()
+        learned[label] = (
+            Learned() if elsewhere is None else levels_elsewhere(factor, frame, elsewhere)
+        )
         evaluator = FactorEvaluator(frame, learned[label])
         values[label] = evaluator.factor(factor)
         if evaluator.undefined is not None:
@@ -150,16 +187,20 @@ def _learn(formula: Formula, frame: pd.DataFrame) -> tuple[dict[str, object], di
 
 
 def encode(
-    formula: Formula, frame: pd.DataFrame, source: pd.DataFrame | None = None
+    formula: Formula,
+    frame: pd.DataFrame,
+    source: pd.DataFrame | None = None,
+    elsewhere: pd.DataFrame | None = None,
 ) -> tuple[Encoding, np.ndarray]:
     """Learn the encoding from rows without missing values, and return their regressors.
 
     `source` is the table that those rows came from, which says what values a factor can take.
+    A level that is only on the rows `elsewhere` gets no column, and its rows no prediction.
     """
     source = frame if source is None else source
     with _building(formula):
         _check_columns(formula, frame, source)
-        values, learned = _learn(formula, frame)
+        values, learned = _learn(formula, frame, elsewhere)
         built = formula.parsed.get_model_matrix(
             _blank_rows(len(frame)), context=values, output="numpy", na_action="ignore"
         )
@@ -171,33 +212,3 @@ def encode(
     for doubt in formula.doubts:
         warn(DataWarning(doubt))
     return encoding, matrix
-
-
-def _coded_column(factor: Expression, frame: pd.DataFrame) -> str | None:
-    """The column whose own values are a factor's levels, if there is one."""
-    match factor.tree:
-        case ast.Name(id=name) if not is_numeric(frame[name]):
-            return name
-        case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
-            return name
-    return None
-
-
-def check_levels_present(
-    formula: Formula, frame: pd.DataFrame, rows: np.ndarray, equation: str
-) -> None:
-    """Refuse a factor with a level that occurs only where the equation is not observed."""
-    for factor in formula.factors:
-        name = _coded_column(factor, frame)
-        if name is None:
-            continue
-        series = frame[name]
-        seen = set(pd.unique(series[rows]).tolist())
-        absent = [x for x in pd.unique(series[~rows].dropna()).tolist() if x not in seen]
-        absent = [x for x in absent if not (isinstance(x, float) and math.isinf(x))]
-        if absent:
-            raise DataError(
-                f"The level {listing(absent)} of {name!r} occurs only on rows where equation "
-                f"{equation!r} is not observed, so its effect cannot be estimated. Merge it "
-                "with another level, or set it to missing on those rows."
-            )

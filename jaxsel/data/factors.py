@@ -29,10 +29,20 @@ class Learned:
     Attributes:
         levels: its categories, if it has any.
         transforms: by call, the means, knots and so on of formulaic's transforms.
+        name, absent: what its levels are of, and the count of rows at each level that occurs
+            only outside the fitted rows.
     """
 
     levels: pd.CategoricalDtype | None = None
     transforms: dict[str, dict] = field(default_factory=dict)
+    name: str = ""
+    absent: dict[Hashable, int] = field(default_factory=dict)
+
+
+def _without_identity(node: ast.expr) -> ast.expr:
+    while isinstance(node, ast.Call) and function_name(node.func) == "I":
+        node = node.args[0]
+    return node
 
 
 class FactorEvaluator(Evaluator):
@@ -47,11 +57,23 @@ class FactorEvaluator(Evaluator):
         self.learned = learned
         self.undefined: np.ndarray | None = None
 
+    def uncoded(self, expression: Expression) -> pd.Series | None:
+        """The values that a factor's levels are taken from; None if it is not categorical."""
+        node = _without_identity(expression.tree)
+        if isinstance(node, ast.Call) and function_name(node.func) == "C":
+            return self._argument(node)
+        value = self.value(node) if expression.bare else None
+        return value if isinstance(value, pd.Series) and is_categorical(value) else None
+
+    def _argument(self, node: ast.Call) -> pd.Series:
+        values = self.value(node.args[0])
+        if isinstance(values, pd.Series):
+            return values
+        return pd.Series(np.asarray(values), name=ast.unparse(node.args[0]))
+
     def factor(self, expression: Expression) -> object:
         """Numbers, a basis of several columns, or categories."""
-        node = expression.tree
-        while isinstance(node, ast.Call) and function_name(node.func) == "I":
-            node = node.args[0]
+        node = _without_identity(expression.tree)
         if isinstance(node, ast.Call) and function_name(node.func) == "C":
             return self.coded(node)
         value = self.value(node)
@@ -111,14 +133,16 @@ class FactorEvaluator(Evaluator):
             if stated is None:
                 self.learned.levels = pd.Categorical(series).remove_unused_categories().dtype
             else:
-                self.learned.levels = pd.CategoricalDtype(stated)
+                absent = places_among(self.learned.absent, stated, label_codes(series)) >= 0
+                present = [level for level, gone in zip(stated, absent, strict=True) if not gone]
+                self.learned.levels = pd.CategoricalDtype(present)
                 left_out = series[(row_places(series, stated) < 0) & series.notna()]
                 if len(left_out):
                     raise DataError(
                         f"The level {listing(left_out.unique().tolist(), 5)} of {series.name!r} "
                         "is not among levels=."
                     )
-        series = as_levels(series, self.learned.levels)
+        series = as_levels(series, self.learned.levels, absent=self.learned.absent)
         self.undefined = series.isna().to_numpy()
         # formulaic counts a missing level as the base, and its rows are blanked afterwards.
         return series.fillna(self.learned.levels.categories[0]) if series.hasnans else series
@@ -127,22 +151,36 @@ class FactorEvaluator(Evaluator):
         from formulaic.transforms import C
         from formulaic.transforms.contrasts import TreatmentContrasts
 
-        values = self.value(node.args[0])
-        if not isinstance(values, pd.Series):
-            values = pd.Series(np.asarray(values), name=ast.unparse(node.args[0]))
+        values = self._argument(node)
         unnamed, named = self.settings(node.args[1:], node.keywords)
         series = self.categories(values, named.pop("levels", None))
         contrasts = unnamed.pop(0) if unnamed else named.pop("contrasts", None)
         if isinstance(contrasts, TreatmentContrasts) and contrasts != TreatmentContrasts():
             levels = series.cat.categories
-            place = places_among(levels, [contrasts.base], label_codes(values))[0]
+            place = places_among(
+                [*levels, *self.learned.absent], [contrasts.base], label_codes(values)
+            )[0]
             if place < 0:
                 raise DataError(
                     f"The base {contrasts.base!r} is not a level of {series.name!r}, which takes "
                     f"{describe_levels(levels)}."
                 )
-            contrasts = replace(contrasts, base=levels[place])
+            # A base without rows gives way to the first level.
+            contrasts = replace(contrasts, base=levels[place if place < len(levels) else 0])
         return C(series, contrasts, *unnamed, **named)
+
+
+def levels_elsewhere(factor: Expression, frame: pd.DataFrame, elsewhere: pd.DataFrame) -> Learned:
+    """A start for learning from `frame`: the levels that occur only on other rows."""
+    own = FactorEvaluator(frame, Learned()).uncoded(factor)
+    if own is None:
+        return Learned()
+    others = FactorEvaluator(elsewhere[list(factor.variables)].dropna(), Learned()).uncoded(factor)
+    assert others is not None
+    codes, levels = pd.factorize(others)
+    seen = {*pd.factorize(own)[1].tolist(), np.inf, -np.inf}
+    counts = zip(levels.tolist(), np.bincount(codes[codes >= 0]).tolist(), strict=True)
+    return Learned(name=str(own.name), absent={x: count for x, count in counts if x not in seen})
 
 
 def check_comparisons(expression: Expression, frame: pd.DataFrame) -> None:
@@ -158,8 +196,7 @@ def check_comparisons(expression: Expression, frame: pd.DataFrame) -> None:
 def _check_comparison(
     expression: Expression, column: ast.expr, other: ast.expr, frame: pd.DataFrame
 ) -> None:
-    while isinstance(column, ast.Call) and function_name(column.func) == "I":
-        column = column.args[0]
+    column = _without_identity(column)
     if not (isinstance(column, ast.Name) and is_categorical(frame[column.id])):
         return
     if any(isinstance(inner, ast.Name) for inner in ast.walk(other)):

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import dgeqrt
 
-from jaxsel.exceptions import DataError, listing
+from jaxsel.data.omissions import Redundancy
+from jaxsel.exceptions import DataError, EstimationError, listing
 
 _COLLINEAR = 1e-10
 #: A block of so many numbers stays in the processor's cache.
@@ -34,32 +35,67 @@ def _triangular_factor(matrix: np.ndarray) -> np.ndarray:
     return factor
 
 
+def _independent_columns(unit: np.ndarray) -> np.ndarray:
+    """Whether each column adds to the span of those before it."""
+    basis, kept = np.zeros_like(unit), np.zeros(len(unit), bool)
+    for j, column in enumerate(unit.T):
+        span = basis[:j]
+        for _ in range(2):  # The second pass removes the rounding of the first.
+            column = column - (span @ column) @ span
+        length = np.linalg.norm(column)
+        if length >= _COLLINEAR:
+            kept[j] = True
+            basis[j] = column / length
+    return kept
+
+
+def independent_whitening(
+    matrix: np.ndarray, equation: str
+) -> tuple[np.ndarray, Redundancy | None]:
+    """`whitening` for the columns that do not follow from earlier ones, and how the others do."""
+    rows, redundancy = len(matrix), None
+    factor = _triangular_factor(matrix)
+    largest = np.max(np.abs(factor), axis=0, initial=0)
+    unit = factor / np.where(largest > 0, largest, 1)
+    if np.any(np.abs(np.diagonal(unit)) < _COLLINEAR):
+        independent = _independent_columns(unit)
+        kept, omitted = np.flatnonzero(independent), np.flatnonzero(~independent)
+        if not len(kept):
+            raise DataError(f"Every regressor of equation {equation!r} is always zero.")
+        basis, triangle = np.linalg.qr(unit[:, kept])
+        weights = np.linalg.solve(triangle, basis.T @ unit[:, omitted])
+        weights *= largest[omitted] / largest[kept, None]
+        sizes = largest * np.linalg.norm(unit, axis=0) / np.sqrt(rows)
+        redundancy = Redundancy(kept, omitted, weights, sizes)
+        unit, largest = triangle, largest[kept]
+    if rows <= len(unit):
+        raise DataError(
+            f"Equation {equation!r} is observed on {rows} rows, too few for its "
+            f"{matrix.shape[1]} coefficients. Use fewer regressors."
+        )
+    inverse = np.linalg.inv(unit * np.sign(np.diagonal(unit))[:, None])
+    return inverse / largest[:, None] * np.sqrt(rows), redundancy
+
+
+def collinearity_cause(redundancy: Redundancy, number: int, columns: Sequence[str]) -> str:
+    """Why one of the omitted columns is."""
+    others = [columns[place] for place in redundancy.sources(number)]
+    return f"collinear with {listing(others)}" if others else "always zero"
+
+
 def whitening(matrix: np.ndarray, columns: Sequence[str], equation: str) -> np.ndarray:
     """The triangular T for which X T has orthogonal columns of mean square one.
 
     Engines work on X T, so that no result depends on the units or origin of a regressor.
     """
-    rows, count = matrix.shape
-    if rows <= count:
+    transform, redundancy = independent_whitening(matrix, equation)
+    if redundancy is not None:
         raise DataError(
-            f"Equation {equation!r} is observed on {rows} rows, too few for its {count} "
-            "coefficients. Use fewer regressors."
-        )
-    factor = _triangular_factor(matrix)
-    largest = np.max(np.abs(factor), axis=0)
-    unit = factor / np.where(largest > 0, largest, 1)
-    collinear = np.abs(np.diagonal(unit)) < _COLLINEAR
-    if collinear.any():
-        j = int(np.argmax(collinear))
-        weights = np.abs(np.linalg.solve(unit[:j, :j], unit[:j, j]))
-        others = [columns[k] for k in np.flatnonzero(weights > 1e-6).tolist()]
-        cause = f"is collinear with {listing(others)}" if others else "is always zero"
-        raise DataError(
-            f"On the {rows:,} rows of equation {equation!r}, {columns[j]!r} {cause}. "
+            f"On the {len(matrix):,} rows of equation {equation!r}, "
+            f"{columns[redundancy.omitted[0]]!r} is {collinearity_cause(redundancy, 0, columns)}. "
             "Leave it out of the formula."
         )
-    inverse = np.linalg.inv(unit * np.sign(np.diagonal(unit))[:, None])
-    return inverse / largest[:, None] * np.sqrt(rows)
+    return transform
 
 
 def _separating_direction(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
@@ -113,6 +149,20 @@ def separating_columns(
     shares = np.abs(transform @ direction) * np.linalg.norm(np.linalg.inv(transform), axis=0)
     named = [c for c, s in zip(columns, shares, strict=True) if s > 0.02 * max(shares)]
     return [column for column in named if column != "Intercept"] or named
+
+
+def separation_cause(equation: str, columns: Sequence[str]) -> str:
+    verb = "predicts" if len(columns) == 1 else "predict"
+    return (
+        f"In equation {equation!r}, {listing(columns)} {verb} the response perfectly on some rows"
+    )
+
+
+def no_estimate(cause: str) -> EstimationError:
+    return EstimationError(
+        f"{cause}, so the maximum-likelihood estimate does not exist. Leave that out of the "
+        "model, drop those rows, or use sample(), where the prior keeps it finite."
+    )
 
 
 def added_f_statistic(response: np.ndarray, kept: np.ndarray, full: np.ndarray) -> float:

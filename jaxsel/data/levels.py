@@ -101,11 +101,16 @@ def describe_levels(levels: Iterable[Hashable]) -> str:
 
 
 def as_levels(
-    series: pd.Series, dtype: pd.CategoricalDtype, codes: Mapping[str, float] | None = None
+    series: pd.Series,
+    dtype: pd.CategoricalDtype,
+    codes: Mapping[str, float] | None = None,
+    absent: Iterable[Hashable] = (),
 ) -> pd.Series:
-    """A column as a factor with given levels. Any other value is an error."""
+    """A column as a factor with given levels. `absent` ones become missing; others are errors."""
     places = row_places(series, dtype.categories, codes)
     unseen = (places < 0) & series.notna().to_numpy()
+    if unseen.any():
+        unseen &= row_places(series, absent, codes) < 0
     if unseen.any():
         raise DataError(
             f"The level {listing(series[unseen].unique().tolist(), 5)} of {series.name!r} was not "

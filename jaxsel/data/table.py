@@ -1,19 +1,24 @@
 """A user's table, as a source of checked arrays."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy
 from types import ModuleType
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxsel.data.design import Design, build_design
-from jaxsel.data.encoding import Encoding, encode
+from jaxsel.data.encoding import Encoding
+from jaxsel.data.estimable import estimable
 from jaxsel.data.expressions import Expression
 from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import name_rows, select_columns
 from jaxsel.data.identification import whitening
 from jaxsel.data.levels import row_places
+from jaxsel.data.limit_design import limit_design
+from jaxsel.data.perfect import Limit
 from jaxsel.data.responses import code_binary, evaluate, numbers, offset_values
 from jaxsel.data.source import Categories, Regressors, SystemColumns
 from jaxsel.data.structure import Structure
@@ -38,6 +43,7 @@ class TableSource:
         missing, dropped: the rows dropped for missing values, by column and in all.
         encodings: by name, how each formula that was read makes its regressors.
         design: the system that was read, if one was.
+        limits: by name, the equations that are read without their perfectly predicted rows.
     """
 
     array_module: ModuleType = np
@@ -65,6 +71,14 @@ class TableSource:
             cause = f" Values are missing in {listing(self.missing)}." if self.missing else ""
             raise DataError(f"The data have no complete rows.{cause}")
         self.encodings: dict[str, Encoding] = {}
+        self.limits: Mapping[str, Limit] = {}
+
+    def at_limit(self, limits: Mapping[str, Limit]) -> Self:
+        """The same table, to be read again by the model that found these limits."""
+        twin = copy(self)
+        twin.limits = limits
+        twin.encodings = {}
+        return twin
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -89,9 +103,17 @@ class TableSource:
     def regressors(self, formula: Formula, name: str, takes_offset: bool = False) -> Regressors:
         if not takes_offset:
             formula.refuse_offsets()
-        encoding, matrix = encode(formula, self.frame, self.source)
-        self.encodings[name], transform = encoding, whitening(matrix, encoding.columns, name)
-        return Regressors(transform.T @ matrix.T, transform, encoding.columns)  # type: ignore[arg-type]
+        if name in self.limits:
+            encoding, _, transform = self.limits[name].fitted
+            white = self.limits[name].regressors(len(self))
+        else:
+            everywhere = np.ones(len(self), bool)
+            encoding, matrix, transform = estimable(
+                formula, self.frame, everywhere, self.source, name
+            )
+            white = transform.T @ matrix.T
+        self.encodings[name] = encoding
+        return Regressors(white, transform, encoding.columns)  # type: ignore[arg-type]
 
     def offset(self, formula: Formula) -> Array | None:
         return offset_values(formula, self.frame, self.source) if formula.offsets else None  # type: ignore[return-value]
@@ -141,7 +163,10 @@ class TableSource:
 
     def system(self, structure: Structure, law: JointLaw) -> SystemColumns:
         """A row needs just the columns of the equations that it is observed in."""
-        design = build_design(structure, self.table, law, self.weight_column, self.weight_type)
+        if self.limits:
+            design: Design = limit_design(self.design, self.limits)
+        else:
+            design = build_design(structure, self.table, law, self.weight_column, self.weight_type)
         self.design, self.source, self.frame = design, design.source, design.frame
         self.kept, self.missing, self.dropped = design.kept, design.missing, design.dropped
         self.encodings = {name: e.encoding for name, e in design.equations.items()}

@@ -36,6 +36,7 @@ class Equation:
         observed_if: it is observed only on rows that all of these select,
         observed_unless: and that none of these selects.
         links: the earlier equations whose errors its own error is regressed on.
+        optional: whether it may also be missing on any row, while the others stay as they are.
     """
 
     rule: Rule
@@ -43,6 +44,7 @@ class Equation:
     observed_if: tuple[int, ...] = ()
     observed_unless: tuple[int, ...] = ()
     links: tuple[int, ...] = ()
+    optional: bool = False
 
 
 class ErrorParameters(NamedTuple):
@@ -186,7 +188,11 @@ class Layout:
                 )
                 grown |= {(*row[:j], state, *row[j + 1 :]) for state in states} if seen else {row}
             rows = grown
-        return tuple(sorted({tuple(kind for kind, _ in row) for row in rows}))
+        patterns = {tuple(kind for kind, _ in row) for row in rows}
+        for j, equation in enumerate(self.equations):
+            if equation.optional:
+                patterns |= {(*own[:j], MISSING, *own[j + 1 :]) for own in patterns}
+        return tuple(sorted(patterns - {(MISSING,) * len(self)}))
 
     @cached_property
     def intervals_per_row(self) -> int:

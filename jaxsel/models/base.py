@@ -1,9 +1,7 @@
 """What every model offers its users, results, configs and studies."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,6 +11,7 @@ import pandas as pd
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
 from jaxsel.data.frames import as_frame
+from jaxsel.data.identification import separation_cause as separation_cause
 from jaxsel.data.source import Source
 from jaxsel.data.table import TableSource
 from jaxsel.data.weights import ByRow, with_weights
@@ -23,7 +22,6 @@ from jaxsel.estimators.sampling import Sampling
 from jaxsel.estimators.starts import Start
 from jaxsel.exceptions import (
     DataWarning,
-    EstimationError,
     IdentificationWarning,
     OptionError,
     check_choice,
@@ -31,6 +29,7 @@ from jaxsel.exceptions import (
     warn,
 )
 from jaxsel.models.construction import recording
+from jaxsel.models.identified import Identified
 from jaxsel.models.missing_clusters import without_missing_clusters
 from jaxsel.problem import Problem, Sampler
 from jaxsel.results.base import Result
@@ -48,14 +47,7 @@ Table = object
 NO_DATA = object()
 
 
-def separation_cause(equation: str, columns: Sequence[str]) -> str:
-    verb = "predicts" if len(columns) == 1 else "predict"
-    return (
-        f"In equation {equation!r}, {listing(columns)} {verb} the response perfectly on some rows"
-    )
-
-
-class Model(ABC):
+class Model(Identified):
     """A model and its data. Defining a subclass registers it for saved results and configs.
 
     A subclass's constructor takes `data` among its arguments and calls `super().__init__(data)`.
@@ -119,10 +111,6 @@ class Model(ABC):
         """What every row needs. A row that lacks any of it is dropped."""
         return []
 
-    @abstractmethod
-    def problem(self, source: Source) -> Problem:
-        """The model on a table, or on a study's simulated columns."""
-
     @classmethod
     def estimator_class(cls, method: str) -> type[Estimator]:
         """The estimator behind a value of `method=` in `fit`."""
@@ -130,21 +118,18 @@ class Model(ABC):
         check_choice("method", method, offered, " by fit() for this model")
         return offered[method]
 
-    def estimate(self, estimator: Estimator) -> Result:
+    def estimate(self, estimator: Estimator, strict: bool = False) -> Result:
         """Apply an estimator to the table, and issue the result's warnings."""
         if clustered := without_missing_clusters(self.rows, estimator):
             warn(DataWarning(clustered.note))
-            result = type(self)(data=clustered.table, **self.given).estimate(clustered.estimator)
+            fewer = type(self)(data=clustered.table, **self.given)
+            result = fewer.estimate(clustered.estimator, strict)
             return replace(result, notes=(clustered.note, *result.notes))
         with jax.enable_x64(True), np.errstate(all="ignore"), one_blas_thread():
-            problem = estimator.prepare(self.posed, self, self.rows)
-            if estimator.refuses_separation and self._separation:
-                raise EstimationError(
-                    f"{self._separation[0]}, so the maximum-likelihood estimate does not exist. "
-                    "Leave that out of the model, drop those rows, or use sample(), where the "
-                    "prior keeps it finite."
-                )
-            result = estimator.present(estimator.run(None, problem), problem, self)
+            model = self._estimated_by(estimator, strict)
+            problem = estimator.prepare(model.posed, model, model.rows)
+            result = estimator.present(estimator.run(None, problem), problem, model)
+        result = model._with_omissions(result)
         result.warn()
         return result
 
@@ -161,6 +146,7 @@ class Model(ABC):
         max_iterations: int | None = None,
         fixed: Fixed | None = None,
         constraints: Constraints | None = None,
+        strict: bool = False,
         **options: object,
     ) -> Fit:
         """Estimate by maximum likelihood or, for `Heckman`, `Treatment` and `Roy`, in two steps.
@@ -183,6 +169,8 @@ class Model(ABC):
             fixed: values by label, at which "ml" holds those parameters: `{"rho": 0.4}`.
             constraints: linear equations that the coefficients of "ml" must satisfy, such as
                 `["a[x] = b[x]", "2*a[x] + a[z] = 1"]`.
+            strict: refuse a model with a redundant column, or with a level that has no rows or
+                that predicts perfectly. By default those are omitted, with a warning.
             options: `tests`, a list of the likelihood-ratio tests to make, among "lr" and
                 "normality"; `progress=False`, for no bar; or those of your own estimator.
         """
@@ -190,7 +178,9 @@ class Model(ABC):
         options |= {"seed": seed, "optimizer": optimizer, "max_iterations": max_iterations}
         options |= {"fixed": fixed, "constraints": constraints}
         stated = {name: value for name, value in options.items() if value is not None}
-        return self.estimate(self.estimator_class(method).with_options(stated))  # type: ignore[return-value]
+        if not isinstance(strict, bool):
+            raise OptionError(f"strict= is True or False, not {strict!r}.")
+        return self.estimate(self.estimator_class(method).with_options(stated), strict)  # type: ignore[return-value]
 
     def sample(
         self,
@@ -225,21 +215,9 @@ class Model(ABC):
         """
         options = method, thin, keep_latent, start, precision, progress
         estimator = Sampling(draws, warmup, chains, seed, *options)
-        return self.sampled_as(method).estimate(estimator)  # type: ignore[return-value]
+        return self.as_stated.sampled_as(method).estimate(estimator)  # type: ignore[return-value]
 
     # What estimators ask.
-
-    def require_likelihood(self, problem: Problem) -> None:
-        """Refuse maximum likelihood, with the reason, if these arguments rule it out."""
-        return None
-
-    def separation(self) -> list[str]:
-        """Each reason why some estimate is infinite."""
-        return []
-
-    @cached_property
-    def _separation(self) -> list[str]:
-        return self.separation()
 
     def design_cautions(self) -> list[Caution]:
         """What the design alone says against any estimate."""
@@ -323,6 +301,9 @@ class Model(ABC):
     def facts(self) -> dict[str, str]:
         """The lines at the head of a summary."""
         facts = {"Observations": f"{self.nobs:,}"} | self.response_facts()
+        if self.rows.limits:
+            counts = [f"{x.settled.sum():,} of {name}" for name, x in self.rows.limits.items()]
+            facts["Rows predicted perfectly"] = ", ".join(counts)
         if self.rows.weight_type:
             facts["Weights"] = f"{self.rows.weight_column} ({self.rows.weight_type})"
         return facts | ({"Dropped": self.rows.describe_dropped()} if self.rows.dropped else {})

@@ -11,6 +11,7 @@ from jaxsel.models.general import IV, SUR, MultivariateProbit, System
 from jaxsel.models.hierarchical import Hierarchical
 from jaxsel.models.linear import Linear
 from jaxsel.models.multinomial import MultinomialProbit
+from jaxsel.models.omitted import LIMIT_FLAG
 from jaxsel.models.roy import Roy
 from jaxsel.models.selection import Heckman, Treatment, TwoPart
 from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
@@ -58,7 +59,10 @@ def load(path: str | Path) -> Result:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
             model = _saved_class(content["model"])(data=content["data"], **content["arguments"])  # type: ignore[call-arg]
+            fields = content["fields"]
+            if any(doubt.flag == LIMIT_FLAG for doubt in fields.get("doubts", ())):
+                model = model.at_limit(fields.get("fixed"), fields.get("constraints"))
         kind = {"Fit": Fit, "Posterior": Posterior}[content["result"]]
-        return kind(model=model, **content["fields"])
+        return kind(model=model, **fields)
     except (KeyError, TypeError):
         raise unreadable(path) from None

@@ -1,6 +1,7 @@
 """Durations, in continuous or discrete time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import jax.numpy as jnp
@@ -10,13 +11,15 @@ from jax import Array
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression, parse_expression
-from jaxsel.data.identification import separating_columns
+from jaxsel.data.identification import no_estimate, separating_columns, separation_cause
+from jaxsel.data.perfect import Limit, find_limit
 from jaxsel.data.source import Source
+from jaxsel.data.table import TableSource
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import DataError, FormulaError, OptionError, listing
 from jaxsel.families import duration
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior, RegressionPrior
-from jaxsel.models.base import NO_DATA, Table, separation_cause
+from jaxsel.models.base import NO_DATA, Table
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
@@ -27,12 +30,18 @@ from jaxsel.models.family.model import (
 from jaxsel.models.family.regression import stated_normal, stated_variance
 from jaxsel.models.predictors.duration import duration_predictors
 from jaxsel.numerics.arrays import Values, replaced
+from jaxsel.problem import Problem
 from jaxsel.results.base import Result
 from jaxsel.results.prediction import Prediction
 
 MOST_PIECES = 200
 _CURVE_POINTS = 200
 _UNEQUAL_WEIGHTS = "The weights must be the same on all rows of a subject, but differ"
+
+
+def _without(data: duration.DurationData, rows: np.ndarray) -> duration.DurationData:
+    """A row that is never at risk adds nothing to the likelihood."""
+    return data._replace(exposure=data.exposure * ~rows, events=data.events * ~rows)
 
 
 class Duration(FamilyModel):
@@ -217,18 +226,34 @@ class Duration(FamilyModel):
 
     def separation(self) -> list[str]:
         family, data, to_user = self.setup.family, self.setup.data, self.setup.to_user
-        (sides, certain), count = family.separation_sides(data), len(data.design)
+        sides, count = family.separation_sides(data)[0], len(data.design)
         transform = np.eye(count + 1)
         transform[1:, 1:], transform[0, 1:] = to_user[:count, :count], to_user[count, :count]
         design, names = np.vstack([sides**0, data.design]), self.rows.encodings["outcome"].columns
-        columns, pieces = (
-            separating_columns(design, sides, transform, names),
-            np.flatnonzero(certain),
-        )
-        causes = [
+        columns, causes = separating_columns(design, sides, transform, names), self._certain(data)
+        return [*causes, separation_cause("outcome", columns)] if columns else causes
+
+    def _certain(self, data: duration.DurationData) -> list[str]:
+        pieces = np.flatnonzero(self._family().separation_sides(data)[1])
+        return [
             f"In piece {k + 1} of the baseline, no spell ends or every one does" for k in pieces
         ]
-        return [*causes, separation_cause("outcome", columns)] if columns else causes
+
+    def limits(self, held: Collection[str]) -> dict[str, Limit]:
+        rows, data = self.rows, self.setup.data
+        pulls, everywhere = self.setup.family.separation_sides(data)[0], np.ones(len(rows), bool)
+        ends, encoding = ("no spell ends", "every spell ends at once"), rows.encodings["outcome"]
+        limit = find_limit(
+            "outcome", encoding, rows.frame, rows.source, everywhere, pulls, ends, held
+        )
+        causes = self._certain(data if limit is None else _without(data, limit.settled))
+        if causes:
+            raise no_estimate(causes[0])
+        return {} if limit is None else {"outcome": limit}
+
+    def limit_problem(self, source: TableSource) -> Problem:
+        problem = self.problem(source)
+        return replace(problem, data=_without(problem.data, source.limits["outcome"].settled))
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         return [
@@ -237,7 +262,7 @@ class Duration(FamilyModel):
         ]
 
     def facts(self) -> dict[str, str]:
-        (family, data, *_), facts = self.setup, super().facts()
+        (family, data, *_), facts = self.as_stated.setup, super().facts()
         events, subjects = data.events.sum(), len(data.weight)
         if self.rows.weight_type == "frequency":
             events, subjects = data.events.sum(axis=0) @ self.row_weights(), data.weight.sum()

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+import pandas as pd
+
+from jaxsel.data.omissions import omission_table
 from jaxsel.exceptions import OptionError, warn
 from jaxsel.results.cautions import Doubt as Doubt
-from jaxsel.results.described import HasTreatmentEffects
+from jaxsel.results.described import HasOmissions, HasTreatmentEffects
 from jaxsel.results.presentation import Presentation
 from jaxsel.results.ratios import Ratios
 from jaxsel.results.storage import write_result
@@ -26,6 +29,14 @@ class Result(Presentation, Ratios):
         notes: findings and explanations, as the summary words them.
         grid: for what `average` and `margins` return, each label's group and values, in columns.
     """
+
+    @property
+    def omitted(self) -> pd.DataFrame:
+        """A row for each column, level or cell without a coefficient: its equation, name, reason,
+        rows and detail. The reason is "redundant", "empty cell", "not observed" or "perfect"."""
+        return omission_table(
+            self.model.omissions() if isinstance(self.model, HasOmissions) else {}
+        )
 
     def treatment_effects(
         self,

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsel.data.design import Design
+from jaxsel.data.omissions import Omission
 from jaxsel.exceptions import OptionError
 from jaxsel.results.error_distribution import ErrorDistribution
 from jaxsel.results.evidence import Evidence
@@ -89,6 +90,11 @@ class HasProfile(Protocol):
     def profile_likelihood(
         self, label: str, values: np.ndarray, fixed: Mapping[str, float], constraints: Sequence[str]
     ) -> pd.Series: ...
+
+
+@runtime_checkable
+class HasOmissions(Protocol):
+    def omissions(self) -> Mapping[str, Sequence[Omission]]: ...
 
 
 @runtime_checkable

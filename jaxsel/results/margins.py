@@ -5,15 +5,28 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from jaxsel.exceptions import DataError, OptionError, suggestion
-from jaxsel.results.changes import Change, Jump, Nudge, Plan, Undefined, plan_changes
+from jaxsel.results.changes import (
+    Change,
+    Jump,
+    Nudge,
+    Plan,
+    Undefined,
+    distinct_values,
+    plan_changes,
+)
 from jaxsel.results.quantities import Inputs
+from jaxsel.results.roles import Role
 from jaxsel.results.scenario import Scenario, finite_rows
 from jaxsel.results.uncertainty import Uncertainty
 
-_NO_REGRESSOR = "the change leaves a regressor undefined on some rows"
+_NO_REGRESSOR = (
+    "the change leaves a regressor undefined on some rows, or takes them to a level or combination "
+    "that has no estimate"
+)
 _SAME = 1e-12
 
 #: An effect's record, or why it has none.
@@ -114,6 +127,16 @@ def _sum(so_far: Effect | None, effect: Effect | None) -> Effect | None:
         return so_far + effect
 
 
+def _with_estimated_base(role: Role, estimated: pd.Series) -> Role:
+    """A base level without an estimate gives way to the first level that has one."""
+    name = str(estimated.name)
+    if role.factor or (role.enumerated and name in role.steps):
+        levels = distinct_values(estimated).tolist()
+        if levels and role.bases.get(name) not in levels:
+            role.bases[name] = levels[0]
+    return role
+
+
 def marginal_effects(
     scenario: Scenario, variables: Sequence[str], uncertainty: Uncertainty
 ) -> Margins:
@@ -122,8 +145,13 @@ def marginal_effects(
     if unknown:
         hint = suggestion(unknown[0], predictor.variables)
         raise OptionError(f"{unknown[0]!r} does not enter this prediction. {hint}")
+    estimated = ~predictor.unestimated(roles.training)
     plans = {
-        name: plan_changes(roles.of(name), roles.training[name], scenario.rows)
+        name: plan_changes(
+            _with_estimated_base(roles.of(name), roles.training[name][estimated]),
+            roles.training[name],
+            scenario.rows,
+        )
         for name in variables
     }
     effects: dict[tuple[str, str], Effect | None] = {}

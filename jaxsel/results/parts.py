@@ -19,6 +19,8 @@ Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 #: Regressors are kept as a sparse matrix if no more than this share of them is not zero.
 _SPARSE_SHARE = 0.25
+#: Stands for an infinite index. Unlike infinity, it leaves derivatives defined.
+_FAR = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,10 @@ class Part:
         """The other columns of what was read."""
         return None if name in self.variables else self.piece(matrix)
 
+    def unestimated(self, frame: pd.DataFrame) -> np.ndarray:
+        """The rows that need a coefficient which was omitted, or is infinite."""
+        return np.zeros(len(frame), bool)
+
 
 def _compact(matrix: np.ndarray) -> Matrix:
     filled = np.flatnonzero(matrix.T != 0)  # formulaic stores a column at a time.
@@ -59,15 +65,21 @@ def _compact(matrix: np.ndarray) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class _Terms:
-    """Reads the regressors of some terms, and then a column for each of their offsets."""
+    """Reads the regressors of some terms, and then a column for each of their offsets.
+
+    Attributes:
+        limits: the signs of an infinite index at which the prediction has a limit. If there are
+            any, the regressors are followed by a column that takes such rows there.
+    """
 
     encoding: Encoding
+    limits: tuple[int, ...] = ()
 
     @cached_property
     def _plain_column(self) -> str | None:
         """The numeric column that is the only regressor, for which formulaic is not needed."""
         names = self.encoding.formula.variables
-        plain = len(names) == 1 and self.encoding.columns == names
+        plain = len(names) == 1 and self.encoding.columns == names and not self.encoding.omissions
         return names[0] if plain and self.encoding.formula.factors[0].bare else None
 
     def __call__(self, frame: pd.DataFrame) -> Matrix:
@@ -83,12 +95,20 @@ class _Terms:
             return np.hstack([matrix, offsets])
         return sparse.hstack([matrix, sparse.csr_array(offsets)], format="csr")
 
+    def _block(self, frame: pd.DataFrame) -> np.ndarray:
+        matrix = self.encoding.matrix(frame)
+        if not self.limits:
+            return matrix
+        sides = self.encoding.limit_sides(frame)
+        far = np.isin(sides, self.limits)
+        return np.column_stack([np.where(far[:, None], 0.0, matrix), _FAR * sides * far])
+
     def _regressors(self, frame: pd.DataFrame) -> Matrix:
         encoding, name = self.encoding, self._plain_column
         if name is not None and frame[name].dtype.kind in "biuf":
             return frame[name].to_numpy(float, na_value=np.nan)[:, None]
         slices = row_slices(len(frame), 2 * MOST_CELLS // len(encoding.columns))
-        blocks = [_compact(encoding.matrix(frame.iloc[rows])) for rows in slices]
+        blocks = [_compact(self._block(frame.iloc[rows])) for rows in slices]
         if len(blocks) == 1:
             return blocks[0]
         return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
@@ -117,16 +137,32 @@ class Regressors(Part):
     read: _Terms
 
     @classmethod
-    def of(cls, target: int, encoding: Encoding, labels: Sequence[str]) -> Self:
-        ones = [ONE] * len(encoding.formula.offsets)
-        return cls(target, encoding.formula.variables, _Terms(encoding), [*labels, *ones])
+    def of(
+        cls, target: int, encoding: Encoding, labels: Sequence[str], limits: tuple[int, ...] = ()
+    ) -> Self:
+        """`limits` are the signs of an infinite index at which the prediction has a limit."""
+        read = _Terms(encoding, limits if encoding.divergences else ())
+        ones = [ONE] * (bool(read.limits) + len(encoding.formula.offsets))
+        return cls(target, encoding.formula.variables, read, [*labels, *ones])
 
     @classmethod
-    def named(cls, target: int, encoding: Encoding, equation: str) -> Self:
+    def named(
+        cls, target: int, encoding: Encoding, equation: str, limits: tuple[int, ...] = ()
+    ) -> Self:
         """With coefficients that are labelled `equation[column]`."""
-        return cls.of(target, encoding, [f"{equation}[{name}]" for name in encoding.columns])
+        return cls.of(target, encoding, [f"{equation}[{x}]" for x in encoding.columns], limits)
+
+    def unestimated(self, frame: pd.DataFrame) -> np.ndarray:
+        encoding = self.read.encoding
+        if not (encoding.omissions and len(frame)):
+            return super().unestimated(frame)
+        slices = row_slices(len(frame), 2 * MOST_CELLS // len(encoding.columns))
+        blank = [np.isnan(encoding.matrix(frame.iloc[rows])).all(axis=1) for rows in slices]
+        return np.concatenate(blank) & frame[list(self.variables)].notna().all(axis=1).to_numpy()
 
     def holding(self, name: str) -> "Part | None":
+        if self.read.encoding.omissions:  # Whether a row is estimable depends on all its terms.
+            return super().holding(name)
         held = _terms_holding(self.read.encoding, name) if name in self.variables else None
         if held is None:
             return None
@@ -135,6 +171,8 @@ class Regressors(Part):
 
     def without(self, name: str, matrix: Matrix) -> Piece | None:
         encoding = self.read.encoding
+        if encoding.omissions:
+            return super().without(name, matrix)
         kept = [
             place
             for term, own in zip(encoding.formula.terms, encoding.formula.parsed, strict=True)

@@ -113,7 +113,16 @@ class PostEstimation(Estimated):
             else select_columns(new_rows(new), predictor.variables + predictor.given)
         )
         table = self._predicted(predictor, frame, level)
-        undefined = int(np.sum(~np.isfinite(table["estimate"])))
+        blank = ~np.isfinite(table["estimate"].to_numpy())
+        unestimated = int(predictor.unestimated(frame[blank]).sum())
+        if unestimated:
+            message = f"{unestimated:,} rows have no prediction: their level or combination of "
+            warn(
+                IdentificationWarning(
+                    message + "regressors has no estimate. See the result's `omitted`."
+                )
+            )
+        undefined = int(blank.sum()) - unestimated
         if undefined and new is not None:
             message = f"{undefined:,} rows have no prediction: a covariate is missing or undefined."
             warn(DataWarning(message))

@@ -77,6 +77,10 @@ class Prediction(ABC):
     def slopes(self, inputs: Inputs) -> SlopeMaker:
         """Indices are differenced through the formula; the rest is differentiated exactly."""
 
+    def unestimated(self, frame: pd.DataFrame) -> np.ndarray:
+        """The rows that need a coefficient which was omitted, or is infinite."""
+        return np.zeros(len(frame), bool)
+
     def table(self, columns: Columns, index: pd.Index) -> pd.DataFrame:
         """Estimates and any intervals, kept within the bounds."""
         ends = {
@@ -124,6 +128,9 @@ class IndexPrediction(Prediction):
         parts = self.parts if changed is None else self._holding(changed)
         columns = tuple(dict.fromkeys(name for part in parts for name in part.variables))
         return Reader(columns, partial(_read_parts, parts))
+
+    def unestimated(self, frame: pd.DataFrame) -> np.ndarray:
+        return np.logical_or.reduce([part.unestimated(frame) for part in self.parts])
 
     def quantity(self, inputs: Inputs) -> Linked:
         pieces = list(map(Part.piece, self.parts, _matrices(inputs)))

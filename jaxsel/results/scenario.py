@@ -15,7 +15,14 @@ from scipy import sparse
 
 from jaxsel.data.frames import as_frame
 from jaxsel.data.times import mean_time, time_type
-from jaxsel.exceptions import DataError, OptionError, listing, suggestion
+from jaxsel.exceptions import (
+    DataError,
+    IdentificationWarning,
+    OptionError,
+    listing,
+    suggestion,
+    warn,
+)
 from jaxsel.results.changes import is_dummy, known_rows, step_values
 from jaxsel.results.parts import Matrix
 from jaxsel.results.prediction import Prediction, Reader
@@ -40,6 +47,16 @@ def _assigned(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
     """The rows with one column replaced, by a single value or one for each. Its type is kept."""
     places = np.arange(len(rows)) if len(values) == len(rows) else np.zeros(len(rows), int)
     return rows.assign(**{str(values.name): values.iloc[places].set_axis(rows.index)})
+
+
+def _warn_of_unestimated(rows: np.ndarray) -> None:
+    if rows.any():
+        message = f"The average leaves out {rows.sum():,} of the rows, whose level or combination "
+        warn(
+            IdentificationWarning(
+                message + "of regressors has no estimate. See the result's `omitted`."
+            )
+        )
 
 
 def finite_rows(inputs: Inputs) -> np.ndarray:
@@ -137,12 +154,16 @@ class Scenario:
         return self._read(lambda rows: (read(_assigned(rows[list(names)], x)) for x in columns))
 
     def complete(self) -> "Scenario":
-        """Without the rows that lack a covariate."""
+        """Without the rows that lack a covariate, or an estimate."""
         usable = np.concatenate([finite_rows(block.inputs()) for block, _ in self.blocks()])
         if not usable.any():
-            raise DataError("No row has every covariate that this prediction needs.")
+            raise DataError(
+                "No row has every covariate that this prediction needs, at levels and in a "
+                "combination that the model could estimate."
+            )
         if usable.all():
             return self
+        _warn_of_unestimated(self.predictor.unestimated(self.rows[~usable]))
         return replace(self, rows=self.rows[usable], weights=self.weights[usable])
 
 
@@ -209,6 +230,10 @@ def _at_shares(scenario: Scenario, levels: dict[str, tuple[pd.Series, np.ndarray
 
 
 def _at_means(predictor: Prediction, frame: pd.DataFrame, weights: np.ndarray) -> Scenario:
+    unestimated = predictor.unestimated(frame)
+    if unestimated.any():
+        _warn_of_unestimated(unestimated)
+        frame, weights = frame[~unestimated], weights[~unestimated]
     roles = {name: predictor.roles.of(name) for name in predictor.variables}
     levels = {n: _level_shares(frame[n], weights, r) for n, r in roles.items() if _has_levels(r)}
     rows = frame.assign(**{n: _mean(frame[n], weights) for n in roles if n not in levels})

@@ -63,8 +63,8 @@ def test_a_dummy_that_separates_is_named():
     frame["sure"] = frame.s * (np.arange(500) % 20 == 0)
     model = heckman(frame, selection="s ~ x + w + sure")
     for method in ("ml", "twostep"):
-        with pytest.raises(js.EstimationError, match="'sure' predicts"):
-            model.fit(method)
+        with pytest.raises(js.EstimationError, match="'sure=1' predicts"):
+            model.fit(method, strict=True)
     with pytest.warns(js.JaxselWarning) as seen:
         result = model.sample(method="gibbs")
     assert any("'sure'" in str(w.message) and "prior" in str(w.message) for w in seen)
@@ -100,11 +100,13 @@ def test_units_and_origins_change_no_conclusion(method):
 def test_one_row_far_on_the_wrong_side_is_handled_exactly(x64):
     from jaxsel.latent.layout import heckman_layout, system_data
     from jaxsel.mcmc.blocks.latent import draw_latent
-    from jaxsel.mle.derivatives import derivatives
+    from jaxsel.mle.system import system_likelihood
 
     ones = np.ones((1, 1))
     data = system_data(heckman_layout(1, 1), [ones, ones], [ones[0], 0 * ones[0]])
-    value, gradient, hessian = jax.jit(derivatives)(np.array([-40.0, 0, 0, 0]), data)
+    value, gradient, hessian = system_likelihood(data).derivatives(
+        jax.numpy.array([-40.0, 0, 0, 0])
+    )
     mills = np.sqrt(2 / np.pi) / special.erfcx(40 / np.sqrt(2))
     assert value == pytest.approx(special.log_ndtr(-40) - 0.5 * np.log(2 * np.pi), rel=1e-13)
     assert (gradient[0], hessian[0, 0]) == pytest.approx((mills, -mills * (mills - 40)), rel=1e-9)
@@ -169,14 +171,14 @@ def test_selection_codings_agree_or_must_be_named():
         (
             lambda d: d.assign(g=np.where(d.s == 0, "away", np.where(d.x > 0, "b", "c"))),
             "y ~ g",
-            "'away'",
+            "'g=away'",
         ),
         (lambda d: d.assign(y=1.0), "y ~ x", "constant"),
     ],
 )
 def test_rows_that_cannot_identify_the_model_are_explained(change, outcome, message):
     with pytest.raises(js.DataError, match=message):
-        heckman(change(simulated()), outcome)
+        heckman(change(simulated()), outcome).fit(strict=True)
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,7 @@ def test_count_with_selection_matches_quadrature_and_simulation():
     [
         (lambda: js.Logit("educ ~ age", mroz()), "two values"),
         (lambda: js.CLogLog(WORK, mroz()).sample(method="gibbs"), "'auto', 'nuts'"),
-        (lambda: js.Logit("inlf ~ I(hours > 3000)", mroz()).fit(), "does not exist"),
+        (lambda: js.Logit("inlf ~ I(hours > 3000)", mroz()).fit(strict=True), "does not exist"),
         (lambda: js.Heckman("wage ~ educ", WORK, mroz(), outcome_type="count"), "whole number"),
         (
             lambda: js.Treatment("kidsge6 ~ age", WORK, mroz(), outcome_type="count", errors="t"),

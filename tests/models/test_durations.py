@@ -102,7 +102,7 @@ def test_gamma_prior_gives_the_conjugate_posterior_and_evidence():
         ("time ~ age", {"breaks": [50, 20]}, "rising"),
         ("time ~ age", {"breaks": [5000]}, "beyond the last break"),
         ("time ~ age", {"breaks": [600, 700]}, "piece 2"),
-        ("time ~ I(1 - status)", {"event": "status"}, "does not exist"),
+        ("time ~ I((1 - status) * age)", {"event": "status"}, "does not exist"),
         ("I(time / 2) ~ age", {"discrete": True}, "whole period"),
         ("time ~ age", {"entry": "prior", "frailty": True}, "subject="),
     ],

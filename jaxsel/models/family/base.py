@@ -174,7 +174,7 @@ class StatedFamily(Model):
         return {self.response.text: data.response}
 
     def observed_responses(self) -> pd.DataFrame:
-        columns = self.responses(self.setup.data) | {"(weights)": self.row_weights()}
+        columns = self.responses(self.as_stated.setup.data) | {"(weights)": self.row_weights()}
         return pd.DataFrame(columns, self.rows.frame.index)
 
     def density_rows(self) -> dict[str, np.ndarray]:

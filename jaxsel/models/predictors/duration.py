@@ -43,7 +43,8 @@ def duration_predictors(
     encoding = encodings["outcome"]
     outcome = Outcome([encoding], frame)
     # The baseline takes the place of the intercept.
-    index = Regressors.of(0, encoding, [ZERO, *(f"outcome[{x}]" for x in encoding.columns[1:])])
+    labels = [ZERO, *(f"outcome[{x}]" for x in encoding.columns[1:])]
+    index = Regressors.of(0, encoding, labels, limits=(-1, 1))
     scalars = [f"baseline[{piece}]" for piece in range(1, len(edges))]
     if frailty:
         scalars.append("frailty_variance")
@@ -54,4 +55,4 @@ def duration_predictors(
         most = 1.0 if discrete or kind == "survival" else np.inf
         made = outcome.prediction(kind, [index, number(1, time)], link, scalars, (0, most))
         found[kind] = replace(made, variables=index.variables, given=time.variables)
-    return found | {"latent": outcome.prediction("latent", [index])}
+    return found | {"latent": outcome.prediction("latent", [Regressors.of(0, encoding, labels)])}

@@ -88,10 +88,14 @@ class _Totals:
 
     def pieces(self, rows: pd.DataFrame) -> list[Piece]:
         found = []
-        for name, part in zip(_EQUATIONS, index_parts(self.design, _EQUATIONS), strict=True):
+        parts = index_parts(self.design, _EQUATIONS, {"selection": (-1, 1)})
+        for name, part in zip(_EQUATIONS, parts, strict=True):
             found.append(part.piece(part.read(rows)))
             if not finite_rows(found[-1].matrix).all():
-                raise DataError(f"Treatment effects need the regressors of {name!r} on every row.")
+                raise DataError(
+                    f"Treatment effects need the regressors of {name!r} on every row, at levels "
+                    "that it could estimate."
+                )
         return found
 
     def on_side(self, pieces: Sequence[Piece], shares: np.ndarray, side: int) -> np.ndarray:

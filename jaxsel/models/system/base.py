@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxsel import priors
 from jaxsel.data.design import Design
+from jaxsel.data.limit_design import find_limits
+from jaxsel.data.perfect import Limit
 from jaxsel.data.source import Source
 from jaxsel.data.structure import Structure
 from jaxsel.estimators.base import Estimator
@@ -113,12 +115,15 @@ class StatedSystem(Model):
     def separation(self) -> list[str]:
         return checks.separation(self.design)
 
+    def limits(self, held: Collection[str]) -> dict[str, Limit]:
+        return find_limits(self.design, held)
+
     @cached_property
     def _design_cautions(self) -> list[Caution]:
         return checks.exclusion_doubts(self.design)
 
     def design_cautions(self) -> list[Caution]:
-        return list(self._design_cautions)
+        return list(self.as_stated._design_cautions)
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         labels = [self.posed.report.labels[slot] for slot in np.flatnonzero(stopped).tolist()]

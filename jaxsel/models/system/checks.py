@@ -3,9 +3,8 @@
 import numpy as np
 
 from jaxsel.data.design import Design
-from jaxsel.data.identification import added_f_statistic
+from jaxsel.data.identification import added_f_statistic, separation_cause
 from jaxsel.exceptions import IdentificationWarning, listing
-from jaxsel.models.base import separation_cause
 from jaxsel.results.cautions import Caution
 
 #: The rule of thumb of Staiger and Stock (1997).
@@ -34,7 +33,7 @@ def _exogenous_columns(design: Design, name: str) -> list[int]:
     own, structure = design.equations[name], design.structure
     responses = [structure.equations[other].parsed.response for other in structure.endogenous(name)]
     inside = {variable for response in responses if response for variable in response.variables}
-    terms = zip(own.encoding.formula.terms, own.encoding.spec.term_indices.values(), strict=True)
+    terms = zip(own.encoding.formula.terms, own.encoding.term_places, strict=True)
     return [
         place
         for term, places in terms

@@ -1,6 +1,6 @@
 """The quantities that a system can predict."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -147,12 +147,16 @@ def _smooth_weights(term: SmoothDesign, frame: pd.DataFrame) -> Matrix:
     return lookups(places.T, weights.T, len(term.points))
 
 
-def index_parts(design: Design, names: Sequence[str]) -> list[Part]:
-    """An index for each of some equations."""
+def index_parts(
+    design: Design, names: Sequence[str], limits: Mapping[str, tuple[int, ...]] | None = None
+) -> list[Part]:
+    """An index for each of some equations, with any infinite ends at which it may be used."""
     parts: list[Part] = []
     for target, name in enumerate(names):
         equation = design.equations[name]
-        parts.append(Regressors.named(target, equation.encoding, name))
+        parts.append(
+            Regressors.named(target, equation.encoding, name, (limits or {}).get(name, ()))
+        )
         for term in equation.smooths:
             read = partial(_smooth_weights, term)
             parts.append(Part(target, term.term.covariate.variables, read, [term.label]))
@@ -209,6 +213,22 @@ def _recipe(design: Design, law: JointLaw, name: str, kind: str, category: int |
     return _Recipe(needed, _WithSelection(equations, kind, side), scalars)
 
 
+def _finite_limits(
+    design: Design, name: str, kind: str, link: Link | None
+) -> dict[str, tuple[int, ...]]:
+    """By equation, the signs of an infinite index at which a prediction is still defined."""
+    rule, gate = design.equations[name].rule, _gate(design, name)
+    bounded = rule.discrete or rule.noisy or isinstance(rule.kind, Censored)
+    own: dict[str, tuple[int, ...]] = {name: (-1, 1)} if bounded else {}
+    if isinstance(link, _Alone):
+        return own if kind in ("mean", "probability") else {}
+    if gate is None or not isinstance(link, _WithSelection):
+        return {}
+    # What is conditional on selection has no meaning for a row that is never selected.
+    either = kind == "probability" or (kind == "unconditional" and isinstance(rule, Continuous))
+    return own | {gate: (-1, 1) if either else (link.side,)}
+
+
 def predictor(
     design: Design,
     layout: Layout,
@@ -236,7 +256,7 @@ def predictor(
         f"{name} ({kind})",
         variables,
         Roles(formulas, design.frame),
-        [*index_parts(design, needed), *responses],
+        [*index_parts(design, needed, _finite_limits(design, name, kind, link)), *responses],
         link,
         scalars,
         (0.0, 1.0) if chance else UNBOUNDED,

@@ -134,7 +134,7 @@ class Simulator(Table):
 
 SAMPLING_KEYS = ("draws", "warmup", "chains", "thin")
 #: A fit config accepts these for any method of `fit`, which refuses those that it does not use.
-_FIT_KEYS = MaximumLikelihood.option_names()
+_FIT_KEYS = [*MaximumLikelihood.option_names(), "strict"]
 
 
 def estimator_class(model: type[Model], method: str) -> type[Estimator]:

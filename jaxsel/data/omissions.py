@@ -1,0 +1,61 @@
+"""What an equation's rows cannot estimate, and which new rows depend on that."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+#: The reasons for an omission.
+REDUNDANT, EMPTY, UNOBSERVED, PERFECT = "redundant", "empty cell", "not observed", "perfect"
+_ROUNDING = 1e-8
+
+
+class Omission(NamedTuple):
+    """A column, level or cell that has no coefficient.
+
+    Attributes:
+        name: the column, or levels as in "region=North, sex=F".
+        rows: those of a level or cell.
+        detail: the reason, in words.
+    """
+
+    name: str
+    reason: str
+    rows: int
+    detail: str
+
+
+def omission_table(omissions: Mapping[str, Iterable[Omission]]) -> pd.DataFrame:
+    """A row for each omission of each equation."""
+    rows = [(equation, *own) for equation, found in omissions.items() for own in found]
+    return pd.DataFrame(rows, columns=["equation", *Omission._fields])
+
+
+class Redundancy(NamedTuple):
+    """How the omitted columns follow from the others, on the rows that were fitted.
+
+    Attributes:
+        kept, omitted: the places of the columns.
+        weights: the matrix that takes the kept columns to the omitted ones.
+        sizes: each column's root mean square.
+    """
+
+    kept: np.ndarray
+    omitted: np.ndarray
+    weights: np.ndarray
+    sizes: np.ndarray
+
+    def sources(self, number: int) -> np.ndarray:
+        """The places of the columns that one of the omitted ones is made of."""
+        shares = np.abs(self.weights[:, number]) * self.sizes[self.kept]
+        return self.kept[shares > 1e-6 * self.sizes[self.omitted[number]]]
+
+    def reduce(self, matrix: np.ndarray) -> np.ndarray:
+        """The kept columns; NaN on rows whose index depends on which columns were omitted."""
+        kept, omitted = matrix[:, self.kept], matrix[:, self.omitted]
+        with np.errstate(invalid="ignore", over="ignore"):
+            size = np.abs(kept) @ np.abs(self.weights) + self.sizes[self.omitted]
+            follows = np.abs(omitted - kept @ self.weights) <= _ROUNDING * size
+        kept[~follows.all(axis=1)] = np.nan
+        return kept

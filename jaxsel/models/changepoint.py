@@ -28,6 +28,7 @@ from jaxsel.models.family.model import (
 )
 from jaxsel.models.family.regression import conjugate_prior, regression
 from jaxsel.models.predictors.changepoint import changepoint_predictors, clock_of
+from jaxsel.models.predictors.levels import check_mean_of_outcome, lognormal
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
@@ -153,3 +154,7 @@ class Changepoint(FamilyModel):
     def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         kink = self.arguments["kind"] == "kink"
         return changepoint_predictors(self.rows.encodings, self.rows.frame, self._time, kink)
+
+    def level_predictor(self, result: Result, kind: str, equation: str | None) -> Prediction:
+        check_mean_of_outcome(self.response, kind, equation)
+        return lognormal(self.predictors(result, None)["mean"])

@@ -31,7 +31,8 @@ from jaxsel.models.family.regression import (
 )
 from jaxsel.models.family.shifted import ShiftedRegression
 from jaxsel.models.group_effects import GroupEffects, predicted_effects
-from jaxsel.models.predictors.hierarchical import hierarchical_predictors
+from jaxsel.models.predictors.hierarchical import hierarchical_in_levels, hierarchical_predictors
+from jaxsel.models.predictors.levels import check_mean_of_outcome
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
@@ -181,3 +182,7 @@ class Hierarchical(ShiftedRegression):
         return hierarchical_predictors(
             self.rows.encodings, self.rows.frame, self._group, self.setup.levels, effects
         )
+
+    def level_predictor(self, result: Result, kind: str, equation: str | None) -> Prediction:
+        check_mean_of_outcome(self.response, kind, equation)
+        return hierarchical_in_levels(self.rows.encodings, self.rows.frame)

@@ -32,7 +32,8 @@ from jaxsel.models.family.regression import (
     stated_variance,
 )
 from jaxsel.models.family.shifted import ShiftedRegression
-from jaxsel.models.predictors.linear import linear_predictors, new_responses
+from jaxsel.models.predictors.levels import check_mean_of_outcome, no_mean_in_levels
+from jaxsel.models.predictors.linear import linear_in_levels, linear_predictors, new_responses
 from jaxsel.models.system.errors import Errors, as_errors
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, NU_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
@@ -171,6 +172,12 @@ class Linear(ShiftedRegression):
 
     def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
         return linear_predictors(self.rows.encodings, self.rows.frame)
+
+    def level_predictor(self, result: Result, kind: str, equation: str | None) -> Prediction:
+        check_mean_of_outcome(self.response, kind, equation)
+        if self._errors.student:
+            raise no_mean_in_levels()
+        return linear_in_levels(self.rows.encodings, self.rows.frame)
 
     def predictive_draws(self, posterior: Posterior, new: Any, seed: int) -> pd.DataFrame:
         return new_responses(self.rows.encodings, self.rows.frame, posterior, new, seed)

@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
+from itertools import combinations
 from typing import NoReturn
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsel.data.encoding import Encoding
 from jaxsel.data.expressions import Expression
 from jaxsel.exceptions import DataError, OptionError, listing
+from jaxsel.models.predictors.levels import in_levels
 from jaxsel.models.predictors.reading import Encodings, Outcome
 from jaxsel.results.parts import Matrix, Part, Regressors, lookups
 from jaxsel.results.prediction import IndexPrediction, Prediction
@@ -86,3 +90,31 @@ def hierarchical_predictors(
         stated = {item.name: getattr(by_group, item.name) for item in fields(by_group) if item.init}
         by_group = _AtPredictedEffects(**stated)
     return {"mean": mean, "group": by_group}
+
+
+def _mean_in_levels(indices: Array, scalars: Array) -> Array:
+    """From x'b and the random terms; and from sigma, the terms' sigmas and their correlations."""
+    count = len(indices) - 1
+    spreads, rhos = indices[1:] * scalars[1 : 1 + count, None], scalars[1 + count :]
+    variance = scalars[0] ** 2 + jnp.sum(spreads**2, axis=0)
+    for rho, (first, second) in zip(rhos, combinations(spreads, 2), strict=True):
+        variance += 2 * rho * first * second
+    return jnp.exp(indices[0] + variance / 2)
+
+
+def _random_term(random: Encoding, place: int, frame: pd.DataFrame) -> np.ndarray:
+    return random.matrix(frame)[:, place]
+
+
+def hierarchical_in_levels(encodings: Encodings, frame: pd.DataFrame) -> Prediction:
+    """The mean of exp(y) in a new group, whose effects are averaged out."""
+    fixed, random = encodings["outcome"], encodings["random"]
+    terms = random.columns
+    parts: list[Part] = [Regressors.named(0, fixed, "outcome")]
+    for place in range(len(terms)):
+        read = partial(_random_term, random, place)
+        parts.append(Part(1 + place, random.formula.variables, read))
+    scalars = ["sigma", *(f"sigma[{term}]" for term in terms)]
+    scalars += [f"rho[{first},{second}]" for first, second in combinations(terms, 2)]
+    mean = Outcome([fixed, random], frame).prediction("mean", parts)
+    return in_levels(mean, _mean_in_levels, scalars)

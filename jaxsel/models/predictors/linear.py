@@ -8,6 +8,7 @@ from jax import Array
 from jaxsel.data.frames import select_columns
 from jaxsel.estimators.evidence import check_pointwise_size
 from jaxsel.exceptions import OptionError, check_count
+from jaxsel.models.predictors.levels import in_levels, lognormal
 from jaxsel.models.predictors.reading import Encodings, Outcome
 from jaxsel.results.parts import Regressors
 from jaxsel.results.posterior import Posterior
@@ -34,6 +35,21 @@ def linear_predictors(encodings: Encodings, frame: pd.DataFrame) -> dict[str, Pr
     else:
         sigma = outcome.prediction("sigma", mean, _constant_sigma, ["sigma"], (0, np.inf))
     return {"mean": outcome.prediction("mean", mean), "sigma": sigma}
+
+
+def _mean_in_levels(indices: Array, scalars: Array) -> Array:
+    mean, log_variance = indices
+    return jnp.exp(mean + jnp.exp(log_variance) / 2)
+
+
+def linear_in_levels(encodings: Encodings, frame: pd.DataFrame) -> Prediction:
+    """Under normal errors."""
+    if "variance" not in encodings:
+        return lognormal(linear_predictors(encodings, frame)["mean"])
+    names = ("outcome", "variance")
+    parts = [Regressors.named(j, encodings[name], name) for j, name in enumerate(names)]
+    both = Outcome([encodings[name] for name in names], frame).prediction("mean", parts)
+    return in_levels(both, _mean_in_levels, ())
 
 
 def new_responses(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.estimators.profile import profile_likelihood
-from jaxsel.models.system import evidence, mixtures, prediction, simulation
+from jaxsel.models.system import evidence, levels, mixtures, prediction, simulation
 from jaxsel.models.system.numpyro_model import to_numpyro
 from jaxsel.models.system.sampling import SampledSystem
 from jaxsel.results.base import Result
@@ -37,6 +37,10 @@ class SystemModel(SampledSystem):
     ) -> Prediction:
         layout, mixed = self.estimated_layout(result), self.errors.mixture is not None
         return prediction.predictor(self.design, layout, mixed, result, kind, equation, category)
+
+    def level_predictor(self, result: Result, kind: str, equation: str | None) -> Prediction:
+        layout, mixed = self.estimated_layout(result), self.errors.mixture is not None
+        return levels.predictor(self.design, layout, mixed, result, kind, equation)
 
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
         return prediction.residual_parts(self.design, equation)

@@ -1,6 +1,7 @@
 """Models of an outcome and the choice that decides whether, or how, it is seen."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 
 from jaxsel.data.columns import quoted
 from jaxsel.data.formulas import parse_formula
@@ -18,9 +19,13 @@ from jaxsel.data.structure import (
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
 from jaxsel.models.base import Table
+from jaxsel.models.predictors import treatment as arms
+from jaxsel.models.predictors.roy import AnyResult
 from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
+from jaxsel.results.base import Result
+from jaxsel.results.prediction import Prediction
 
 
 def _outcome(
@@ -216,3 +221,30 @@ class Treatment(SystemModel):
             "selection": binary(selection, positive=selected),
         }
         return Structure(equations, short_labels=True)
+
+    def _is_of_an_arm(self, kind: str, equation: str | None) -> bool:
+        return kind in arms.ARMS and equation in (None, "outcome")
+
+    def predictor(
+        self, result: Result, kind: str, equation: str | None, category: Hashable
+    ) -> Prediction:
+        own = partial(super().predictor, result, equation=equation, category=category)
+        return (
+            arms.in_arm(self.design, own, kind) if self._is_of_an_arm(kind, equation) else own(kind)
+        )
+
+    def level_predictor(self, result: Result, kind: str, equation: str | None) -> Prediction:
+        own = partial(super().level_predictor, result, equation=equation)
+        return (
+            arms.in_arm(self.design, own, kind) if self._is_of_an_arm(kind, equation) else own(kind)
+        )
+
+    def treatment_effects(
+        self,
+        result: AnyResult,
+        instrument: Mapping[str, Sequence[Hashable]] | None,
+        quantiles: Sequence[float],
+    ) -> AnyResult:
+        """See `Result.treatment_effects`."""
+        mixed = self.errors.mixture is not None
+        return arms.treatment_effects(self.design, mixed, result, instrument, quantiles)

@@ -43,10 +43,10 @@ class Result(Presentation, Ratios):
         instrument: Mapping[str, Sequence[Hashable]] | None = None,
         quantiles: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
     ) -> Self:
-        """The effects of a Roy model, averaged over the rows, as a result of this kind.
+        """The effects of a Roy or Treatment model, averaged over rows, as a result of this kind.
 
-        The labels are ATE; TT and TUT, on the treated and untreated; LATE; MTE[u]; and the
-        bounds on the correlation between the regimes, which itself is not identified.
+        The labels are ATE; TT and TUT, on the treated and untreated; LATE; MTE[u]; and, for
+        Roy, the bounds on the correlation between the regimes, which itself is not identified.
 
         Args:
             instrument: for LATE, the two values between which an instrument moves, as in
@@ -54,7 +54,7 @@ class Result(Presentation, Ratios):
             quantiles: the quantiles u of resistance to treatment at which to give the MTE.
         """
         if not isinstance(self.model, HasTreatmentEffects):
-            raise OptionError("treatment_effects() is for the Roy model.")
+            raise OptionError("treatment_effects() is for the Roy and Treatment models.")
         return self.model.treatment_effects(self, instrument, quantiles)
 
     def save(self, path: str | Path) -> None:

@@ -43,7 +43,7 @@ def new_rows(new: object) -> pd.DataFrame:
     return as_frame(new)
 
 
-def _assigned(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
+def assigned(rows: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
     """The rows with one column replaced, by a single value or one for each. Its type is kept."""
     places = np.arange(len(rows)) if len(values) == len(rows) else np.zeros(len(rows), int)
     return rows.assign(**{str(values.name): values.iloc[places].set_axis(rows.index)})
@@ -95,7 +95,7 @@ def _at_values(reader: Reader, rows: pd.DataFrame, values: pd.Series) -> Iterato
     for batch in row_slices(len(values), max(_STACKED_ROWS // len(firsts), 1)):
         own = values.iloc[batch]
         stacked = others.iloc[np.tile(firsts, len(own))].reset_index(drop=True)
-        inputs = reader.read(_assigned(stacked, own.repeat(len(firsts))))
+        inputs = reader.read(assigned(stacked, own.repeat(len(firsts))))
         for place in range(len(own)):
             yield taken(inputs, place * len(firsts) + kinds)
 
@@ -151,7 +151,7 @@ class Scenario:
     def at_each_row(self, columns: Sequence[pd.Series]) -> Iterator[Inputs]:
         """The same, for columns that give each row a value of its own."""
         names, read = self.predictor.reader(str(columns[0].name))
-        return self._read(lambda rows: (read(_assigned(rows[list(names)], x)) for x in columns))
+        return self._read(lambda rows: (read(assigned(rows[list(names)], x)) for x in columns))
 
     def complete(self) -> "Scenario":
         """Without the rows that lack a covariate, or an estimate."""
@@ -224,8 +224,8 @@ def _at_shares(scenario: Scenario, levels: dict[str, tuple[pd.Series, np.ndarray
     rows = scenario.rows
     blend = rows.iloc[np.zeros(len(cells), int)].reset_index(drop=True)
     for name, (values, _) in levels.items():
-        rows = _assigned(rows, values.iloc[[0]])
-        blend = _assigned(blend, values.iloc[[cell.get(name, 0) for cell in cells]])
+        rows = assigned(rows, values.iloc[[0]])
+        blend = assigned(blend, values.iloc[[cell.get(name, 0) for cell in cells]])
     return replace(scenario, rows=rows, blend=blend, blend_weights=np.array(weights))
 
 

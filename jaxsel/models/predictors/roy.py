@@ -111,13 +111,17 @@ class _Totals:
         return self.on_side([*before, after[-1]._replace(target=3)], shares, 1)
 
 
-def _instrument_settings(
+def check_quantiles(quantiles: Sequence[float]) -> None:
+    if not all(isinstance(u, float) and 0 < u < 1 for u in quantiles):
+        raise OptionError("quantiles must lie strictly between 0 and 1.")
+
+
+def instrument_settings(
     design: Design, instrument: Mapping[str, Sequence[Hashable]]
 ) -> list[dict[str, Hashable]]:
     formulas = {name: e.parsed for name, e in design.structure.equations.items()}
-    allowed = set(formulas["selection"].variables).difference(
-        *(formulas[regime].variables for regime in _REGIMES)
-    )
+    allowed = set(formulas.pop("selection").variables)
+    allowed = allowed.difference(*(formula.variables for formula in formulas.values()))
     for name, pair in instrument.items():
         if name not in allowed:
             raise OptionError(
@@ -159,13 +163,12 @@ def treatment_effects(
     quantiles: Sequence[float],
 ) -> AnyResult:
     """See `Result.treatment_effects`. `mixed` errors are a mixture."""
-    if not all(isinstance(u, float) and 0 < u < 1 for u in quantiles):
-        raise OptionError("quantiles must lie strictly between 0 and 1.")
+    check_quantiles(quantiles)
     if design.smooths or mixed:
         raise OptionError("Treatment effects need normal or t errors, and no smooth term.")
     law, uncertainty = design.layout.law, result.uncertainty()
     equations, scalars = involved(design, law, _EQUATIONS)
-    settings = _instrument_settings(design, instrument) if instrument else []
+    settings = instrument_settings(design, instrument) if instrument else []
     records = _averages(_Totals(design, uncertainty, equations, scalars), settings)
     if not isinstance(law, Normal | Student):
         effects = result.with_records(list(records), np.array(list(records.values())))

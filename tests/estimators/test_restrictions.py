@@ -129,7 +129,8 @@ def test_another_restriction_compiles_nothing(monkeypatch):
 
 def test_no_correlation_gives_the_two_part_model():
     fit, parts = heckman().fit(fixed={"rho": 0}), js.TwoPart("y ~ x + z", "s ~ x + w", data()).fit()
-    np.testing.assert_allclose(fit.table().drop(["rho", "lambda"]), parts.table(), rtol=1e-5)
+    np.testing.assert_allclose(fit.params.drop(["rho", "lambda"]), parts.params, rtol=1e-5)
+    np.testing.assert_allclose(fit.std_errors.dropna(), parts.std_errors, rtol=1e-5)
     assert fit.tests.empty and fit.status == "converged" and fit.aic == pytest.approx(parts.aic)
 
 

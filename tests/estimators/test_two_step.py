@@ -108,6 +108,19 @@ def test_offsets_reach_both_steps():
     np.testing.assert_allclose(fit.std_errors, plain.std_errors, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::jaxsel.IdentificationWarning")
+@pytest.mark.parametrize("cov", [None, "robust"])
+@pytest.mark.parametrize("name", ["Treatment", "Roy"])
+def test_rows_that_are_sure_of_their_side_need_no_correction(name, cov):
+    table = data().assign(sure=lambda d: 1 * ((d.index < 100) & (d.s == 1)))
+    limit, far = (
+        getattr(js, name)("y ~ x", f"{SELECTION} + {term}", table).fit("twostep", cov=cov)
+        for term in ("sure", "offset(20 * sure)")
+    )
+    pd.testing.assert_series_equal(limit.params, far.params)
+    pd.testing.assert_series_equal(limit.std_errors, far.std_errors, rtol=1e-4)
+
+
 def test_the_bootstrap_and_refusals():
     model = fitted("Roy").model
     fit = model.fit("twostep", cov="bootstrap", resamples=100)

@@ -159,7 +159,7 @@ def test_bands_that_are_predicted_perfectly(table):
     with pytest.warns(IdentificationWarning, match="flat"):
         bands(table, "band ~ y").fit()
     with pytest.raises(JaxselError, match="perfectly"):
-        bands(table, "band ~ x + I(y > 4)").fit()
+        bands(table, "band ~ x + I(y > 4)").fit(strict=True)
 
 
 def test_a_study_fits_as_a_table_does(tmp_path):

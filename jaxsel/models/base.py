@@ -254,7 +254,7 @@ class Model(Identified):
     def sampling_cautions(
         self, sampler: Sampler, record: Mapping[str, np.ndarray]
     ) -> list[Caution]:
-        messages = [f"{cause}, so the prior decides its size." for cause in self._separation]
+        messages = [f"{cause}, so the prior decides its size." for cause in self._culprits()]
         separated = [Caution("separation", IdentificationWarning, text) for text in messages]
         return [*separated, *self.design_cautions()]
 

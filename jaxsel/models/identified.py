@@ -13,7 +13,8 @@ from jaxsel.data.perfect import Limit
 from jaxsel.data.source import Source
 from jaxsel.data.table import TableSource
 from jaxsel.estimators.base import Estimator
-from jaxsel.models.omitted import held_labels, omission_cautions, refuse_omissions
+from jaxsel.exceptions import DataError, EstimationError
+from jaxsel.models.omitted import held_labels, omission_cautions, perfect_cause, refuse_omissions
 from jaxsel.problem import Problem
 from jaxsel.results.base import Result
 from jaxsel.results.fit import Fit
@@ -85,6 +86,14 @@ class Identified(ABC):
         twin.rows = stated.rows.at_limit(limits)
         twin.posed = twin.limit_problem(twin.rows)
         return twin
+
+    def _culprits(self) -> list[str]:
+        """`separation`, naming levels and cells where it can: a base level has no column."""
+        try:
+            limits = self.limits(()) if self._separation else {}
+        except (DataError, EstimationError):
+            return self._separation
+        return [perfect_cause(name, own.fitted.encoding.omissions) for name, own in limits.items()]
 
     def _estimated_by(self, estimator: Estimator, strict: bool) -> Self:
         stated = self.as_stated

@@ -53,13 +53,16 @@ def omission_cautions(omissions: Mapping[str, Sequence[Omission]]) -> list[Cauti
     return cautions
 
 
+def perfect_cause(equation: str, omissions: Sequence[Omission]) -> str:
+    return separation_cause(equation, [own.name for own in omissions if own.reason == PERFECT])
+
+
 def refuse_omissions(omissions: Mapping[str, Sequence[Omission]]) -> None:
     for equation, found in omissions.items():
         if found:
             name, reason, _, detail = found[0]
             if reason == PERFECT:
-                culprits = [own.name for own in found if own.reason == PERFECT]
-                raise no_estimate(separation_cause(equation, culprits))
+                raise no_estimate(perfect_cause(equation, found))
             verb = "has" if reason == EMPTY else "is"
             raise DataError(
                 f"In equation {equation!r}, {name!r} {verb} {detail}, so its effect cannot be "

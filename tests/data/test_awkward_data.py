@@ -67,7 +67,7 @@ def test_a_dummy_that_separates_is_named():
             model.fit(method, strict=True)
     with pytest.warns(js.JaxselWarning) as seen:
         result = model.sample(method="gibbs")
-    assert any("'sure'" in str(w.message) and "prior" in str(w.message) for w in seen)
+    assert any("'sure=1'" in str(w.message) and "prior" in str(w.message) for w in seen)
     assert result.params["selection[sure]"] > 0
 
 

@@ -130,6 +130,14 @@ def test_the_limit_is_the_model_with_those_rows_at_a_large_index(options):
     assert_same(fit, held_far(survey(), 30).fit(**options))
 
 
+def test_samplers_keep_the_levels_and_name_them():
+    model = js.Heckman("y ~ x", "s ~ x + w + g", survey())
+    assert "selection[g[T.never]]" in model.at_limit().as_stated.posed.report.kinds
+    assert model._culprits() == [
+        "In equation 'selection', 'g=always', 'g=never' predict the response perfectly on some rows"
+    ]
+
+
 def test_the_limit_is_exact_under_t_errors():
     frame = survey()
     frame["y"] += 0.3 * np.random.default_rng(0).standard_t(2, 500)

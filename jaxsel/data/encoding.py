@@ -167,7 +167,7 @@ def _check_columns(formula: Formula, frame: pd.DataFrame, source: pd.DataFrame) 
 
 
 def _learn(
-    formula: Formula, frame: pd.DataFrame, elsewhere: pd.DataFrame | None
+    formula: Formula, frame: pd.DataFrame, elsewhere: pd.DataFrame | None, earlier: Encoding | None
 ) -> tuple[dict[str, object], dict[str, Learned]]:
     """By label, each factor's value and what it took from these rows."""
     values, learned, widths = {}, {}, {}
@@ -176,6 +176,8 @@ def _learn(
         learned[label] = (
             Learned() if elsewhere is None else levels_elsewhere(factor, frame, elsewhere)
         )
+        if earlier is not None:
+            learned[label].transforms = earlier.learned[label].transforms
         evaluator = FactorEvaluator(frame, learned[label])
         values[label] = evaluator.factor(factor)
         if evaluator.undefined is not None:
@@ -191,16 +193,18 @@ def encode(
     frame: pd.DataFrame,
     source: pd.DataFrame | None = None,
     elsewhere: pd.DataFrame | None = None,
+    earlier: Encoding | None = None,
 ) -> tuple[Encoding, np.ndarray]:
     """Learn the encoding from rows without missing values, and return their regressors.
 
     `source` is the table that those rows came from, which says what values a factor can take.
     A level that is only on the rows `elsewhere` gets no column, and its rows no prediction.
+    Means and knots are those of an `earlier` encoding of the formula, if one is given.
     """
     source = frame if source is None else source
     with _building(formula):
         _check_columns(formula, frame, source)
-        values, learned = _learn(formula, frame, elsewhere)
+        values, learned = _learn(formula, frame, elsewhere, earlier)
         built = formula.parsed.get_model_matrix(
             _blank_rows(len(frame)), context=values, output="numpy", na_action="ignore"
         )

@@ -89,12 +89,17 @@ def _redundant_columns(columns: Sequence[str], redundancy: Redundancy) -> Iterat
 
 
 def estimable(
-    formula: Formula, frame: pd.DataFrame, rows: np.ndarray, source: pd.DataFrame, equation: str
+    formula: Formula,
+    frame: pd.DataFrame,
+    rows: np.ndarray,
+    source: pd.DataFrame,
+    equation: str,
+    earlier: Encoding | None = None,
 ) -> Estimable:
     """Encode some rows of a frame. Of columns that are collinear there, the later ones go."""
     used = frame[list(formula.variables)]
     own, elsewhere = (used, None) if rows.all() else (used[rows], used[~rows])
-    encoding, matrix = encode(formula, own, source, elsewhere)
+    encoding, matrix = encode(formula, own, source, elsewhere, earlier)
     transform, redundancy = independent_whitening(matrix, equation)
     omissions = list(_unobserved_levels(encoding))
     if redundancy is not None:

@@ -203,7 +203,7 @@ def find_limit(
     divergences: list[Divergence] = []
     perfect: list[Omission] = []
     while True:
-        fitted = estimable(stated.formula, frame, rows, source, name)
+        fitted = estimable(stated.formula, frame, rows, source, name, stated)
         stage = _stage(fitted, frame[rows], pulls[rows], held, name)
         columns = stage.separating()
         if not columns:

@@ -228,6 +228,15 @@ def test_cells_cascades_and_dummies_made_by_hand_are_found():
     assert (fit.predict()[frame.never] == 0).all()
 
 
+def test_the_limit_keeps_the_knots_and_means_of_all_rows():
+    frame = responses()
+    frame = frame.assign(no=1.0 * (frame.g == "never"), x=frame.x.mask(frame.g == "never", 5.0))
+    model = js.Probit("yes ~ bs(x, df=4) + scale(w) + no", frame)
+    fit, held = model.fit(), model.fit(fixed={"outcome[no]": -200})
+    assert_same(fit, held, rtol=1e-4)
+    assert (fit.predict()[frame.no == 1] == 0).all()
+
+
 def test_margins_pass_over_a_base_level_without_an_estimate():
     frame = responses().replace({"g": {"never": "a"}})
     fit = js.Probit("yes ~ x + g", frame).fit()

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from jaxsel.data.identification import no_estimate, separation_cause
+from jaxsel.data.identification import separation_cause
 from jaxsel.data.omissions import EMPTY, PERFECT, REDUNDANT, UNOBSERVED, Omission
-from jaxsel.exceptions import DataError, IdentificationWarning
+from jaxsel.exceptions import DataError, EstimationError, IdentificationWarning
 from jaxsel.results.cautions import Caution
 
 #: The status of a fit that is the limit of its model.
@@ -62,7 +62,10 @@ def refuse_omissions(omissions: Mapping[str, Sequence[Omission]]) -> None:
         if found:
             name, reason, _, detail = found[0]
             if reason == PERFECT:
-                raise no_estimate(perfect_cause(equation, found))
+                raise EstimationError(
+                    f"{perfect_cause(equation, found)}, so the maximum-likelihood estimate does "
+                    "not exist. Merge levels, or leave out strict=True to fit the model's limit."
+                )
             verb = "has" if reason == EMPTY else "is"
             raise DataError(
                 f"In equation {equation!r}, {name!r} {verb} {detail}, so its effect cannot be "

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.exceptions import OptionError
 from jaxsel.latent.system import SystemData, add_smooths
 from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.coefficients import coefficient_conditional, cross_products
@@ -90,12 +89,7 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
         if not self.law.shared and self.law.probits != data.layout.probits:
             raise ValueError(f"For this layout, give the error law probits={data.layout.probits}.")
         if rescales_an_offset(self.law, data):
-            raise OptionError(
-                "This needs a Gibbs sampler, which cannot hold the offset of a binary or ordered "
-                "equation that follows a correlated one, or whose scale is left free, as with "
-                "mixture errors. Use fit() or sample(method='nuts') if the model has them, or "
-                "enter the offset as a regressor."
-            )
+            raise ValueError("The sweep cannot hold an offset on a scale that it moves.")
         active = active_rows(data, self.augment)
         dense = smooths.with_ramps(data) if data.smooths else None
         products = cross_products(dense or data, active) if self.law.shared else None

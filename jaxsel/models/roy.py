@@ -70,5 +70,5 @@ class Roy(SystemModel):
         quantiles: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
     ) -> Any:
         """See `Result.treatment_effects`."""
-        mixed = self.errors.mixture is not None
+        mixed = self.error_model.mixture is not None
         return treatment_effects(self.design, mixed, result, instrument, quantiles)

@@ -246,5 +246,5 @@ class Treatment(SystemModel):
         quantiles: Sequence[float],
     ) -> AnyResult:
         """See `Result.treatment_effects`."""
-        mixed = self.errors.mixture is not None
+        mixed = self.error_model.mixture is not None
         return arms.treatment_effects(self.design, mixed, result, instrument, quantiles)

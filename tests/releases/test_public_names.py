@@ -6,7 +6,7 @@ NAMES = """
 Heckman TwoPart Treatment Roy Probit Tobit OrderedProbit IV SUR MultivariateProbit System
 Linear Logit CLogLog Changepoint Hierarchical MultinomialProbit Duration
 count continuous binary censored interval ordered Mixture DirichletProcess Prior priors datasets
-Fit Posterior compare side_by_side plot_coefficients propensity_weights read_data load
+Fit Posterior compare lr_test side_by_side plot_coefficients propensity_weights read_data load
 run replication_data enable_cache
 JaxselError ConfigError DataError EstimationError FormulaError OptionError
 JaxselWarning BoundaryWarning ConvergenceWarning DataWarning IdentificationWarning

@@ -64,8 +64,9 @@ def spread_kinds(names: Sequence[object], first: int = 0) -> dict[str, str]:
     return sigmas | {f"rho[{names[k]},{names[j]}]": "rho" for j, k in pairs}
 
 
-#: A family's default prior. Compiled, because step by step it would take longer.
-default_prior = jax.jit(lambda family, data: family.default_prior(data))
+def default_prior(family: Family, data: tuple) -> tuple:
+    """The arrays of the default prior, of a family that has one."""
+    return family.default_prior(data)  # type: ignore[attr-defined]
 
 
 class StatedFamily(Model):

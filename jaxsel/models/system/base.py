@@ -63,8 +63,18 @@ class StatedSystem(Model):
         """The equations, from those arguments of the constructor that describe them."""
 
     @cached_property
-    def errors(self) -> Errors:
-        return as_errors(self.arguments.get("errors", "normal"), self.arguments.get("nu"))
+    def error_model(self) -> Errors:
+        return as_errors(self.arguments.get("errors", "normal"), self.nu)
+
+    @property
+    def errors(self) -> object:
+        """`errors=` as it was given, or the object that a config's table stands for."""
+        return self.error_model.mixture or self.arguments.get("errors", "normal")
+
+    @property
+    def nu(self) -> float | None:
+        """The degrees of freedom of t errors, if they were fixed."""
+        return self.arguments.get("nu")
 
     @cached_property
     def stated(self) -> Structure:
@@ -72,7 +82,7 @@ class StatedSystem(Model):
         names = inspect.signature(self.structure).parameters
         structure = self.structure(**{k: v for k, v in self.arguments.items() if k in names})
         counted = any(response.kind == "count" for response in structure.equations.values())
-        if counted and not self.errors.normal:
+        if counted and not self.error_model.normal:
             raise OptionError("A count needs errors='normal', for its mean to be known to exist.")
         reverse = isinstance(self.prior.covariance, priors.Obrizan)
         return replace(structure, reverse_links=True) if reverse else structure
@@ -86,15 +96,15 @@ class StatedSystem(Model):
         first, *outcomes = layout.equations
         linear = [type(e.rule) is Continuous and e.links == (0,) for e in outcomes]
         plain = type(first.rule) is Binary and bool(linear) and all(linear)
-        return plain and self.stated.short_labels and self.errors.normal and not layout.smooths
+        return plain and self.stated.short_labels and self.error_model.normal and not layout.smooths
 
     def problem(self, source: Source) -> Problem[SystemData]:
-        system = source.system(self.stated, self.errors.law)
+        system = source.system(self.stated, self.error_model.law)
         layout = system.data.layout
         labels = tuple(self.stated.labels(layout, system.columns))
         with_lambda = {"sigma", "rho"} <= {label.name for label in labels}
         return Problem(
-            SystemFamily(self.errors.fixed),
+            SystemFamily(self.error_model.fixed),
             system.data,
             Report(labels, system.to_user, tuple(self.stated.report_order(layout)), with_lambda),
             len(source),
@@ -108,7 +118,7 @@ class StatedSystem(Model):
     def require_likelihood(self, problem: Problem[SystemData]) -> None:
         if self.stated.smooths:
             raise OptionError("Smooth terms are estimated by sample(). For fit(), use bs(x, df=5).")
-        self.errors.require_likelihood("Use sample().")
+        self.error_model.require_likelihood("Use sample().")
         if not problem.data.layout.has_likelihood:
             raise OptionError("This model has no likelihood in closed form. Use sample().")
 
@@ -140,14 +150,16 @@ class StatedSystem(Model):
         return {name: words[form] for name, form in forms.items() if form in words}
 
     def notes(self) -> list[str]:
-        return parts.notes(self.design.layout, self.errors.mixture is not None)
+        return parts.notes(self.design.layout, self.error_model.mixture is not None)
 
     def estimated_layout(self, result: Result) -> Layout:
-        return parts.estimated_layout(self.design.layout, self.errors.mixture is not None, result)
+        return parts.estimated_layout(
+            self.design.layout, self.error_model.mixture is not None, result
+        )
 
     def engine_prior(self, free_scale: bool = False) -> SystemPrior:
         """The prior as arrays, for `design.arrays`."""
-        return resolve_prior(self.prior, self.stated, self.posed, self.errors, free_scale)
+        return resolve_prior(self.prior, self.stated, self.posed, self.error_model, free_scale)
 
     def response_facts(self) -> dict[str, str]:
         facts = {}
@@ -169,4 +181,6 @@ class StatedSystem(Model):
 
     def facts(self) -> dict[str, str]:
         link = self.design.layout.link
-        return super().facts() | {"Errors": type(link).__name__ if link else self.errors.describe()}
+        return super().facts() | {
+            "Errors": type(link).__name__ if link else self.error_model.describe()
+        }

@@ -4,7 +4,10 @@ import numpy as np
 
 from jaxsel.data.design import Design
 from jaxsel.data.identification import added_f_statistic, separation_cause
-from jaxsel.exceptions import IdentificationWarning, listing
+from jaxsel.exceptions import IdentificationWarning, OptionError, listing
+from jaxsel.latent.system import SystemData
+from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.parameters import rescales_an_offset
 from jaxsel.results.cautions import Caution
 
 #: The rule of thumb of Staiger and Stock (1997).
@@ -96,3 +99,14 @@ def separation(design: Design) -> list[str]:
     """Each reason why some estimate is infinite."""
     found = {name: e.separating_columns() for name, e in design.equations.items()}
     return [separation_cause(name, columns) for name, columns in found.items() if columns]
+
+
+def check_sweep(law: ErrorLaw, data: SystemData) -> None:
+    """Refuse what the Gibbs sampler cannot do, before it is compiled."""
+    if rescales_an_offset(law, data):
+        raise OptionError(
+            "This needs a Gibbs sampler, which cannot hold the offset of a binary or ordered "
+            "equation that follows a correlated one, or whose scale is left free, as with "
+            "mixture errors. Use fit() or sample(method='nuts') if the model has them, or "
+            "enter the offset as a regressor."
+        )

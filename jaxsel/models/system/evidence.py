@@ -22,6 +22,7 @@ from jaxsel.mcmc import evidence, ordinates, posterior
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system.base import StatedSystem
+from jaxsel.models.system.checks import check_sweep
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.evidence import Evidence, checked_evidence
@@ -67,7 +68,7 @@ def _sweep_settings(result: Posterior) -> dict[str, int]:
 
 
 def _check_identified_prior(model: StatedSystem, result: Posterior) -> None:
-    if model.errors.mixture is not None:
+    if model.error_model.mixture is not None:
         raise OptionError("Mixture errors have no marginal likelihood here. Compare them by LOO.")
     if result.method == "van_hasselt_1":
         raise OptionError("The unidentified sampler gives no evidence. Use another method.")
@@ -94,25 +95,28 @@ def log_marginal_likelihood(
     method = method or methods[0]
     check_choice("method", method, methods, " for this model")
     values, data = engine_values(result, model.posed.report), _arrays(model, result)
-    if method != "chib":
+    if method == "chib":
+        check_sweep(model.error_model.sweep_law(), data)
+    else:
         check_enough_draws(method, values)
     with jax.enable_x64(True), one_blas_thread():
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         if method == "chib":
             value, error = ordinates.chib(key, data, prior, **_sweep_settings(result))
         else:
-            law = model.errors.sweep_law()
+            law = model.error_model.sweep_law()
             value, error = _from_draws(method, law, key, values, data, prior)
         return checked_evidence((model.posed.user_loglik(value), error), method)
 
 
 def savage_dickey(model: StatedSystem, result: Posterior, seed: int) -> Evidence:
     _check_identified_prior(model, result)
-    if not model.errors.normal or not model.design.layout.correlation_slots:
+    if not model.error_model.normal or not model.design.layout.correlation_slots:
         raise OptionError(
             "The Savage-Dickey ratio is for correlated normal errors. For others, fit both "
             "models and use js.compare."
         )
+    check_sweep(model.error_model.sweep_law(), model.design.arrays)
     with jax.enable_x64(True), one_blas_thread():
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         estimate = ordinates.savage_dickey(

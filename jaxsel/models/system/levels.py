@@ -150,7 +150,7 @@ def _component_draws(design: Design, result: Estimated, name: str, gate: str | N
         raise OptionError("This needs the draws of the mixture's components.")
     weights, means, covariances = (np.concatenate(result.extras[x]) for x in COMPONENT_FIELDS)
     own = design.structure.order.index(name)
-    fields = [means[..., own], covariances[..., own, own], 0.0, 1.0, 0.0]
+    fields: list[np.ndarray | float] = [means[..., own], covariances[..., own, own], 0.0, 1.0, 0.0]
     if gate is not None:
         other = design.structure.order.index(gate)
         scales = np.sqrt(covariances[..., other, other])

@@ -64,11 +64,11 @@ def to_numpyro(self: StatedSystem) -> Callable[[], dict[str, Array]]:
     model can call it and add terms. Run it in double precision.
     """
     design, report = self.design, self.posed.report
-    if not supports(design.layout) or self.errors.mixture is not None:
+    if not supports(design.layout) or self.error_model.mixture is not None:
         raise OptionError("This model has no likelihood with its latent data integrated out.")
     with jax.enable_x64(True):
         prior = jax.device_get(self.engine_prior())
-    law = self.errors.sweep_law()
+    law = self.error_model.sweep_law()
 
     def program() -> dict[str, Array]:
         import numpyro
@@ -78,7 +78,7 @@ def to_numpyro(self: StatedSystem) -> Callable[[], dict[str, Array]]:
         errors: Any = _covariance_sites(design.layout, list(design.equations), prior.regressions)
         if design.law == Student():
             nu = jnp.asarray(prior.law.minimum)
-            if self.errors.nu is None:
+            if self.error_model.nu is None:
                 nu += numpyro.sample("_nu_excess", dist.Gamma(prior.law.shape, prior.law.rate))
             errors = StudentState(errors, nu, None)
         sites = _normal_site("_coefficients", prior.coefficients), _normal_site("_gaps", prior.gaps)

@@ -17,6 +17,7 @@ from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.posterior import SystemPosterior, supports
 from jaxsel.models.system import mixtures, parts
 from jaxsel.models.system.base import StatedSystem
+from jaxsel.models.system.checks import check_sweep
 from jaxsel.models.system.errors import DirichletProcess, Errors
 from jaxsel.models.system.prior import describe_prior, resolve_prior
 from jaxsel.problem import Problem, Sampler
@@ -109,7 +110,7 @@ class SampledSystem(StatedSystem):
 
     def sampled_as(self, method: str) -> "SampledSystem":
         model = self.unweighted()
-        if self.errors.mixture is not None:
+        if self.error_model.mixture is not None:
             mixtures.check_intercepts(self.design)
         return model.independent() if method == INDEPENDENCE else model
 
@@ -122,13 +123,17 @@ class SampledSystem(StatedSystem):
                 "needs model = 'TwoPart'."
             )
         data, layout = problem.data, problem.data.layout
-        kernel = choose_kernel(method, layout, self.errors, keep_latent)
-        free_scale = method == UNIDENTIFIED or self.errors.mixture is not None
-        prior = resolve_prior(self.prior, self.stated, problem, self.errors, free_scale)
-        width = draw_width(layout, self.errors) + keep_latent * 2 * len(layout) * len(data.weight)
+        kernel = choose_kernel(method, layout, self.error_model, keep_latent)
+        if isinstance(kernel, Gibbs):
+            check_sweep(kernel.law, data)
+        free_scale = method == UNIDENTIFIED or self.error_model.mixture is not None
+        prior = resolve_prior(self.prior, self.stated, problem, self.error_model, free_scale)
+        width = draw_width(layout, self.error_model) + keep_latent * 2 * len(layout) * len(
+            data.weight
+        )
 
         labels, factors = [], []
-        if isinstance(self.errors.mixture, DirichletProcess):
+        if isinstance(self.error_model.mixture, DirichletProcess):
             labels, factors = [("components",) * 2, ("concentration",) * 2], [1.0, 1.0]
         for k, (name, term) in enumerate(self.stated.smooths):
             labels.append((term.variance_label(name), f"smoothness_{k}"))
@@ -137,7 +142,7 @@ class SampledSystem(StatedSystem):
         return Sampler(kernel, data, prior, width, tuple(labels), tuple(factors))
 
     def check_continuable(self, start: Posterior) -> None:
-        parts.check_continuable(self.design.layout, self.errors.mixture is not None, start)
+        parts.check_continuable(self.design.layout, self.error_model.mixture is not None, start)
 
     def extras(self, record: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         design, extras = self.design, {}
@@ -147,7 +152,7 @@ class SampledSystem(StatedSystem):
                 extras[f"latent[{name}]"] = latent * equation.scale
         for k, term in enumerate(design.smooths):
             extras[term.label] = record[f"function_{k}"] * design.equations[term.equation].scale
-        if self.errors.mixture is not None:
+        if self.error_model.mixture is not None:
             extras |= mixtures.components_in_user_units(design, record)
         return extras
 
@@ -156,14 +161,14 @@ class SampledSystem(StatedSystem):
     ) -> list[Caution]:
         return [
             *super().sampling_cautions(sampler, record),
-            *mixtures.truncation_doubts(record, self.errors.slots),
+            *mixtures.truncation_doubts(record, self.error_model.slots),
             *_quadrature_cautions(sampler.kernel, self.design.layout, record["values"]),
         ]
 
     def mixing_remedy(self, sampler: Sampler) -> str:
         remedy = super().mixing_remedy(sampler)
         if isinstance(sampler.kernel, Gibbs) and has_marginal_moves(
-            self.design.layout, self.errors
+            self.design.layout, self.error_model
         ):
             return remedy.replace("Try", "Try method='auto',")
         return remedy
@@ -180,5 +185,5 @@ class SampledSystem(StatedSystem):
         return [
             *_correlation_findings(posterior, self.effect),
             *mixtures.normality_findings(posterior, sampler.prior, rows),  # type: ignore[arg-type]
-            describe_prior(self.prior, self.design.layout, self.errors, free_scale),
+            describe_prior(self.prior, self.design.layout, self.error_model, free_scale),
         ]

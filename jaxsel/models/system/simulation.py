@@ -154,8 +154,8 @@ def _predictive(
 def prior_predictive(self: SampledSystem, draws: int = 200, seed: int = 0) -> Predictive:
     """Data sets simulated from the prior, at the observed covariates."""
     model = self.unweighted()
-    design, law = model.design, model.errors.sweep_law(model.design.layout)
-    count = check_data_sets(draws, draw_width(design.layout, model.errors))
+    design, law = model.design, model.error_model.sweep_law(model.design.layout)
+    count = check_data_sets(draws, draw_width(design.layout, model.error_model))
     seed = check_count("seed", seed, 0)
     with jax.enable_x64(True):
         key = jax.random.fold_in(make_key(seed), 0)

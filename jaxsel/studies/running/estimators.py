@@ -107,7 +107,7 @@ class StudyEstimator:
     def _learn(self, problem: Problem, rows: int) -> None:
         """Take the labels, and a generous estimate of the work for each row, from the shapes."""
         self.kinds = {k: v for k, v in self.estimator.labels(problem).items() if k != _NOT_KEPT}
-        student = isinstance(self.model, StatedSystem) and self.model.errors.student
+        student = isinstance(self.model, StatedSystem) and self.model.error_model.student
         if student and isinstance(self.estimator, MaximumLikelihood) and "sigma" in self.kinds:
             self.kinds[LOG_SD] = "derived"
         for name, term in (self.smooths[k] for k in self._scored):
@@ -116,7 +116,7 @@ class StudyEstimator:
         self._per_row, self._stored = 200 + 30 * len(self.kinds) ** 2, 0
         if isinstance(self.model, StatedSystem) and isinstance(problem.data, SystemData):
             layout = problem.data.layout
-            columns = layout.size + self.model.errors.slots
+            columns = layout.size + self.model.error_model.slots
             columns += sum(term.size for term in layout.smooths if term.dense)
             self._per_row = 200 + 10 * columns + 1000 * (layout.intervals_per_row == 2)
             self._per_row *= 20 if layout.counts else 1

@@ -110,7 +110,7 @@ def true_values(
 def _system_truth(
     simulator: DescribedSimulator, model: StatedSystem, cell: Cell
 ) -> dict[str, float]:
-    structure, fitted, errors = model.stated, model.errors, simulator.errors(cell)
+    structure, fitted, errors = model.stated, model.error_model, simulator.errors(cell)
     names, matches = list(simulator.table.equations), _matching_equations(simulator, structure)
     mean, covariance = errors.moments()
     deviations = np.sqrt(np.diagonal(covariance))

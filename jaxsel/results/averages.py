@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from jaxsel.exceptions import DataError, DataWarning, IdentificationWarning, JaxselWarning, listing
 from jaxsel.results.cells import Cell, Cells, Key, key_text
@@ -55,15 +56,16 @@ class Tabulated:
             self.warnings.append(DataWarning(message + "a prediction."))
 
     def scope(self, at: At) -> str:
-        """The end of a heading: the rows, and the values at which variables are held."""
+        """The end of a heading: the rows, and the values that all cells share."""
         fewest, most = min(self.rows), max(self.rows)
         words = ""
         if most > 1:
             count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
             words = f", averaged over {count} rows"
-        if at is not None:
-            words += ", at the means" if at == "mean" else f", at {at}"
-        return words
+        if isinstance(at, str):
+            return f"{words}, at the means"
+        held = {name: value for name, value in (at or {}).items() if not is_list_like(value)}
+        return f"{words}, at {held}" if held else words
 
 
 def _mean_record(scenario: Scenario, uncertainty: Uncertainty) -> np.ndarray:

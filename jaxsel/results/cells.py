@@ -44,12 +44,12 @@ class Cell(NamedTuple):
     size: int
 
 
-def _shown(value: Hashable) -> str:
+def value_text(value: Hashable) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def key_text(key: Key) -> str:
-    return ", ".join(f"{name}={_shown(value)}" for name, value in key)
+    return ", ".join(f"{name}={value_text(value)}" for name, value in key)
 
 
 def _group_columns(model: Described, frame: pd.DataFrame, over: Over) -> list[pd.Series]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.exceptions import OptionError, check_choice
-from jaxsel.results.cells import key_text
+from jaxsel.results.cells import key_text, value_text
 from jaxsel.results.plots import as_text, axes_or_new
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def _default_axis(grid: pd.DataFrame) -> str:
 
 
 def _name_ticks(ax: "Axes", values: pd.Index) -> None:
-    texts = [as_text(key_text((("", value),))[1:]) for value in values]
+    texts = [as_text(value_text(value)) for value in values]
     ax.set_xticks(range(len(texts)), texts)
     ax.set_xlim(-0.5, len(texts) - 0.5)
     if max(map(len, texts)) * len(texts) > _ROOM_FOR_TICKS:
@@ -74,6 +74,8 @@ def plot_grid(grid: pd.DataFrame, table: pd.DataFrame, x: str | None, ax: "Axes 
     if "effect" in grid and x != "effect" and "effect" not in others:
         quantity = quantity.replace("effect", f"effect of {grid['effect'].iloc[0]}", 1)
     ax.set(xlabel=as_text(x), ylabel=as_text(quantity))
+    if "effect" in grid:
+        ax.axhline(0, color="0.6", lw=0.8, zorder=0)
     if others:
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -175,6 +175,10 @@ class PostEstimation(Estimated):
                 "With t errors, a mean may need nu above 1."
             )
             found.warnings.append(IdentificationWarning(message))
+        if self.method == "twostep" and result.std_errors[values.index].isna().any():
+            found.notes.append(
+                "What depends on sigma or rho alone has no two-step standard error. Use fit()."
+            )
         for warning in found.warnings:
             warn(warning)
         notes = (heading, *found.notes, *map(str, found.warnings), *result.notes)

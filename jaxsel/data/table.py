@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsel.data.design import Design, build_design
+from jaxsel.data.building import build_design
+from jaxsel.data.design import Design
 from jaxsel.data.encoding import Encoding
 from jaxsel.data.estimable import estimable
 from jaxsel.data.expressions import Expression

@@ -3,11 +3,12 @@
     python experiments/coverage_of_averages.py [REPLICATIONS]
 
 Each replication draws new covariates and errors from a Heckman model of a logarithm, and fits it
-by maximum likelihood. An average has two truths: that of the rows drawn, which its standard error
-is for, and that of the population from which they came.
+by maximum likelihood. An average has two truths: that of the rows drawn, and that of the
+population from which they came, for which `population=True` is meant.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -51,11 +52,11 @@ def truths(rows: pd.DataFrame) -> pd.Series:
     return pd.Series(found)
 
 
-def intervals(data: pd.DataFrame) -> pd.DataFrame:
-    fit = js.Heckman("y ~ x", "s ~ x + w", data).fit(start="twostep")
-    found = {"average of y": fit.average().conf_int()}
+def intervals(fit: js.Fit, population: bool) -> pd.DataFrame:
+    average = partial(fit.average, population=population)
+    found = {"average of y": average().conf_int()}
     for kind in ("mean", "conditional", "unconditional"):
-        found[f"average in levels, {kind}"] = fit.average(kind, exp=True).conf_int()
+        found[f"average in levels, {kind}"] = average(kind, exp=True).conf_int()
         found[f"prediction in levels, {kind}"] = fit.predict(POINT, kind, exp=True, level=0.95)
     return pd.DataFrame({name: own[["lower", "upper"]].iloc[0] for name, own in found.items()}).T
 
@@ -67,9 +68,15 @@ def main(replications: int) -> None:
     for number in range(replications):
         print(f"\r{number} of {replications}", end="", file=sys.stderr)
         data = simulated(rng)
-        ends = intervals(data).loc[population.index]
-        targets = {"rows drawn": truths(data), "population": population}
-        covered.append({name: x.between(ends.lower, ends.upper) for name, x in targets.items()})
+        fit = js.Heckman("y ~ x", "s ~ x + w", data).fit(start="twostep")
+        plain, wide = (intervals(fit, own).loc[population.index] for own in (False, True))
+        covered.append(
+            {
+                "rows drawn": truths(data).between(plain.lower, plain.upper),
+                "population": population.between(plain.lower, plain.upper),
+                "population=True": population.between(wide.lower, wide.upper),
+            }
+        )
     print(file=sys.stderr)
     print((sum(map(pd.DataFrame, covered)) / replications).round(3))
     print(f"Monte Carlo standard error at 0.95: {np.sqrt(0.95 * 0.05 / replications):.3f}")

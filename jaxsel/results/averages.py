@@ -24,12 +24,14 @@ class Tabulated:
     Attributes:
         labels, keys, records: an entry for each number.
         rows: the number of rows behind each cell that has any.
+        averaged: those rows themselves, for averages.
     """
 
     labels: list[str] = field(default_factory=list)
     keys: list[Key] = field(default_factory=list)
     records: list[np.ndarray] = field(default_factory=list)
     rows: list[int] = field(default_factory=list)
+    averaged: list[Scenario] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[JaxselWarning] = field(default_factory=list)
 
@@ -80,6 +82,7 @@ def averages(predictors: Predictors, cells: Cells, uncertainty: Uncertainty) -> 
     found, left_out = Tabulated(), 0
     for cell, scenario in found.scenarios(predictors, cells):
         found.add(key_text(cell.key) or "average", cell.key, _mean_record(scenario, uncertainty))
+        found.averaged.append(scenario)
         left_out = max(left_out, cell.size - len(scenario.rows))
     if left_out and cells.settings[0][1] != "mean":
         message = (

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.results import intervals
+from jaxsel.results.averages import Tabulated
 from jaxsel.results.base import Result
 from jaxsel.results.described import HasGroupEffects, lacking
+from jaxsel.results.population import check_independent_rows, sampling_covariance
 from jaxsel.results.quantities import Vectors
 from jaxsel.results.text import Summary, render
 from jaxsel.results.uncertainty import DeltaMethod
@@ -148,6 +150,13 @@ class Fit(Result):
         vectors = Vectors(self.kinds, np.asarray(self.estimates)[None], {})
         products = [vectors.places(labels) for labels in self._two_step_products()]
         return DeltaMethod(vectors, self.covariance, products)
+
+    def _for_population(self, found: Tabulated, source: Self) -> Self:
+        check_independent_rows(self.cov_type, self.model.unit_of_row())
+        repeated = self.model.arguments.get("weight_type") == "frequency"
+        added = sampling_covariance(found.averaged, source.uncertainty(), repeated)
+        note = "They allow for the sampling of the covariates."
+        return replace(self, covariance=self.covariance + added, notes=(*self.notes, note))
 
     def with_records(self, labels: Sequence[str], records: np.ndarray) -> Self:
         return replace(

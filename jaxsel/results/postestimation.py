@@ -194,11 +194,12 @@ class PostEstimation(Estimated):
         equation: str | None = None,
         category: Hashable = None,
         exp: bool = False,
+        population: bool = False,
     ) -> Self:
         """A prediction's mean over the fitted rows, with any weights, as a result of this kind.
 
         For a selection model the default is the mean or prevalence of all rows, selected or not.
-        The standard errors take the covariates as fixed. Labels read "region=north, x=1".
+        Labels read "region=north, x=1".
 
         Args:
             kind, equation, category, exp: as for `predict`.
@@ -207,6 +208,8 @@ class PostEstimation(Estimated):
             at: values to give to all rows, as a dict. Lists are crossed, for a mean at each
                 combination. "mean" holds numbers at their means and factors at their shares.
             times: for `Duration`, the times at which to take the survival or the hazard.
+            population: whether the standard errors allow for the sampling of the covariates, as
+                Stata's `vce(unconditional)` does. By default they take the covariates as fixed.
         """
         predictors = self._predictors(kind, equation, category, exp)
         first = next(iter(predictors.values()))
@@ -216,7 +219,14 @@ class PostEstimation(Estimated):
         cells = self._cells(over, at, times)
         found = averages(predictors, cells, self._uncertainty_of(first))
         heading = f"Predictions of {first.name}{found.scope(at)}."
-        return self._tabulated(found, heading, f"average {first.name}")
+        result = self._tabulated(found, heading, f"average {first.name}")
+        if population and isinstance(at, str):
+            raise OptionError('population=True is for averages over rows, and not for at="mean".')
+        return result._for_population(found, self) if population else result
+
+    def _for_population(self, found: Tabulated, source: Self) -> Self:
+        """These averages of `source`, with the sampling of the covariates in their errors."""
+        raise OptionError("population=True is for the result of fit(), and not for a posterior.")
 
     def margins(
         self,

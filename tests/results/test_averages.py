@@ -171,3 +171,22 @@ def test_a_dict_may_mix_single_values_and_lists():
     pd.testing.assert_series_equal(mixed, fit.predict({"x": [0, 1], "region": ["east"] * 2}))
     with pytest.raises(DataError, match="do not make a table"):
         fit.predict({"x": [0, 1], "region": ["east"] * 3})
+
+
+@pytest.mark.parametrize("weight_type", [None, "frequency"])
+def test_a_population_average_of_a_regression_has_the_error_of_the_plain_mean(weight_type):
+    data = table().assign(y=lambda d: d.y + 2 * d.x)
+    weights = "copies" if weight_type else None
+    fit = js.Linear("y ~ x", data, weights=weights, weight_type=weight_type).fit()
+    repeated = np.repeat(data.y.to_numpy(), data.copies if weight_type else 1)
+    mean = fit.average(population=True)
+    assert mean.std_errors.item() == pytest.approx(stats.sem(repeated, ddof=0))
+    assert fit.average().std_errors.item() < 0.6 * mean.std_errors.item()
+
+
+def test_sampling_the_covariates_cancels_from_a_constant_difference():
+    fit = js.Linear("y ~ x + d", table().assign(y=lambda d: d.y + 2 * d.x)).fit()
+    covariance = fit.average(at={"d": [0, 1]}, population=True).cov.to_numpy()
+    assert [-1, 1] @ covariance @ [-1, 1] == pytest.approx(fit.std_errors["outcome[d]"] ** 2)
+    with pytest.raises(OptionError, match="independent rows"):
+        fit.model.fit(cluster=np.arange(ROWS) // 3).average(population=True)

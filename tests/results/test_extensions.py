@@ -134,7 +134,7 @@ def test_an_estimator_with_its_own_labels_and_no_likelihood_is_shown():
     for text in (fit.summary(), js.side_by_side([fit]).to_text(), fit._repr_html_()):
         assert "trimming" in text and "upper" in text and "likelihood" not in text.lower()
     assert fit.table().loc["lower", "upper"] == pytest.approx(-1 + 0.2 * stats.norm.ppf(0.975))
-    assert [ax.get_title() for ax in fit.plot_coefficients()] == list(kinds)
+    assert [ax.get_title() for ax in fit.plot_coefficients()] == ["outcome[x]", "lower", "upper"]
     plt.close("all")
     assert fit.wald_test("lower").statistic == pytest.approx(25)
     assert fit.derive(lambda p: {"twice": 2 * p["lower"]}).std_errors.item() == pytest.approx(0.4)

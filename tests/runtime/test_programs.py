@@ -3,6 +3,7 @@
 import _thread
 import gc
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -275,12 +276,15 @@ def test_ctrl_c_does_not_wait_for_the_compiler_or_waste_its_work(builds, monkeyp
         return build(*given)
 
     monkeypatch.setattr(executables, "build", slow)
+    # A process that a shell started in the background ignores Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             second()
         assert not builds
     finally:
         release.set()
+        signal.signal(signal.SIGINT, inherited)
     assert second() == 1 and len(builds) == 1
 
 

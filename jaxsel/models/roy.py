@@ -7,6 +7,8 @@ from jaxsel.data.structure import Structure, binary, continuous
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import OptionError
 from jaxsel.models.base import Table
+from jaxsel.models.predictors.covariates import AnyResult, Covariates
+from jaxsel.models.predictors.gains import gain_distribution
 from jaxsel.models.predictors.roy import treatment_effects
 from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
@@ -68,7 +70,22 @@ class Roy(SystemModel):
         result: Result,
         instrument: Mapping[str, Sequence[Hashable]] | None = None,
         quantiles: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
+        at: Covariates = None,
     ) -> Any:
         """See `Result.treatment_effects`."""
         mixed = self.error_model.mixture is not None
-        return treatment_effects(self.design, mixed, result, instrument, quantiles)
+        return treatment_effects(self.design, mixed, result, instrument, quantiles, at)
+
+    def gain_distribution(
+        self,
+        result: AnyResult,
+        among: str,
+        above: float | Sequence[float],
+        quantiles: Sequence[float],
+        partial_rho: float | Sequence[float] | str,
+        at: Covariates,
+        seed: int,
+    ) -> AnyResult:
+        """See `Result.gain_distribution`."""
+        mixed, options = self.error_model.mixture is not None, (above, quantiles, partial_rho)
+        return gain_distribution(self.design, mixed, result, among, *options, at, seed)

@@ -20,7 +20,7 @@ from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
 from jaxsel.models.base import Table
 from jaxsel.models.predictors import treatment as arms
-from jaxsel.models.predictors.roy import AnyResult
+from jaxsel.models.predictors.covariates import AnyResult
 from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
@@ -244,7 +244,8 @@ class Treatment(SystemModel):
         result: AnyResult,
         instrument: Mapping[str, Sequence[Hashable]] | None,
         quantiles: Sequence[float],
+        at: Mapping[str, object] | None,
     ) -> AnyResult:
         """See `Result.treatment_effects`."""
         mixed = self.error_model.mixture is not None
-        return arms.treatment_effects(self.design, mixed, result, instrument, quantiles)
+        return arms.treatment_effects(self.design, mixed, result, instrument, quantiles, at)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsel.data.omissions import omission_table
 from jaxsel.exceptions import OptionError, warn
 from jaxsel.results.cautions import Doubt as Doubt
-from jaxsel.results.described import HasOmissions, HasTreatmentEffects
+from jaxsel.results.described import HasGains, HasOmissions, HasTreatmentEffects
 from jaxsel.results.presentation import Presentation
 from jaxsel.results.ratios import Ratios
 from jaxsel.results.storage import write_result
@@ -42,6 +42,7 @@ class Result(Presentation, Ratios):
         self,
         instrument: Mapping[str, Sequence[Hashable]] | None = None,
         quantiles: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
+        at: Mapping[str, object] | None = None,
     ) -> Self:
         """The effects of a Roy or Treatment model, averaged over rows, as a result of this kind.
 
@@ -52,10 +53,38 @@ class Result(Presentation, Ratios):
             instrument: for LATE, the two values between which an instrument moves, as in
                 `{"distance": (10, 0)}`.
             quantiles: the quantiles u of resistance to treatment at which to give the MTE.
+            at: values to give all rows, as in `{"educ": 12}`. A list gives effects at each value.
         """
         if not isinstance(self.model, HasTreatmentEffects):
             raise OptionError("treatment_effects() is for the Roy and Treatment models.")
-        return self.model.treatment_effects(self, instrument, quantiles)
+        return self.model.treatment_effects(self, instrument, quantiles, at)
+
+    def gain_distribution(
+        self,
+        among: str = "all",
+        *,
+        above: float | Sequence[float] = 0.0,
+        quantiles: Sequence[float] = (),
+        partial_rho: float | Sequence[float] | str = (-1.0, 0.0, 1.0),
+        at: Mapping[str, object] | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """How the gain from treatment varies between people, in a Roy model with normal errors.
+
+        The labels are mean; sd; above[v], the share who gain more than v; and quantile[p].
+
+        Args:
+            among: "all", "treated" or "untreated".
+            above, quantiles: the values v and the levels p.
+            partial_rho: values of the correlation between the regimes' errors given the selection
+                error, which is not identified. At -1 and 1 their correlation is at its bounds.
+                For a posterior, "uniform" gives it that prior instead.
+            at: as for `treatment_effects`.
+            seed: for the draws from that prior.
+        """
+        if not isinstance(self.model, HasGains):
+            raise OptionError("gain_distribution() is for the Roy model.")
+        return self.model.gain_distribution(self, among, above, quantiles, partial_rho, at, seed)
 
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `jaxsel.load` reads. It includes the model's data columns."""

@@ -94,7 +94,7 @@ def _listed(name: str, values: object) -> list[Hashable]:
     return list(dict.fromkeys(listed))
 
 
-def _settings(at: At) -> list[tuple[Key, At]]:
+def settings_of(at: At) -> list[tuple[Key, At]]:
     """Every combination of the values that are listed. The last variable moves fastest."""
     if not isinstance(at, Mapping):
         return [((), at)]
@@ -178,7 +178,7 @@ def plan_cells(
         if not isinstance(model, HasCurves):
             raise OptionError("times= is for the survival or the hazard of a Duration model.")
         horizons = _listed("times", model.curve_times(times))  # type: ignore[assignment]
-    groups, settings = _groups(_group_columns(model, frame, over), len(frame)), _settings(at)
+    groups, settings = _groups(_group_columns(model, frame, over), len(frame)), settings_of(at)
     _check_count(len(groups) * len(settings) * max(len(horizons), 1))
     return Cells(frame.reset_index(drop=True), np.asarray(weights), groups, settings, horizons)
 

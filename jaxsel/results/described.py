@@ -82,6 +82,21 @@ class HasTreatmentEffects(Protocol[Own]):
         result: Own,
         instrument: Mapping[str, Sequence[Hashable]] | None,
         quantiles: Sequence[float],
+        at: Mapping[str, object] | None,
+    ) -> Own: ...
+
+
+@runtime_checkable
+class HasGains(Protocol[Own]):
+    def gain_distribution(
+        self,
+        result: Own,
+        among: str,
+        above: float | Sequence[float],
+        quantiles: Sequence[float],
+        partial_rho: float | Sequence[float] | str,
+        at: Mapping[str, object] | None,
+        seed: int,
     ) -> Own: ...
 
 

@@ -56,6 +56,10 @@ class Uncertainty(ABC):
         """The record of a quotient."""
 
     @abstractmethod
+    def power(self, record: np.ndarray, exponent: float) -> np.ndarray:
+        """The record of a power."""
+
+    @abstractmethod
     def undefined(self) -> np.ndarray:
         """The record of a number that does not exist."""
 
@@ -99,6 +103,9 @@ class DeltaMethod(Uncertainty):
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         value = top[0] / bottom[0]
         return np.append(value, (top[1:] - value * bottom[1:]) / bottom[0])
+
+    def power(self, record: np.ndarray, exponent: float) -> np.ndarray:
+        return np.append(record[0] ** exponent, exponent * record[0] ** (exponent - 1) * record[1:])
 
     def undefined(self) -> np.ndarray:
         return np.append(np.nan, np.zeros(self.width - 1))
@@ -154,6 +161,9 @@ class DrawByDraw(Uncertainty):
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         return top / bottom
+
+    def power(self, record: np.ndarray, exponent: float) -> np.ndarray:
+        return record**exponent
 
     def undefined(self) -> np.ndarray:
         return np.full(self.width, np.nan)

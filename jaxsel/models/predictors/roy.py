@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,19 +14,17 @@ from jaxsel.data.design import Design
 from jaxsel.exceptions import DataError, OptionError, suggestion
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
+from jaxsel.models.predictors.covariates import AnyResult, Covariates, at_covariates
 from jaxsel.models.system.means import Errors, Involved, involved
 from jaxsel.models.system.prediction import index_parts
 from jaxsel.numerics import student
-from jaxsel.results.estimated import Estimated
 from jaxsel.results.quantities import ONE, Link, Linked, Piece
 from jaxsel.results.scenario import finite_rows
 from jaxsel.results.uncertainty import Uncertainty, row_slices
 
 _REGIMES = ("treated", "untreated")
-_EQUATIONS = (*_REGIMES, "selection")
+EQUATIONS = (*_REGIMES, "selection")
 _NEARLY_NORMAL_NU = 1e6
-
-AnyResult = TypeVar("AnyResult", bound=Estimated)
 
 
 @dataclass(frozen=True)
@@ -77,6 +74,20 @@ def _correlation_bound(indices: Array, scalars: Array) -> Array:
     return first * second + indices[0] * jnp.sqrt(1 - first**2) * jnp.sqrt(1 - second**2)
 
 
+def regime_pieces(design: Design, rows: pd.DataFrame) -> list[Piece]:
+    """The index of each equation."""
+    found = []
+    parts = index_parts(design, EQUATIONS, {"selection": (-1, 1)})
+    for name, part in zip(EQUATIONS, parts, strict=True):
+        found.append(part.piece(part.read(rows)))
+        if not finite_rows(found[-1].matrix).all():
+            raise DataError(
+                f"Treatment effects need the regressors of {name!r} on every row, at levels "
+                "that it could estimate."
+            )
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class _Totals:
     """The records of averages over a model's rows."""
@@ -85,18 +96,6 @@ class _Totals:
     uncertainty: Uncertainty
     involved: Involved
     scalars: Sequence[str]
-
-    def pieces(self, rows: pd.DataFrame) -> list[Piece]:
-        found = []
-        parts = index_parts(self.design, _EQUATIONS, {"selection": (-1, 1)})
-        for name, part in zip(_EQUATIONS, parts, strict=True):
-            found.append(part.piece(part.read(rows)))
-            if not finite_rows(found[-1].matrix).all():
-                raise DataError(
-                    f"Treatment effects need the regressors of {name!r} on every row, at levels "
-                    "that it could estimate."
-                )
-        return found
 
     def on_side(self, pieces: Sequence[Piece], shares: np.ndarray, side: int) -> np.ndarray:
         """The total gain of those who choose a side, and their share."""
@@ -107,7 +106,7 @@ class _Totals:
         self, rows: pd.DataFrame, shares: np.ndarray, settings: Sequence[Mapping[str, Hashable]]
     ) -> np.ndarray:
         """The same for those who are treated at just one of two settings of the instruments."""
-        before, after = (self.pieces(rows.assign(**setting)) for setting in settings)
+        before, after = (regime_pieces(self.design, rows.assign(**own)) for own in settings)
         return self.on_side([*before, after[-1]._replace(target=3)], shares, 1)
 
 
@@ -133,14 +132,18 @@ def instrument_settings(
     return [{name: pair[end] for name, pair in instrument.items()} for end in (0, 1)]
 
 
-def _averages(totals: _Totals, settings: Sequence[Mapping[str, Hashable]]) -> dict[str, np.ndarray]:
+def _averages(
+    totals: _Totals,
+    frame: pd.DataFrame,
+    all_shares: np.ndarray,
+    settings: Sequence[Mapping[str, Hashable]],
+) -> dict[str, np.ndarray]:
     design, uncertainty = totals.design, totals.uncertainty
-    all_shares = design.weights / design.weights.sum()
     gain = np.zeros(uncertainty.width)
     groups: dict[str, np.ndarray] = {}
-    for part in row_slices(len(design.frame)):
-        rows, shares = design.frame.iloc[part], all_shares[part]
-        pieces = totals.pieces(rows)
+    for part in row_slices(len(frame)):
+        rows, shares = frame.iloc[part], all_shares[part]
+        pieces = regime_pieces(design, rows)
         gain += uncertainty.total(Linked(None, pieces[:1], ()), shares)
         gain -= uncertainty.total(Linked(None, [pieces[1]._replace(target=0)], ()), shares)
         found = {"TT": totals.on_side(pieces, shares, 1), "TUT": totals.on_side(pieces, shares, -1)}
@@ -155,32 +158,47 @@ def _of_numbers(link: Link, scalars: Sequence[str], *indices: ArrayLike) -> Link
     return Linked(link, [Piece(j, column, [ONE]) for j, column in enumerate(columns)], scalars)
 
 
+def _from_errors(
+    totals: _Totals, average: np.ndarray, quantiles: Sequence[float], nu: float
+) -> dict[str, np.ndarray]:
+    """Under normal or t errors: the MTE, given the `average` effect, and the bounds on rho."""
+    uncertainty, records = totals.uncertainty, {}
+    if len(quantiles):
+        guesses = ndtri(quantiles) if totals.involved.law == Normal() else stdtrit(nu, quantiles)
+        shifts = _of_numbers(_MarginalShift(totals.involved), totals.scalars, quantiles, guesses)
+        for quantile, shift in zip(quantiles, uncertainty.records(shifts), strict=True):
+            records[f"MTE[{quantile:g}]"] = average + shift
+    rhos = [f"rho[{regime}]" for regime in _REGIMES]
+    lower, upper = uncertainty.records(_of_numbers(_correlation_bound, rhos, [-1, 1]))
+    return records | {"rho_lower_bound": lower, "rho_upper_bound": upper}
+
+
 def treatment_effects(
     design: Design,
     mixed: bool,
     result: AnyResult,
     instrument: Mapping[str, Sequence[Hashable]] | None,
     quantiles: Sequence[float],
+    at: Covariates,
 ) -> AnyResult:
     """See `Result.treatment_effects`. `mixed` errors are a mixture."""
     check_quantiles(quantiles)
     if design.smooths or mixed:
         raise OptionError("Treatment effects need normal or t errors, and no smooth term.")
-    law, uncertainty = design.layout.law, result.uncertainty()
-    equations, scalars = involved(design, law, _EQUATIONS)
+    law = design.layout.law
+    totals = _Totals(design, result.uncertainty(), *involved(design, law, EQUATIONS))
     settings = instrument_settings(design, instrument) if instrument else []
-    records = _averages(_Totals(design, uncertainty, equations, scalars), settings)
-    if not isinstance(law, Normal | Student):
-        effects = result.with_records(list(records), np.array(list(records.values())))
-        note = "The MTE and the bounds on rho are given for normal and t errors alone."
-        return replace(effects, notes=(*effects.notes, note))
-    if len(quantiles):
-        nu = min(result.params.get("nu", np.inf), _NEARLY_NORMAL_NU)
-        guesses = ndtri(quantiles) if law == Normal() else stdtrit(nu, quantiles)
-        shifts = _of_numbers(_MarginalShift(equations), scalars, quantiles, guesses)
-        for quantile, shift in zip(quantiles, uncertainty.records(shifts), strict=True):
-            records[f"MTE[{quantile:g}]"] = records["ATE"] + shift
-    rhos = [f"rho[{regime}]" for regime in _REGIMES]
-    lower, upper = uncertainty.records(_of_numbers(_correlation_bound, rhos, [-1, 1]))
-    records |= {"rho_lower_bound": lower, "rho_upper_bound": upper}
-    return result.with_records(list(records), np.array(list(records.values())))
+    elliptical = isinstance(law, Normal | Student)
+
+    def effects(rows: pd.DataFrame, shares: np.ndarray) -> dict[str, np.ndarray]:
+        records = _averages(totals, rows, shares, settings)
+        if elliptical:
+            nu = min(result.params.get("nu", np.inf), _NEARLY_NORMAL_NU)
+            records |= _from_errors(totals, records["ATE"], quantiles, nu)
+        return records
+
+    made = at_covariates(design, result, at, effects)
+    if elliptical:
+        return made
+    note = "The MTE and the bounds on rho are given for normal and t errors alone."
+    return replace(made, notes=(*made.notes, note))

@@ -14,7 +14,8 @@ from jaxsel.data.design import Design
 from jaxsel.exceptions import DataError, OptionError
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.responses import Binary, Continuous, Interval, Ordered
-from jaxsel.models.predictors.roy import AnyResult, check_quantiles, instrument_settings
+from jaxsel.models.predictors.covariates import AnyResult, Covariates, at_covariates
+from jaxsel.models.predictors.roy import check_quantiles, instrument_settings
 from jaxsel.models.system import prediction
 from jaxsel.models.system.means import Errors, Involved, involved, response_mean
 from jaxsel.numerics import bivariate, normal
@@ -220,6 +221,7 @@ def treatment_effects(
     result: AnyResult,
     instrument: Mapping[str, Sequence[Hashable]] | None,
     quantiles: Sequence[float],
+    at: Covariates,
 ) -> AnyResult:
     """See `Result.treatment_effects`. `mixed` errors are a mixture."""
     check_quantiles(quantiles)
@@ -229,20 +231,23 @@ def treatment_effects(
     closed = linear or (design.layout.law == Normal() and not isinstance(rule, Ordered))
     arms = [_arm_values(design, treated) for treated in (True, False)]
     effects = _Effects(design, uncertainty, _mean_predictions(design, mixed, result), arms)
-    all_shares = design.weights / design.weights.sum()
-    totals: dict[str, np.ndarray] = {}
-    for part in row_slices(len(design.frame)):
-        rows, shares = design.frame.iloc[part], all_shares[part]
-        found = effects.averages(rows, shares)
-        if closed and not mixed:
-            found |= effects.of_groups(rows, shares, settings)
-        if closed and not linear:
-            found |= effects.marginal(rows, shares, quantiles)
-        totals = {label: totals.get(label, 0) + own for label, own in found.items()}
-    records = {x: uncertainty.ratio(*own) if own.ndim == 2 else own for x, own in totals.items()}
-    if linear:  # The error is the same in both arms, so the gain does not depend on it.
-        records |= {f"MTE[{quantile:g}]": records["ATE"] for quantile in quantiles}
-    made = result.with_records(list(records), np.array(list(records.values())))
+
+    def averages(frame: pd.DataFrame, all_shares: np.ndarray) -> dict[str, np.ndarray]:
+        totals: dict[str, np.ndarray] = {}
+        for part in row_slices(len(frame)):
+            rows, shares = frame.iloc[part], all_shares[part]
+            found = effects.averages(rows, shares)
+            if closed and not mixed:
+                found |= effects.of_groups(rows, shares, settings)
+            if closed and not linear:
+                found |= effects.marginal(rows, shares, quantiles)
+            totals = {label: totals.get(label, 0) + own for label, own in found.items()}
+        records = {x: uncertainty.ratio(*y) if y.ndim == 2 else y for x, y in totals.items()}
+        if linear:  # The error is the same in both arms, so the gain does not depend on it.
+            records |= {f"MTE[{quantile:g}]": records["ATE"] for quantile in quantiles}
+        return records
+
+    made = at_covariates(design, result, at, averages)
     if closed and not mixed:
         return made
     note = "TT, TUT and LATE have no formula here for this kind of outcome and its error law."

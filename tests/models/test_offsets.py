@@ -151,3 +151,11 @@ def test_an_offset_that_cannot_be_honoured_is_refused(table):
     ):
         with pytest.raises(FormulaError, match="takes none"):
             make()
+
+
+def test_an_offset_does_not_pass_for_a_strong_instrument(table):
+    data = table.assign(v=table.x + 3 * table.w)
+    assert not js.IV("y ~ v", "v ~ w", data).design_cautions()
+    (caution,) = js.IV("y ~ v", "v ~ w + offset(3 * w)", data).design_cautions()
+    statistic = sm.OLS(data.x, sm.add_constant(data.w)).fit().fvalue
+    assert f"F = {statistic:.2f}" in caution.message

@@ -71,7 +71,8 @@ def _instrument_doubt(design: Design, name: str, source: str) -> Caution | None:
     rows, exogenous = np.flatnonzero(own.observed), _exogenous_columns(design, name)
     kept = own.regressors[:, rows].T @ np.linalg.inv(own.whitening)[:, exogenous]
     kept = np.linalg.qr(kept)[0] * np.sqrt(len(rows))
-    statistic = added_f_statistic(first.values[rows], kept, first.regressors[:, rows].T)
+    explained = first.values if first.offset is None else first.values - first.offset
+    statistic = added_f_statistic(explained[rows], kept, first.regressors[:, rows].T)
     if statistic >= WEAK_F:
         return None
     if np.isnan(statistic):

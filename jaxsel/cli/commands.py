@@ -117,6 +117,10 @@ def fit(
     decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None,
     sheet: Annotated[str | None, Option(help="Of an Excel workbook.")] = None,
     draws: Annotated[int | None, Option(help="bayes: draws from each of four chains.")] = None,
+    ess: Annotated[
+        int | None, Option(help="bayes: run until every parameter has this effective sample size.")
+    ] = None,
+    max_steps: Annotated[int | None, Option(help="With --ess, the most steps of a chain.")] = None,
     seed: Annotated[int | None, Option(help="Of bayes, or of a bootstrap.")] = None,
     save: Annotated[Path | None, Option(help="Also save the result to this netCDF file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
@@ -130,7 +134,7 @@ def fit(
     flags: dict[str, object] = {"outcome": outcome, "selection": selection, "formula": formula}
     flags |= {"errors": None if errors == "normal" else errors, "nu": nu, "selected": selected}
     flags |= {"weights": weights, "weight_type": weight_type, "start": start, "cov": cov}
-    flags |= {"cluster": cluster, "draws": draws, "seed": seed}
+    flags |= {"cluster": cluster, "draws": draws, "ess": ess, "max_steps": max_steps, "seed": seed}
     flags = {name: value for name, value in flags.items() if value is not None}
     kind = model_class(model)
     arguments, options = fitting.split_options(

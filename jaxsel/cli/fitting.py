@@ -62,7 +62,7 @@ def split_options(
     for name in flags:
         if name not in (*parameters, *options):
             flag, chosen = name.replace("_", "-"), f"--method {method}"
-            if name not in ("start", "cov", "cluster", "draws", "seed"):
+            if name not in ("start", "cov", "cluster", "draws", "ess", "max_steps", "seed"):
                 chosen = f"--model {model.__name__}"
             raise OptionError(f"--{flag} has no effect with {chosen}. Leave it out.")
     for name in settings:

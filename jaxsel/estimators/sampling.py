@@ -9,10 +9,18 @@ from jax import Array
 
 from jaxsel.data.source import Source
 from jaxsel.estimators.base import Estimable, Estimates, Estimator
-from jaxsel.exceptions import EstimationError, OptionError, check_choice, check_count
+from jaxsel.estimators.run_length import MOST_STEPS, Goal
+from jaxsel.exceptions import (
+    ConvergenceWarning,
+    EstimationError,
+    OptionError,
+    check_choice,
+    check_count,
+)
 from jaxsel.mcmc import chunks, driver
 from jaxsel.numerics.arrays import namespace
 from jaxsel.problem import Problem, Sampler
+from jaxsel.results.cautions import Caution
 from jaxsel.results.packing import as_plain
 from jaxsel.results.posterior import Posterior
 
@@ -24,6 +32,14 @@ MOST_CHAINS = 1_000
 def _sampler(problem: Problem) -> Sampler:
     assert problem.sampler is not None
     return problem.sampler
+
+
+def _in_double(run: driver.Run) -> driver.Run:
+    double = {
+        name: np.asarray(stack, float) if stack.dtype.kind == "f" else stack
+        for name, stack in run.draws.items()
+    }
+    return run._replace(draws=double)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +58,33 @@ class Sampling(Estimator):
     start: Posterior | None = None
     precision: str = "float64"
     progress: bool = True
+    ess: int | None = None
+    max_steps: int | None = None
 
     @property
     def sizes(self) -> dict[str, int]:
         least = {"draws": 10, "warmup": 0, "chains": 1, "thin": 1}
         return {name: check_count(name, getattr(self, name), low) for name, low in least.items()}
 
+    @property
+    def goal(self) -> Goal | None:
+        if self.ess is None:
+            if self.max_steps is not None:
+                raise OptionError("max_steps= limits a run with ess=. Give ess=, such as 400.")
+            return None
+        chains, draws, thin = (self.sizes[name] for name in ("chains", "draws", "thin"))
+        limit = max(MOST_STEPS, draws * thin)
+        if self.max_steps is not None:
+            limit = check_count("max_steps", self.max_steps, 1)
+        if limit < draws * thin:
+            raise OptionError(
+                f"max_steps={limit:,} is less than the {draws * thin:,} steps of the first run, "
+                "draws times thin. Raise it, or ask for fewer draws."
+            )
+        return Goal(check_count("ess", self.ess, 1), limit, chains, draws)
+
     def _check_size(self, width: int) -> None:
-        chains, draws = self.sizes["chains"], self.sizes["draws"]
+        chains, draws, goal = self.sizes["chains"], self.sizes["draws"], self.goal
         if chains > MOST_CHAINS:
             raise OptionError(
                 f"chains={chains:,} is above the limit of {MOST_CHAINS:,}. Four is usual."
@@ -59,6 +94,12 @@ class Sampling(Estimator):
                 f"{chains} chains of {draws:,} draws would store {draws * chains * width:,} "
                 f"numbers; the limit is {MOST_STORED:,}. Ask for fewer draws, with thin= to run "
                 "as long."
+            )
+        if goal is not None and goal.most_draws * chains * width > MOST_STORED:
+            raise OptionError(
+                f"ess={goal.ess:,} may need {chains} chains of {goal.most_draws:,} draws, which "
+                f"would pass the limit of {MOST_STORED:,} stored numbers. Ask for a smaller ess=, "
+                "or fewer draws."
             )
 
     def _check_start(self, start: object, model: Estimable) -> None:
@@ -94,39 +135,57 @@ class Sampling(Estimator):
         extra = [label for label, _ in _sampler(problem).hyperparameters]
         return problem.report.kinds | dict.fromkeys(extra, "hyperparameter")
 
-    def _run_on_table(self, sampler: Sampler) -> driver.Run:
-        states = None if self.start is None else self.start.last_states
+    def _run_on_table(self, problem: Problem) -> tuple[driver.Run, chunks.Length]:
+        sampler, sizes, goal = _sampler(problem), self.sizes, self.goal
+        length = chunks.Length(sizes["draws"], sizes["thin"])
+        chains = chunks.started(
+            sampler.kernel,
+            int(self.seed),
+            sampler.data,
+            sampler.prior,
+            warmup=sizes["warmup"],
+            chains=sizes["chains"],
+            states=None if self.start is None else self.start.last_states,
+            precision=self.precision,
+            progress=self.progress,
+        )
         try:
-            output = chunks.run_in_chunks(
-                sampler.kernel,
-                int(self.seed),
-                sampler.data,
-                sampler.prior,
-                states=states,
-                precision=self.precision,
-                progress=self.progress,
-                **self.sizes,
-            )
+            with chains as run_to:
+                output = _in_double(run_to(length))
+                while goal is not None:
+                    values = np.asarray(reported_draws(output.draws, problem, sampler))
+                    if (longer := goal.longer(values, length)) is None:
+                        break
+                    later = _in_double(run_to(longer))
+                    output, length = (
+                        chunks.joined(output, later, longer.thin // length.thin),
+                        longer,
+                    )
         except chunks.StatesDoNotFit as error:
             raise OptionError(
                 "These chains cannot be continued: another version of jaxsel made them."
             ) from error
-        double = {
-            name: np.asarray(stack, float) if stack.dtype.kind == "f" else stack
-            for name, stack in output.draws.items()
-        }
-        return output._replace(draws=double)  # type: ignore[arg-type]
+        return output, length
 
     def run(self, key: Array | None, problem: Problem) -> Estimates:
-        sampler = _sampler(problem)
+        sampler, thin = _sampler(problem), self.thin
         if key is None:
-            output = self._run_on_table(sampler)
+            output, (_, thin) = self._run_on_table(problem)
         else:
             output = driver.run(sampler.kernel, key, sampler.data, sampler.prior, **self.sizes)
-        return Estimates(draws=reported_draws(output.draws, problem, sampler), details=output)
+        draws = reported_draws(output.draws, problem, sampler)
+        return Estimates(draws=draws, details=(*output, thin))
+
+    def _mixing_cautions(self, draft: Posterior, remedy: str) -> tuple[Caution, ...]:
+        if self.goal is None:
+            return draft.mixing_doubts(f"With ess=400, chains run until they mix. {remedy}")
+        if shortfall := self.goal.shortfall(draft._mixing):
+            return (Caution("not_mixed", ConvergenceWarning, f"{shortfall} {remedy}"),)
+        return draft.mixing_doubts(remedy)
 
     def present(self, found: Estimates, problem: Problem, model: Estimable) -> Posterior:
-        sampler, output = _sampler(problem), driver.Run(*found.details)
+        *parts, thin = found.details
+        sampler, output = _sampler(problem), driver.Run(*parts)
         record = {name: np.asarray(stack) for name, stack in output.draws.items()}
         if not np.all(np.isfinite(record["values"])):
             raise EstimationError(
@@ -140,12 +199,12 @@ class Sampling(Estimator):
             nobs=model.nobs,
             values=np.asarray(found.draws),
             extras=model.extras(record),
-            settings={"warmup": self.warmup, "thin": self.thin, "seed": self.seed},
+            settings={"warmup": self.warmup, "thin": thin, "seed": self.seed},
             sample_stats=output.info,  # type: ignore[arg-type]
             last_states=tuple(jax.tree.leaves(output.states)),
         )
         cautions = model.sampling_cautions(sampler, record)
-        cautions += draft.mixing_doubts(model.mixing_remedy(sampler))
+        cautions += self._mixing_cautions(draft, model.mixing_remedy(sampler))
         notes = (*model.posterior_notes(draft, sampler), *model.notes())
         posterior = replace(draft, doubts=tuple(cautions), notes=notes)
         vars(posterior)["_mixing"] = draft._mixing

@@ -4,8 +4,9 @@ The numbers of draws, of warm-up steps and of steps between draws are arguments 
 none of them compiles anything. The draws do not depend on where the chunks end.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,11 +59,25 @@ class Schedule(NamedTuple):
         return self.warmup + self.thin * draws
 
 
+class Length(NamedTuple):
+    """A chain's draws after its warm-up, and the steps for each."""
+
+    draws: int
+    thin: int
+
+    @property
+    def steps(self) -> int:
+        return self.draws * self.thin
+
+
+#: Takes chains on to a length, and gives those of its draws that lie beyond the last call's steps.
+Runner = Callable[[Length], Run]
+
+
 class _Settings(NamedTuple):
     seed: int
-    draws: int
     chains: int
-    schedule: Schedule
+    warmup: int
     states: object
     precision: str
     progress: bool
@@ -133,15 +148,14 @@ def _like(fresh: Tree, states: object) -> Tree:
     )
 
 
-def _run_compiled_steps(
+def _compiled_steps(
     kernel: Kernel[Data, Prior, Ready, State],
     data: Data,
     prior: Prior,
     proposal: Proposal | None,
     settings: _Settings,
-) -> Run:
-    seed, schedule = settings.seed, settings.schedule
-    x64 = settings.precision == "float64"
+) -> Runner:
+    seed, x64 = settings.seed, settings.precision == "float64"
     padded = kernel.padded_posterior(data, prior)
     if proposal is not None:
         proposal = with_spare(proposal, padded.spare)
@@ -153,54 +167,113 @@ def _run_compiled_steps(
             states=kernel.resized(_like(fresh, settings.states), padded.spare.insert)
         )
 
-    # Always the fast code: with a quick version too, a longer run would compile again.
-    chunk = program_for(_chunk, kernel, seed, now, prior, schedule, 0, quick=False, x64=x64)
-    total = schedule.clock_of(settings.draws)
-    pace = Pace()
-    parts = []
-    with progress_bar("Sampling", total, settings.progress) as advance:
-        while (start := int(now.clock)) < total:
-            with pace.piece(total - start) as steps:
-                end, stacks = jax.block_until_ready(
-                    chunk(seed, now, prior, schedule, start + steps)
-                )
-            now = end._replace(prepared=now.prepared) if end.prepared is None else end
-            count = schedule.draws_by(int(now.clock)) - schedule.draws_by(start)
-            parts.append(jax.tree.map(lambda x, n=count: np.asarray(x)[:n].copy(), stacks))
-            advance(int(now.clock) - start)
-    reports, info = jax.tree.map(lambda *own: np.concatenate(own).swapaxes(0, 1), *parts)
-    if padded.spare.places:
-        reports["values"] = padded.spare.remove(reports["values"])
-    return Run(reports, info, None, kernel.resized(jax.device_get(now.states), padded.spare.remove))
+    def run_to(length: Length) -> Run:
+        nonlocal now
+        schedule = Schedule(settings.warmup, length.thin)
+        # Always the fast code: with a quick version too, a longer run would compile again.
+        chunk = program_for(_chunk, kernel, seed, now, prior, schedule, 0, quick=False, x64=x64)
+        total = schedule.clock_of(length.draws)
+        pace = Pace()
+        parts = []
+        with progress_bar("Sampling", total, settings.progress) as advance:
+            if int(now.clock):
+                advance(int(now.clock))
+            while (start := int(now.clock)) < total:
+                with pace.piece(total - start) as steps:
+                    end, stacks = jax.block_until_ready(
+                        chunk(seed, now, prior, schedule, start + steps)
+                    )
+                now = end._replace(prepared=now.prepared) if end.prepared is None else end
+                count = schedule.draws_by(int(now.clock)) - schedule.draws_by(start)
+                parts.append(jax.tree.map(lambda x, n=count: np.asarray(x)[:n].copy(), stacks))
+                advance(int(now.clock) - start)
+        reports, info = jax.tree.map(lambda *own: np.concatenate(own).swapaxes(0, 1), *parts)
+        if padded.spare.places:
+            reports["values"] = padded.spare.remove(reports["values"])
+        states = kernel.resized(jax.device_get(now.states), padded.spare.remove)
+        return Run(reports, info, None, states)
+
+    return run_to
 
 
-def _run_marginal(
+def _proposals_alone(
+    generator: np.random.Generator,
+    proposal: Proposal,
+    density: independence.BatchDensity,
+    settings: _Settings,
+) -> Runner:
+    points = independence.starting_points(generator, proposal, settings.chains)
+    if settings.states is not None:
+        points, _ = _like((points, points[:, 0]), settings.states)
+    clock = 0
+
+    def run_to(length: Length) -> Run:
+        nonlocal points, clock
+        schedule = Schedule(min(settings.warmup, independence.SETTLING_STEPS), length.thin)
+        first, total = map(schedule.clock_of, (schedule.draws_by(clock) + 1, length.draws))
+        kept = range(first - clock - 1, total - clock, length.thin)
+        with progress_bar("Sampling", total, settings.progress) as advance:
+            advance(clock)
+            run = independence.run_independent(generator, proposal, density, points, kept, advance)
+        points, clock = run.states.point, total
+        return _in_precision(run, settings.precision)
+
+    return run_to
+
+
+def _marginal_steps(
     kernel: Marginal[Data, Prior], data: Data, prior: Prior, settings: _Settings
-) -> Run:
+) -> Runner:
     """Tune the proposal on the host, and compile the chains' steps only if it falls short."""
     proposal = laplace_mixture(kernel.target.modes_on_host(data, prior))
     if not isinstance(kernel, Auto):
-        return _run_compiled_steps(kernel, data, prior, proposal, settings)
-    warmup, thin = settings.schedule
+        return _compiled_steps(kernel, data, prior, proposal, settings)
     generator = np.random.default_rng(settings.seed)
     given = _in_precision((data, prior), settings.precision)
     density = independence.BatchDensity(kernel.target, *given, settings.precision)
-    effort = settings.chains * warmup
+    effort = settings.chains * settings.warmup
     proposal, efficiency = independence.tuned_proposal(generator, proposal, density, effort)
     ridges = kernel.target.ridges(proposal.means[0], data, prior)
-    if type(kernel).step is not Auto.step or not independence.suffices(
-        proposal, efficiency, ridges
-    ):
-        return _run_compiled_steps(kernel, data, prior, proposal, settings)
+    if type(kernel).step is Auto.step and independence.suffices(proposal, efficiency, ridges):
+        return _proposals_alone(generator, proposal, density, settings)
+    return _compiled_steps(kernel, data, prior, proposal, settings)
 
-    start = independence.starting_points(generator, proposal, settings.chains)
-    if settings.states is not None:
-        start, _ = _like((start, start[:, 0]), settings.states)
-    discarded = min(warmup, independence.SETTLING_STEPS)
-    kept = range(discarded + thin - 1, discarded + thin * settings.draws, thin)
-    with progress_bar("Sampling", kept.stop, settings.progress) as advance:
-        found = independence.run_independent(generator, proposal, density, start, kept, advance)
-    return _in_precision(found, settings.precision)
+
+@contextmanager
+def started(
+    kernel: Kernel[Data, Prior, Ready, State],
+    seed: int,
+    data: Data,
+    prior: Prior,
+    *,
+    warmup: int,
+    chains: int,
+    states: State | Sequence[ArrayLike] | None = None,
+    precision: str = "float64",
+    progress: bool = True,
+) -> Iterator[Runner]:
+    """Chains that can be run further and further, with the tuning of one warm-up.
+
+    Raises:
+        StatesDoNotFit: if `states` cannot be continued.
+    """
+    settings = _Settings(seed, chains, warmup, states, precision, progress)
+    data, prior = _in_precision((data, prior), "float64")
+    with one_blas_thread(), np.errstate(all="ignore"), jax.enable_x64(True):
+        if isinstance(kernel, Marginal):
+            yield _marginal_steps(kernel, data, prior, settings)
+        else:
+            yield _compiled_steps(kernel, data, prior, None, settings)
+
+
+def joined(earlier: Run, later: Run, every: int) -> Run:
+    """One run from a runner's two, if the later is thinned `every` times as much."""
+
+    def join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.concatenate([first[:, every - 1 :: every], second], axis=1)
+
+    draws, info = jax.tree.map(join, (earlier.draws, earlier.info), (later.draws, later.info))
+    return later._replace(draws=draws, info=info)
 
 
 def run_in_chunks(
@@ -210,21 +283,9 @@ def run_in_chunks(
     prior: Prior,
     *,
     draws: int,
-    warmup: int,
-    chains: int,
     thin: int,
-    states: State | Sequence[ArrayLike] | None = None,
-    precision: str = "float64",
-    progress: bool = True,
+    **settings: Any,
 ) -> Run:
-    """As `driver.run`, with NumPy arrays in and out, and without `kept`.
-
-    Raises:
-        StatesDoNotFit: if `states` cannot be continued.
-    """
-    settings = _Settings(seed, draws, chains, Schedule(warmup, thin), states, precision, progress)
-    data, prior = _in_precision((data, prior), "float64")
-    with one_blas_thread(), np.errstate(all="ignore"), jax.enable_x64(True):
-        if isinstance(kernel, Marginal):
-            return _run_marginal(kernel, data, prior, settings)
-        return _run_compiled_steps(kernel, data, prior, None, settings)
+    """As `driver.run`, with NumPy arrays in and out, and without `kept`. See `started`."""
+    with started(kernel, seed, data, prior, **settings) as run_to:
+        return run_to(Length(draws, thin))

@@ -189,6 +189,8 @@ class Model(Identified):
         chains: int = 4,
         seed: int = 0,
         *,
+        ess: int | None = None,
+        max_steps: int | None = None,
         method: str = "auto",
         thin: int = 1,
         keep_latent: bool = False,
@@ -203,6 +205,9 @@ class Model(Identified):
             warmup: the steps discarded first, in which any tuning is done.
             chains: the number of chains, started from dispersed points.
             seed: the same seed gives the same draws.
+            ess: go on until every parameter has this effective sample size, such as 400, and an
+                R-hat of at most 1.01. `draws` and `thin` are then those of the first stretch.
+            max_steps: with `ess`, the most steps of a chain after its warm-up; 100,000 by default.
             method: "auto" adds moves with the latent data integrated out, where the model
                 allows, and is otherwise "gibbs", the collapsed Gibbs sampler. "nuts" is the
                 No-U-Turn sampler. "augmented" simulates missing outcomes too. The papers' own
@@ -213,7 +218,7 @@ class Model(Identified):
             precision: "float64" or "float32".
             progress: whether a slow run shows a bar, in a terminal or a notebook.
         """
-        options = method, thin, keep_latent, start, precision, progress
+        options = method, thin, keep_latent, start, precision, progress, ess, max_steps
         estimator = Sampling(draws, warmup, chains, seed, *options)
         return self.as_stated.sampled_as(method).estimate(estimator)  # type: ignore[return-value]
 
@@ -259,7 +264,7 @@ class Model(Identified):
         return [*separated, *self.design_cautions()]
 
     def mixing_remedy(self, sampler: Sampler) -> str:
-        return "Try more draws, a longer warmup, or thin= to run longer."
+        return "A longer warmup may help too."
 
     def posterior_notes(self, posterior: Posterior, sampler: Sampler) -> Sequence[str]:
         return []

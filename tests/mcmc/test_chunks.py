@@ -119,7 +119,7 @@ def test_other_moves_are_compiled_just_where_proposals_would_stick(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.IdentificationWarning)
         model = js.Heckman("y ~ x", "~ x" + " + w" * excluded, {"y": y, "x": x, "w": w})
-    monkeypatch.setattr(chunks, "_run_compiled_steps", lambda *_: None)
+    monkeypatch.setattr(chunks, "_compiled_steps", lambda *_: lambda length: None)
     for seed in range(3):
         assert (sample(Auto(), arrays(model), seed, warmup=500) is not None) == enough
 

@@ -170,7 +170,7 @@ class SampledSystem(StatedSystem):
         if isinstance(sampler.kernel, Gibbs) and has_marginal_moves(
             self.design.layout, self.error_model
         ):
-            return remedy.replace("Try", "Try method='auto',")
+            return f"{remedy} So may method='auto'."
         return remedy
 
     def _mixed_rows(self, method: str) -> int:

@@ -209,10 +209,23 @@ class Smoothness(Part):
 
 @dataclass(frozen=True)
 class RandomWalk(Part):
-    """Neighbouring pieces of a baseline differ by N(0, v); v is inverse gamma(shape, rate)."""
+    """A baseline's differences of this `order` are N(0, v); v is inverse gamma(shape, rate).
+
+    Order 1 pulls it towards a constant, 2 towards a line over the pieces, and 3 towards a
+    parabola. The rate is by default 0.1 to the power of the order.
+    """
 
     shape: float = 2.0
-    rate: float = 0.1
+    rate: float | None = None
+    order: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.order not in (1, 2, 3, 4):
+            raise OptionError(f"RandomWalk: order must be 1, 2, 3 or 4, not {self.order!r}.")
+        object.__setattr__(self, "order", int(self.order))
+        if self.rate is None:
+            object.__setattr__(self, "rate", 1 / 10**self.order)
 
 
 _ACCEPTED: dict[str, tuple[type[Part], ...]] = {

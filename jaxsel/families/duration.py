@@ -98,20 +98,27 @@ class GammaBaseline(NamedTuple):
 
 
 class WalkBaseline(NamedTuple):
-    """A normal first level, and then steps whose inverse-gamma variance is integrated out."""
+    """Normal first levels, and then steps whose inverse-gamma variance is integrated out.
+
+    The steps are differences, whose order is the number of those first levels.
+    """
 
     first: NormalPrior
     steps: RegressionPrior
 
     def log_density(self, levels: Array) -> Array:
-        steps = levels[1:] - levels[:-1]
+        order = len(self.first.mean)
+        steps = jnp.diff(levels, order)
         shape, rate = self.steps.shape + len(steps) / 2, self.steps.rate + steps @ steps / 2
         total = self.steps.log_constant(True) + lax.lgamma(shape) - shape * jnp.log(rate)
-        return total + self.first.log_density(levels[:1])
+        return total + self.first.log_density(levels[:order])
 
     def draw(self, key: Array) -> Array:
         first, second = jax.random.split(key)
-        return jnp.cumsum(jnp.append(self.first.draw(first), draw_point(second, self.steps)[:-1]))
+        start, levels = self.first.draw(first), draw_point(second, self.steps)[:-1]
+        for order in reversed(range(len(start))):
+            levels = jnp.cumsum(jnp.append(jnp.diff(start, order)[0], levels))
+        return levels
 
 
 class DurationPrior(NamedTuple):

@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -18,16 +17,14 @@ from jaxsel.data.table import TableSource
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import DataError, FormulaError, OptionError, listing
 from jaxsel.families import duration
-from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior, RegressionPrior
+from jaxsel.models import duration_prior
 from jaxsel.models.base import NO_DATA, Table
 from jaxsel.models.family.model import (
     FamilyModel,
     Setup,
     coefficient_kinds,
-    default_prior,
     named_column,
 )
-from jaxsel.models.family.regression import stated_normal, stated_variance
 from jaxsel.models.predictors.duration import duration_predictors
 from jaxsel.numerics.arrays import Values, replaced
 from jaxsel.problem import Problem
@@ -185,44 +182,10 @@ class Duration(FamilyModel):
         return Setup(family, data, kinds, to_user=to_user, unit_of_row=subjects)
 
     def prior_words(self) -> dict[str, str]:
-        words = {
-            "coefficients": f"normal, with sd {COEFFICIENT_SPREAD:g} on orthogonalised covariates",
-            "baseline": f"at the mean covariates, normal with sd {duration.BASELINE_SD:g} "
-            "around the overall rate",
-        }
-        frailty = f"inverse gamma({duration.FRAILTY_SHAPE:g}, {duration.FRAILTY_RATE:g})"
-        return words | ({"frailty": frailty} if self.arguments["frailty"] else {})
+        return duration_prior.words(self._family())
 
     def engine_prior(self, setup: Setup) -> tuple:
-        prior, part, (family, data, kinds, *_) = self.prior, self.prior.baseline, setup
-        accepted: dict[str, tuple[type[priors.Part], ...]] = {
-            "coefficients": (priors.Normal,),
-            "baseline": (priors.Normal, priors.RandomWalk),
-            "frailty": (priors.InverseGamma,),
-        }
-        if not family.discrete:
-            accepted["baseline"] += (priors.Gamma,)
-        prior.check_kinds(**{block: accepted[block] for block in self.prior_words()})
-        coefficients, baseline, shift, frailty = default_prior(family, data)
-        count, ones = len(data.design), jnp.ones_like(baseline.mean)
-        if isinstance(part, priors.RandomWalk):
-            walk = part.shape * ones[0], part.rate * ones[0], 0 * ones[1:], jnp.diag(ones[1:])
-            first = NormalPrior(baseline.mean[:1], baseline.precision[:1, :1])
-            baseline = duration.WalkBaseline(first, RegressionPrior(*walk, jnp.inf * ones[0]))
-        elif isinstance(part, priors.Gamma):
-            if part.minimum:
-                raise OptionError("The baseline's Gamma takes no minimum.")
-            baseline = duration.GammaBaseline(part.shape * ones, part.rate * ones)
-        else:
-            baseline = stated_normal(part, baseline, list(kinds)[count:], np.eye(len(ones)))
-        if isinstance(part, priors.Normal | priors.Gamma):
-            shift = setup.to_user[count, :count]
-        coefficients = stated_normal(
-            prior.coefficients, coefficients, kinds, setup.to_user[:count, :count]
-        )
-        return duration.DurationPrior(
-            coefficients, baseline, shift, stated_variance(prior.frailty, frailty)
-        )
+        return duration_prior.arrays(self.prior, setup)
 
     def separation(self) -> list[str]:
         family, data, to_user = self.setup.family, self.setup.data, self.setup.to_user

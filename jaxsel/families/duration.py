@@ -18,11 +18,12 @@ from jax import Array, lax
 from jaxsel.families import separation
 from jaxsel.families.base import BlockFamily, Padded
 from jaxsel.families.conjugate import draw_point
+from jaxsel.families.duration_priors import DurationPrior
 from jaxsel.families.linear import log_variance_density, variance_prior
 from jaxsel.latent.blocks import Block, Exp, slices
 from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.padding import PaddedPosterior, with_spare_columns, with_spare_rows
-from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
+from jaxsel.mcmc.prior import NormalPrior
 from jaxsel.numerics import draws, normal
 from jaxsel.numerics.arrays import Values, namespace, padded_to, roomy_rows, roomy_size
 from jaxsel.numerics.elementary import inverse_sqrt, log, log1p
@@ -83,53 +84,6 @@ def duration_data(
     return DurationData(design, edges, entry, exit, at_risk, events, subjects, weight)  # type: ignore[arg-type]
 
 
-class GammaBaseline(NamedTuple):
-    """Independent gamma(shape, rate) hazards."""
-
-    shape: Array
-    rate: Array
-
-    def log_density(self, levels: Array) -> Array:
-        scaled = levels + jnp.log(self.rate)
-        return jnp.sum(self.shape * scaled - jnp.exp(scaled) - lax.lgamma(self.shape))
-
-    def draw(self, key: Array) -> Array:
-        return jnp.log(draws.gamma(key, self.shape) / self.rate)
-
-
-class WalkBaseline(NamedTuple):
-    """Normal first levels, and then steps whose inverse-gamma variance is integrated out.
-
-    The steps are differences, whose order is the number of those first levels.
-    """
-
-    first: NormalPrior
-    steps: RegressionPrior
-
-    def log_density(self, levels: Array) -> Array:
-        order = len(self.first.mean)
-        steps = jnp.diff(levels, order)
-        shape, rate = self.steps.shape + len(steps) / 2, self.steps.rate + steps @ steps / 2
-        total = self.steps.log_constant(True) + lax.lgamma(shape) - shape * jnp.log(rate)
-        return total + self.first.log_density(levels[:order])
-
-    def draw(self, key: Array) -> Array:
-        first, second = jax.random.split(key)
-        start, levels = self.first.draw(first), draw_point(second, self.steps)[:-1]
-        for order in reversed(range(len(start))):
-            levels = jnp.cumsum(jnp.append(jnp.diff(start, order)[0], levels))
-        return levels
-
-
-class DurationPrior(NamedTuple):
-    """`baseline` is the law of the point's levels plus `shift` times the coefficients."""
-
-    coefficients: NormalPrior
-    baseline: NormalPrior | GammaBaseline | WalkBaseline
-    shift: Array
-    frailty: RegressionPrior
-
-
 _normal_quantile = compiled(draws.normal_from_uniform)
 
 
@@ -150,6 +104,14 @@ def _typical_offset(offset: Array, at_risk: Array, discrete: bool) -> Array:
     if discrete:
         return mean
     return mean + xp.log(xp.where(shares > 0, xp.exp(offset - mean), 0) @ shares)
+
+
+def _proportional_terms(levels: Array, index: Array, data: DurationData) -> list[Array]:
+    """By subject, in continuous time: the log hazards at its events, their number, and the
+    integrated hazard."""
+    ended = jnp.ones_like(levels) @ data.events
+    hazard = jnp.exp(levels) @ data.exposure * jnp.exp(index)
+    return [_by_subject(x, data) for x in (levels @ data.events + ended * index, ended, hazard)]
 
 
 def _probit_subjects(index: Array, frailty: Array, data: DurationData) -> Array:
@@ -253,6 +215,16 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         sides = ended - 1 + self.discrete * ended * (data.exposure.sum(axis=0) == 1)
         return sides, (events == 0) | (self.discrete & (events == data.exposure.sum(axis=1)))
 
+    def given_frailties(self, point: Array, values: Array, data: DurationData) -> Array:
+        """Each subject's log-likelihood with each value added to its index, as (value, subject)."""
+        coefficients, levels = self._split(point, data)
+        index, shifts = data.linear_index(coefficients), values[:, None]
+        if self.discrete:
+            each = jax.vmap(_probit_subjects, (None, 0, None))
+            return each(levels[:, None] + index, shifts + 0 * data.weight, data)
+        total, count, hazard = _proportional_terms(levels, index, data)
+        return total + count * shifts - hazard * jnp.exp(shifts)
+
     def unit_log_likelihoods(self, point: Array, data: DurationData) -> Array:
         coefficients, levels = self._split(point, data)
         index, variance = data.linear_index(coefficients), jnp.exp(point[-1])
@@ -260,12 +232,10 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
             return _integrate_normal_frailty(levels[:, None] + index, variance, data)
         if self.discrete:
             return _probit_subjects(levels[:, None] + index, 0 * data.weight, data)
-        ended = jnp.ones_like(levels) @ data.events
-        total = _by_subject(levels @ data.events + ended * index, data)
-        hazard = _by_subject(jnp.exp(levels) @ data.exposure * jnp.exp(index), data)
+        total, count, hazard = _proportional_terms(levels, index, data)
         if not self.frailty:
             return total - hazard
-        count, shape = _by_subject(ended, data), 1 / variance
+        shape = 1 / variance
         if data.subjects is not None:
             total += lax.lgamma(shape + count) - lax.lgamma(shape) + count * point[-1]
         return total - (shape + count) * log1p(variance * hazard)
@@ -293,6 +263,9 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         frailty = draw_point(keys[2], prior.frailty)[: int(self.frailty)]
         return jnp.concatenate([coefficients, levels, frailty])
 
+    def subject_frailties(self, key: Array, point: Array, data: DurationData) -> Array:
+        return draw_frailties(key, jnp.exp(point[-1]), len(data.weight), self.discrete)
+
     def simulate(
         self, key: Array, point: Array, data: DurationData
     ) -> tuple[tuple[()], DurationData]:
@@ -301,9 +274,7 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         index = levels[:, None] + data.linear_index(coefficients)
         first, second = jax.random.split(key)
         if self.frailty:
-            index += _by_row(
-                draw_frailties(first, jnp.exp(point[-1]), len(data.weight), self.discrete), data
-            )
+            index += _by_row(self.subject_frailties(first, point, data), data)
         exit, event = draw_exits(
             second, index, data.edges, data.entry, data.response, self.discrete
         )

@@ -17,7 +17,9 @@ from jaxsel.data.table import TableSource
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import DataError, FormulaError, OptionError, listing
 from jaxsel.families import duration
+from jaxsel.families.dirichlet_frailty import DirichletFrailty
 from jaxsel.models import duration_prior
+from jaxsel.models import frailty as frailties
 from jaxsel.models.base import NO_DATA, Table
 from jaxsel.models.family.model import (
     FamilyModel,
@@ -27,8 +29,11 @@ from jaxsel.models.family.model import (
 )
 from jaxsel.models.predictors.duration import duration_predictors
 from jaxsel.numerics.arrays import Values, replaced
-from jaxsel.problem import Problem
+from jaxsel.problem import Problem, Sampler
 from jaxsel.results.base import Result
+from jaxsel.results.cautions import Caution
+from jaxsel.results.evidence import Evidence
+from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
 
 MOST_PIECES = 200
@@ -59,9 +64,10 @@ class Duration(FamilyModel):
             a spell a row per interval.
         subject: the column that names the rows that share one frailty.
         frailty: multiply the hazard by a gamma variable of mean one or, in discrete time, add a
-            normal one to the index.
+            normal one to the index. `DirichletProcess()` adds one of mean zero and unknown shape.
         discrete: whether durations count periods 1, 2, ....
-        prior: a `Prior` with `Normal` coefficients, a `baseline` and a `frailty`.
+        prior: a `Prior` with `Normal` coefficients, a `baseline`, a `frailty` and, for a
+            Dirichlet process, its `concentration`.
         weights, weight_type: as for `Heckman`. All the rows of a subject have one weight.
     """
 
@@ -77,7 +83,7 @@ class Duration(FamilyModel):
         breaks: int | Sequence[float] | None = None,
         entry: str | None = None,
         subject: str | None = None,
-        frailty: bool = False,
+        frailty: frailties.StatedFrailty = False,
         discrete: bool = False,
         prior: priors.Prior | None = None,
         weights: ByRow | None = None,
@@ -107,13 +113,14 @@ class Duration(FamilyModel):
         return [*super().expressions(), *self._columns.values()]
 
     def _family(self) -> duration.Duration:
-        options = {name: self.arguments[name] for name in ("discrete", "frailty")}
-        for name, value in options.items():
-            if not isinstance(value, bool):
-                raise OptionError(f"{name}= is True or False, not {value!r}.")
-        if options["frailty"] and "entry" in self._columns and "subject" not in self._columns:
+        family = frailties.duration_family(self.arguments["discrete"], self.arguments["frailty"])
+        if family.frailty and "entry" in self._columns and "subject" not in self._columns:
             raise OptionError("With entry= and a frailty, name the rows of one spell by subject=.")
-        return duration.Duration(**options)
+        return family
+
+    @property
+    def _dirichlet(self) -> bool:
+        return isinstance(self._family(), DirichletFrailty)
 
     def ratio_kinds(self) -> dict[str, str]:
         """In discrete time the link is a probit, whose coefficients are no log ratios."""
@@ -179,6 +186,8 @@ class Duration(FamilyModel):
         kinds |= coefficient_kinds("baseline", range(1, pieces + 1))
         if family.frailty:
             kinds["frailty_variance"] = "sigma"
+        if self._dirichlet:
+            kinds["concentration"] = "hyperparameter"
         return Setup(family, data, kinds, to_user=to_user, unit_of_row=subjects)
 
     def prior_words(self) -> dict[str, str]:
@@ -186,6 +195,37 @@ class Duration(FamilyModel):
 
     def engine_prior(self, setup: Setup) -> tuple:
         return duration_prior.arrays(self.prior, setup)
+
+    def require_likelihood(self, problem: Problem) -> None:
+        if self._dirichlet:
+            raise OptionError("A Dirichlet process is a prior, so it has no fit(). Use sample().")
+
+    def log_marginal_likelihood(self, result: Posterior, method: str | None, seed: int) -> Evidence:
+        if self._dirichlet:
+            raise OptionError("This frailty has no marginal likelihood here. Compare it by LOO.")
+        return super().log_marginal_likelihood(result, method, seed)
+
+    def stored_width(self, setup: Setup) -> int:
+        return sum(block.size for block in setup.family.blocks(setup.data))
+
+    def extras(self, record: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return frailties.extra_draws(self._family(), record["values"])
+
+    @property
+    def vector_extras(self) -> list[str]:
+        return [frailties.VALUES, frailties.SHARES] if self._dirichlet else []
+
+    def engine_draws(self, result: Result) -> Array:
+        values = super().engine_draws(result)
+        if self._dirichlet and isinstance(result, Posterior):
+            return np.concatenate([values, result.extras[frailties.NORMALS]], -1)  # type: ignore[return-value]
+        return values
+
+    def sampling_cautions(
+        self, sampler: Sampler, record: Mapping[str, np.ndarray]
+    ) -> list[Caution]:
+        own = frailties.truncation_cautions(self.extras(record))
+        return [*super().sampling_cautions(sampler, record), *own]
 
     def separation(self) -> list[str]:
         family, data, to_user = self.setup.family, self.setup.data, self.setup.to_user
@@ -230,9 +270,7 @@ class Duration(FamilyModel):
         if self.rows.weight_type == "frequency":
             events, subjects = data.events.sum(axis=0) @ self.row_weights(), data.weight.sum()
         facts["Events"] = f"{events:,.0f}, among {subjects:,.0f} subjects"
-        facts["Hazard"] = "probit, in discrete time" if family.discrete else "proportional"
-        if family.frailty:
-            facts["Hazard"] += f", with {'normal' if family.discrete else 'gamma'} frailty"
+        facts["Hazard"] = frailties.describe(family)
         pieces = [f"({low:g}, {high:g}]" for low, high in pairwise(data.edges)]
         return facts | {"Baseline pieces": listing(pieces, 6).replace("'", "")}
 
@@ -271,12 +309,8 @@ class Duration(FamilyModel):
         return grid
 
     def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:
-        edges, discrete = self.setup.data.edges, self.arguments["discrete"]
+        (family, data, *_), rows = self.setup, self.rows
+        own = self.vector_extras or (["frailty_variance"] if family.frailty else [])
         return duration_predictors(
-            self.rows.encodings,
-            self.rows.frame,
-            self.response,
-            edges,
-            discrete,
-            self.arguments["frailty"],
+            rows.encodings, rows.frame, self.response, data.edges, family.discrete, own
         )

@@ -5,7 +5,8 @@ import numpy as np
 
 from jaxsel import priors
 from jaxsel.exceptions import OptionError
-from jaxsel.families import duration
+from jaxsel.families import dirichlet_frailty, duration
+from jaxsel.families.duration_priors import DurationPrior, LogGamma, WalkBaseline
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD, NormalPrior, RegressionPrior
 from jaxsel.models.family.model import Setup, default_prior
 from jaxsel.models.family.regression import stated_normal, stated_variance
@@ -20,10 +21,19 @@ def words(family: duration.Duration) -> dict[str, str]:
     }
     if family.frailty:
         found["frailty"] = f"inverse gamma({duration.FRAILTY_SHAPE:g}, {duration.FRAILTY_RATE:g})"
+    if isinstance(family, dirichlet_frailty.DirichletFrailty):
+        law = dirichlet_frailty.CONCENTRATION_SHAPE, dirichlet_frailty.CONCENTRATION_RATE
+        found["concentration"] = "gamma({:g}, {:g})".format(*law)
     return found
 
 
-def _walk(part: priors.RandomWalk, default: NormalPrior) -> duration.WalkBaseline:
+def _gamma(part: priors.Gamma, block: str, count: int) -> LogGamma:
+    if part.minimum:
+        raise OptionError(f"The {block}'s Gamma takes no minimum.")
+    return LogGamma(part.shape * jnp.ones(count), part.rate * jnp.ones(count))
+
+
+def _walk(part: priors.RandomWalk, default: NormalPrior) -> WalkBaseline:
     """The first level keeps its default. The first difference of each lower order is N(0, 1)."""
     order, ones = part.order, jnp.ones_like(default.mean)
     if len(ones) < order:
@@ -35,36 +45,34 @@ def _walk(part: priors.RandomWalk, default: NormalPrior) -> duration.WalkBaselin
     precisions = ones[:order].at[0].set(default.precision[0, 0])
     first = NormalPrior(default.mean[:order], differences.T * precisions @ differences)
     steps = 0 * ones[order:], jnp.diag(ones[order:]), jnp.inf * ones[0]
-    return duration.WalkBaseline(
-        first, RegressionPrior(part.shape * ones[0], part.rate * ones[0], *steps)
-    )
+    return WalkBaseline(first, RegressionPrior(part.shape * ones[0], part.rate * ones[0], *steps))
 
 
-def arrays(prior: priors.Prior, setup: Setup) -> duration.DurationPrior:
+def arrays(prior: priors.Prior, setup: Setup) -> DurationPrior:
     part, (family, data, kinds, *_) = prior.baseline, setup
     accepted: dict[str, tuple[type[priors.Part], ...]] = {
         "coefficients": (priors.Normal,),
         "baseline": (priors.Normal, priors.RandomWalk),
         "frailty": (priors.InverseGamma,),
+        "concentration": (priors.Gamma,),
     }
     if not family.discrete:
         accepted["baseline"] += (priors.Gamma,)
     prior.check_kinds(**{block: accepted[block] for block in words(family)})
-    coefficients, baseline, shift, frailty = default_prior(family, data)
-    count, ones = len(data.design), jnp.ones_like(baseline.mean)
+    coefficients, baseline, shift, frailty, concentration = default_prior(family, data)
+    count, pieces = len(data.design), len(baseline.mean)
     if isinstance(part, priors.RandomWalk):
         baseline = _walk(part, baseline)
     elif isinstance(part, priors.Gamma):
-        if part.minimum:
-            raise OptionError("The baseline's Gamma takes no minimum.")
-        baseline = duration.GammaBaseline(part.shape * ones, part.rate * ones)
+        baseline = _gamma(part, "baseline", pieces)
     else:
-        baseline = stated_normal(part, baseline, list(kinds)[count:], np.eye(len(ones)))
+        baseline = stated_normal(part, baseline, list(kinds)[count:], np.eye(pieces))
     if isinstance(part, priors.Normal | priors.Gamma):
         shift = setup.to_user[count, :count]
     coefficients = stated_normal(
         prior.coefficients, coefficients, kinds, setup.to_user[:count, :count]
     )
-    return duration.DurationPrior(
-        coefficients, baseline, shift, stated_variance(prior.frailty, frailty)
-    )
+    if prior.concentration is not None:
+        concentration = _gamma(prior.concentration, "concentration", 1)
+    frailty = stated_variance(prior.frailty, frailty)
+    return DurationPrior(coefficients, baseline, shift, frailty, concentration)

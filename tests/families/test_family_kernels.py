@@ -28,9 +28,9 @@ DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 6)), columns=[*"yx
 NORMAL, VARIANCE = Normal(0.3, 0.6), InverseGamma(4, 3)
 
 
-def duration(baseline, **options):
+def duration(baseline, frailty=True, **options):
     prior = js.Prior(coefficients=NORMAL, baseline=baseline, frailty=InverseGamma(4, 2))
-    return js.Duration("t ~ x", DATA, breaks=[1, 2], frailty=True, prior=prior, **options)
+    return js.Duration("t ~ x", DATA, breaks=[1, 2], frailty=frailty, prior=prior, **options)
 
 
 MODELS = {
@@ -69,6 +69,7 @@ MODELS = {
     "gamma_frailty": lambda: duration(Gamma(3, 6), subject="g"),
     "smooth_baseline": lambda: duration(RandomWalk(3, 0.5, order=2)),
     "probit_frailty": lambda: duration(Normal(-0.5, 0.5), subject="g", discrete=True),
+    "dirichlet_frailty": lambda: duration(Normal(-0.5, 0.5), js.DirichletProcess(3), subject="g"),
 }
 
 

@@ -13,6 +13,7 @@ from jaxsel.data.expressions import Expression, column, unquoted
 from jaxsel.data.formulas import Formula, parse_formula
 from jaxsel.data.source import Source
 from jaxsel.data.structure import Label
+from jaxsel.estimators.evidence import engine_values
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
 from jaxsel.families.base import Family
 from jaxsel.mcmc import marginal
@@ -20,6 +21,7 @@ from jaxsel.mcmc.driver import Kernel
 from jaxsel.models.base import Model
 from jaxsel.numerics.arrays import Values, namespace
 from jaxsel.problem import Problem, Report, Sampler
+from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
 
@@ -180,6 +182,10 @@ class StatedFamily(Model):
 
     def density_rows(self) -> dict[str, np.ndarray]:
         return {self.response.text: np.ones(len(self.rows), bool)}
+
+    def engine_draws(self, result: Result) -> Array:
+        """The family's natural parameters, of shape (chain, draw, parameter)."""
+        return engine_values(result, self.posed.report)
 
     def template(self) -> tuple:
         """The data at whose regressors new responses are simulated."""

@@ -12,7 +12,6 @@ from jaxsel.estimators.evidence import (
     check_data_sets,
     check_enough_draws,
     check_pointwise_size,
-    engine_values,
 )
 from jaxsel.exceptions import OptionError, check_choice, check_count
 from jaxsel.families.base import Family
@@ -54,7 +53,7 @@ def log_marginal_likelihood(
         methods += FROM_DRAWS
     if not methods:
         raise OptionError("This model has no marginal likelihood here. Compare it by LOO.")
-    method, values = method or methods[0], engine_values(result, model.posed.report)
+    method, values = method or methods[0], model.engine_draws(result)
     check_choice("method", method, methods, " for this model")
     if method == "exact":
         return Evidence(float(logsumexp(log_evidences(model))), 0.0, method)
@@ -74,7 +73,7 @@ def _pointwise(values: Array, family: Family, data: tuple) -> Array:
 
 def pointwise_log_likelihood(model: StatedFamily, result: Posterior) -> np.ndarray:
     """By independent unit: a row, or a group of rows with its effects integrated out."""
-    values, repeats = engine_values(result, model.posed.report), model.posed.weight.astype(int)
+    values, repeats = model.engine_draws(result), model.posed.weight.astype(int)
     check_pointwise_size(values, int(repeats.sum()))
     with jax.enable_x64(True):
         terms = np.asarray(_pointwise(values.reshape(-1, values.shape[-1]), *model.setup[:2]))
@@ -85,7 +84,7 @@ def predictive(model: StatedFamily, result: Result | None, count: int, seed: int
     """Data sets from a result, or from the prior if that is None. Groups get new effects."""
     count, seed = check_data_sets(count), check_count("seed", seed, 0)
     family, template = model.setup.family, model.template()
-    values = None if result is None else np.concatenate(engine_values(result, model.posed.report))
+    values = None if result is None else np.concatenate(model.engine_draws(result))
     prior = model.prior_arrays() if result is None else None
 
     def table(data: tuple) -> pd.DataFrame:

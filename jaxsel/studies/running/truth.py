@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import digamma, polygamma
 
 from jaxsel.data import terms
 from jaxsel.data.structure import Structure
@@ -70,11 +71,17 @@ def _family_truth(
     truth |= _by_label("outcome", _coefficients(simulator, name, cell))
     level = truth.get("outcome[Intercept]", 0.0)
     if options.table.kind == "duration":
+        variance = options.value("frailty")
+        additive = model.arguments.get("frailty") not in (True, False)
+        if additive and variance and not options.table.discrete:
+            # A Dirichlet process is the law of the gamma frailty's logarithm, less its mean.
+            level += digamma(1 / variance) + math.log(variance)
+            variance = float(polygamma(1, 1 / variance))
         if list(model.arguments.get("breaks") or ()) == options.table.breaks:
             truth |= {
                 f"baseline[{k}]": level + x for k, x in enumerate(options.value("baseline"), 1)
             }
-        return truth | {"frailty_variance": options.value("frailty")}
+        return truth | {"frailty_variance": variance}
     student = model.arguments.get("errors") == "t"
     scale = errors.scales[j] if errors.law in ("normal", "t") else math.nan
     sigma = scale if student else math.sqrt(covariance[j, j])

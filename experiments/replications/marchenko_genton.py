@@ -1,4 +1,4 @@
-"""Tables 1 to 8 of Marchenko and Genton (2012), beside ours.
+"""Marchenko and Genton (2012): Figures 1 and 2, and Tables 1 to 8 beside ours.
 
 marchenko_genton.csv holds the published figures. The rows gamma_1 and gamma_2 of Table 1 are read
 as swapped, as Tables 3 and 4 show them to be, and one cell of Table 5 was not legible.
@@ -6,11 +6,14 @@ as swapped, as Tables 3 and 4 show them to be, and one cell of Table 5 was not l
 
 from pathlib import Path
 
+import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from figures import Figure, judged, markdown
 
 import jaxsel as js
+from jaxsel.latent.laws.student import Student
 
 PUBLISHED = pd.read_csv(Path(__file__).with_suffix(".csv"))
 
@@ -23,6 +26,38 @@ EXPLANATION = """\
   throughout, as if 2.5% of the paper's fits had failed and were counted as not rejecting. That may
   also be behind Table 7 at rho = 0.7.
 """
+
+
+FIGURES = """\
+![The inverse Mills ratio under t errors](marchenko_genton_1.png)
+![Its derivative](marchenko_genton_2.png)
+
+Figures 1 and 2 show the selection term of the conditional mean (13), and its slope, which enters
+marginal effects. At a negative index v the normal model's term is too small and its slope too
+flat, as the paper says, and both gaps close as nu grows. The slope is by automatic
+differentiation. It equals -lambda (v + lambda) (nu - 1) / (nu + v^2), and not the formula printed
+after (13), which holds for the ratio of the t density to its distribution function.
+"""
+
+
+def mills_figures(out: Path) -> None:
+    """From the function that `predict(kind="conditional")` and `margins` use."""
+    index, degrees = np.linspace(-4, 4, 161), (3, 5, 10, 30, np.inf)
+    ratio = jax.value_and_grad(lambda v, tail: Student().mills_ratio(v, [tail]))
+    with jax.enable_x64(True):
+        curves = jax.jit(jax.vmap(jax.vmap(ratio, (0, None)), (None, 0)))
+        found = jax.device_get(curves(index, 1 / np.array(degrees)))
+    colours = [*plt.get_cmap("viridis")(np.linspace(0.8, 0.2, len(degrees) - 1)), "black"]
+    for number, name in enumerate([r"$\lambda_\nu(v)$", r"$\lambda'_\nu(v)$"]):
+        figure, ax = plt.subplots(figsize=(4.6, 3.4), layout="constrained")
+        for nu, curve, colour in zip(degrees, found[number], colours, strict=True):
+            ax.plot(
+                index, curve, color=colour, label="normal" if np.isinf(nu) else rf"$\nu$ = {nu}"
+            )
+        ax.set(xlabel="selection index $v$", ylabel=name, title=f"Figure {number + 1}")
+        ax.legend(frameon=False)
+        figure.savefig(out / f"marchenko_genton_{number + 1}.png", dpi=80)
+        plt.close(figure)
 
 
 def _ours(summary: pd.DataFrame, figure: pd.Series) -> pd.Series:
@@ -66,8 +101,10 @@ def section(out: Path, replications: int | None) -> str:
     counts = every.groupby("source").verdict.agg(figures="size", agree=lambda v: sum(v == "agrees"))
     counts["largest share of failed fits"] = failures
     differing = every[every.verdict == "differs"].drop(columns="verdict")
+    mills_figures(out)
     return f"""## Marchenko and Genton (2012)
 
+{FIGURES}
 {markdown(counts.reset_index())}
 {EXPLANATION}
 <details><summary>The figures that differ</summary>

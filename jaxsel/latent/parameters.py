@@ -127,7 +127,8 @@ def system_blocks(
             for slot in layout.correlation_slots.values()
         ]
         limits = [-end for end in reach], reach
-        blocks.append(Block("rho", "rho", len(reach), _correlations(layout), limits, test="lr"))
+        rho = Block("rho", "rho", len(reach), _correlations(layout), limits, test="lr")
+        blocks.append(layout.law.dependence_block(len(reach)) or rho)
     for j, equation in enumerate(layout.equations):
         if equation.rule.free_cutpoints:
             blocks.append(
@@ -149,7 +150,7 @@ def error_parameters(layout: Layout, rest: Sequence[Array] | Array) -> ErrorPara
     ]
     own = tuple(entry[slot] for slot in range(layout.cutpoint_slices[-1].stop, layout.size))
     correlation = _correlations(layout).matrix(partials)
-    return ErrorParameters(log_scales, scales, correlation, cutpoints, own)
+    return ErrorParameters(log_scales, scales, correlation, cutpoints, own, partials)
 
 
 def natural(layout: Layout, position: Array) -> Array:

@@ -48,13 +48,17 @@ class Equation:
 
 
 class ErrorParameters(NamedTuple):
-    """Everything in a position but the coefficients: by equation, and then the law's own."""
+    """Everything in a position but the coefficients: by equation, and then the law's own.
+
+    `dependence` holds the entries behind the correlations, for a law that reads them otherwise.
+    """
 
     log_scales: list[Scalar]
     scales: list[Scalar]
     correlation: Matrix
     cutpoints: list[list[Array]]
     own: tuple[Array, ...]
+    dependence: Sequence[Array] = ()
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,9 @@ class JointLaw(ABC):
     most_intervals: ClassVar[int] = 1
     #: An error's scale as a share of its standard deviation, at the blocks' starting values.
     start_scale: ClassVar[float] = 1.0
+    #: The label and the kind of a parameter that ties two errors together.
+    dependence_name: ClassVar[str] = "rho"
+    dependence_kind: ClassVar[str] = "rho"
     #: Every subclass by name, for configs and saved results.
     registry: ClassVar[dict[str, type["JointLaw"]]] = {}
 
@@ -78,6 +85,10 @@ class JointLaw(ABC):
 
     def to_dict(self) -> dict[str, object]:
         return {"kind": type(self).__name__, **asdict(self)}
+
+    def dependence_block(self, count: int) -> Block | None:
+        """The block of so many of those parameters, unless they are correlations."""
+        return None
 
     def entries(self, values: Sequence[Array]) -> list[Array]:
         """The entries at which its parameters have these natural values."""

@@ -1,4 +1,4 @@
-"""Gauss-Hermite quadrature, centred and scaled for each of many integrals."""
+"""Gauss-Hermite quadrature, centred and scaled for each of many integrals, and Gauss-Legendre."""
 
 from collections.abc import Callable
 
@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from numpy.polynomial.hermite_e import hermegauss
+from numpy.polynomial.legendre import leggauss
 
 from jaxsel.numerics.elementary import log
 from jaxsel.numerics.normal import LOG_SQRT_2PI
@@ -30,6 +31,12 @@ def log_integral(
     terms = jax.vmap(term)(nodes.astype(centre.dtype), offsets)
     top = jax.lax.stop_gradient(jnp.max(terms, axis=0))
     return top + log(spread * jnp.tensordot(jnp.ones_like(offsets), jnp.exp(terms - top), 1))
+
+
+def unit_legendre(points: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on the unit interval."""
+    nodes, weights = leggauss(points)
+    return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
 
 
 def log_normal_density(x: Array, spread: Array | float = 1.0) -> Array:

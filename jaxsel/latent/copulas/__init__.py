@@ -1,0 +1,1 @@
+"""Copulas of two variables, and the margins that they join."""

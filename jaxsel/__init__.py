@@ -35,7 +35,9 @@ if TYPE_CHECKING:
     from jaxsel.models.roy import Roy
     from jaxsel.models.selection import Heckman, Treatment, TwoPart
     from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
+    from jaxsel.models.system.copula import Copula
     from jaxsel.models.system.errors import DirichletProcess, Mixture
+    from jaxsel.models.vuong import vuong
     from jaxsel.priors import Prior
     from jaxsel.results.comparison import compare
     from jaxsel.results.fit import Fit
@@ -70,8 +72,10 @@ _EXPORTS = {
     "models.multinomial": ("MultinomialProbit",),
     "models.duration": ("Duration",),
     "priors": ("Prior",),
+    "models.system.copula": ("Copula",),
     "models.system.errors": ("DirichletProcess", "Mixture"),
     "results.comparison": ("compare",),
+    "models.vuong": ("vuong",),
     "results.nested": ("lr_test",),
     "results.fit": ("Fit",),
     "results.posterior": ("Posterior",),

@@ -14,6 +14,8 @@ from jax.tree_util import register_dataclass
 from jaxsel.data.source import Regressors, Source
 from jaxsel.data.structure import Label
 from jaxsel.families.base import Family
+from jaxsel.latent.copulas.kendall import tau_and_slope, tau_kind
+from jaxsel.latent.laws.copula import CopulaLaw
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import SameKind, namespace
@@ -33,12 +35,14 @@ class Report:
         to_user: the matrix that takes the first so many entries to the user's units, if any does.
         order: the engine's entries as reported, if that is another order.
         with_lambda: whether to append lambda, the product of sigma and rho.
+        copula: if there is one, Kendall's tau is appended for each theta.
     """
 
     labels: tuple[Label, ...] = field(metadata=_STATIC)
     to_user: Array | None = None
     order: tuple[int, ...] | None = field(default=None, metadata=_STATIC)
     with_lambda: bool = field(default=False, metadata=_STATIC)
+    copula: CopulaLaw | None = field(default=None, metadata=_STATIC)
 
     @property
     def _order(self) -> np.ndarray:
@@ -48,7 +52,15 @@ class Report:
     def kinds(self) -> dict[str, str]:
         """Label -> kind, in reported order."""
         kinds = dict(self.labels[place] for place in self._order)
+        if self.copula is not None:
+            endings = [label.removeprefix("theta") for label in np.array(list(kinds))[self._thetas]]
+            kinds |= {f"tau{ending}": tau_kind(self.copula) for ending in endings}
         return kinds | ({"lambda": "derived"} if self.with_lambda else {})
+
+    @property
+    def _thetas(self) -> np.ndarray:
+        stems = [self.labels[place].name.partition("[")[0] for place in self._order]
+        return np.flatnonzero(np.array(stems) == "theta")
 
     @property
     def _factors(self) -> np.ndarray:
@@ -65,6 +77,9 @@ class Report:
     def values(self, natural: Array) -> Array:
         """The reported vector, along the last axis."""
         values = self._in_user_units(natural)
+        if self.copula is not None:
+            taus = tau_and_slope(self.copula, values[..., self._thetas])[0]
+            return namespace(values).concatenate([values, taus], axis=-1)
         if not self.with_lambda:
             return values
         product = values[..., self._factors].prod(axis=-1, keepdims=True)
@@ -74,6 +89,9 @@ class Report:
         """Of `values`."""
         xp = namespace(natural, self.to_user)
         jacobian = self._in_user_units(xp.eye(len(natural), dtype=natural.dtype)).T
+        if self.copula is not None:
+            slopes = tau_and_slope(self.copula, self._in_user_units(natural)[self._thetas])[1]
+            return xp.vstack([jacobian, slopes[:, None] * jacobian[self._thetas]])
         if not self.with_lambda:
             return jacobian
         slopes = self._in_user_units(natural)[self._factors[::-1]]

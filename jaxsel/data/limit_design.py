@@ -9,6 +9,7 @@ import numpy as np
 from jaxsel.data.design import Design, EquationDesign, padded_length
 from jaxsel.data.identification import no_estimate, separation_cause
 from jaxsel.data.perfect import Limit, find_limit
+from jaxsel.latent.laws.copula import CopulaLaw
 from jaxsel.latent.laws.elliptical import Elliptical
 from jaxsel.latent.responses import Interval
 from jaxsel.latent.system import Layout, SystemData
@@ -100,7 +101,7 @@ def find_limits(design: Design, held: Collection[str]) -> dict[str, Limit]:
         # Other laws are not written for a row that lacks just any of its responses.
         optional = any(e.optional for e in limit_design(design, limits).layout.equations)
         if not _keeps_categories(own, limit) or (
-            optional and not isinstance(design.law, Elliptical)
+            optional and not isinstance(design.law, Elliptical | CopulaLaw)
         ):
             raise no_estimate(separation_cause(name, columns))
     return limits

@@ -312,10 +312,10 @@ class Structure:
     def cutpoint_label(self, name: str, number: int) -> str:
         return self._qualified("cutpoint", name, str(number))
 
-    def rho_label(self, name: str, other: str) -> str:
+    def rho_label(self, name: str, other: str, stem: str = "rho") -> str:
         pair = [n for n in self.equations if n in (name, other)]
         return self._qualified(
-            "rho", *(n for n in pair if not self.short_labels or n != "selection")
+            stem, *(n for n in pair if not self.short_labels or n != "selection")
         )
 
     def labels(self, layout: Layout, columns: Mapping[str, Sequence[str]]) -> list[Label]:
@@ -323,8 +323,9 @@ class Structure:
         names = self.order
         labels = [Label(f"{name}[{c}]", "coefficient") for name in names for c in columns[name]]
         labels += [Label(self.sigma_label(names[j]), "sigma") for j in layout.scale_slots]
-        pairs = layout.correlation_slots
-        labels += [Label(self.rho_label(names[j], names[k]), "rho") for j, k in pairs]
+        stem, kind = layout.law.dependence_name, layout.law.dependence_kind
+        for j, k in layout.correlation_slots:
+            labels.append(Label(self.rho_label(names[j], names[k], stem), kind))
         for name, equation in zip(names, layout.equations, strict=True):
             numbers = range(2, 2 + equation.rule.free_cutpoints)
             labels += [Label(self.cutpoint_label(name, n), "cutpoint") for n in numbers]

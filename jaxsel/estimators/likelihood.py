@@ -23,7 +23,7 @@ from jaxsel.estimators.restrictions import (
 from jaxsel.estimators.starts import Start, stated_position, stated_values
 from jaxsel.estimators.tests import (
     Row,
-    correlation_wald,
+    dependence_wald,
     describe_tests,
     likelihood_ratio_row,
     table_of_tests,
@@ -49,6 +49,7 @@ from jaxsel.numerics.arrays import item, map_stack, namespace, on_host, stacked
 from jaxsel.problem import Problem
 from jaxsel.results.cautions import Caution
 from jaxsel.results.fit import Fit
+from jaxsel.results.intervals import ONE_SIDED
 
 
 class _Details(NamedTuple):
@@ -234,17 +235,18 @@ class MaximumLikelihood(RobustEstimator):
     def _tests(
         self, found: Estimates, problem: Problem, names: list[str], rhos: list[str]
     ) -> dict[str, Row]:
-        """`rhos` are the correlations that are zero under the null of no selection."""
+        """`rhos` are the correlations, or the like, that the null of no selection holds."""
         assert found.values is not None and found.covariance is not None
         rows: dict[str, Row] = {}
-        null = " = ".join([*rhos, "0"])
+        kinds = [problem.report.kinds[label] for label in rhos]
+        null = " = ".join([*rhos, "1" if "theta>=1" in kinds else "0"])
         if rhos:
             places = [list(problem.report.kinds).index(label) for label in rhos]
             block = np.asarray(found.covariance)[np.ix_(places, places)]
-            rows |= correlation_wald(null, np.asarray(found.values)[places], block)
+            rows |= dependence_wald(null, kinds[0], np.asarray(found.values)[places], block)
         for name, ratio in zip(names, np.asarray(found.ratios), strict=True):
             if np.isfinite(ratio):
-                rows[name] = likelihood_ratio_row(name, ratio, null, len(rhos))
+                rows[name] = likelihood_ratio_row(name, ratio, null, kinds)
         first = _Details(*found.details).two_step
         if first is not None and first.status <= Status.BOUNDARY:
             rows |= lambda_test(first, first.covariance, problem)
@@ -265,8 +267,7 @@ class MaximumLikelihood(RobustEstimator):
             messages = model.boundary_messages(dict(zip(kinds, values, strict=True)), stopped)
             cautions = [Caution("boundary", BoundaryWarning, message) for message in messages]
 
-        free = [label for label in kinds if label not in restrictions.known]
-        rhos = [label for label in free if kinds[label] == "rho" and "lr" in restrictions.tests]
+        rhos = restrictions.tested("lr", problem)
         reached = found.status <= Status.SINGULAR
         table = table_of_tests(self._tests(found, problem, names, rhos) if reached else {})
         modes = self._climber(problem, restrictions).mode_table(ends, box, problem)
@@ -274,8 +275,9 @@ class MaximumLikelihood(RobustEstimator):
         cautions += [*_failure_cautions(maximum), *mode_cautions]
         cautions += [*self.spread_cautions(spread, problem), *model.design_cautions()]
         fixed, constraints = stated_fixed(self.fixed), stated_constraints(self.constraints)
-        notes = [*restriction_notes(fixed, constraints), *describe_tests(table, model.effect)]
-        notes += mode_notes
+        one_sided = any(kinds[label] in ONE_SIDED for label in rhos)
+        notes = restriction_notes(fixed, constraints)
+        notes += [*describe_tests(table, model.effect, one_sided), *mode_notes]
         for block in restrictions.blocks:
             if block.fixed is not None:
                 notes.append(f"{block.name} is fixed, so it has no standard error.")

@@ -15,7 +15,7 @@ from jaxsel.latent.blocks import block_slices
 from jaxsel.mle.maximize import Maximum, assess
 from jaxsel.mle.optimize import Box, Objective, Optimum, lbfgs, newton, unclimbed
 from jaxsel.mle.planes import Plane
-from jaxsel.mle.search import search, search_grid
+from jaxsel.mle.search import grid_above, search
 from jaxsel.mle.status import Status
 from jaxsel.numerics.arrays import item, on_host, stacked
 from jaxsel.problem import Data, Problem
@@ -86,15 +86,17 @@ class Climber(Generic[Data]):
 
     def _search(self, data: Data, start: Array, box: Box, scan: Array | bool) -> Optimum:
         blocks = self.family.blocks(data) if self.searching else ()
-        slots = [
-            slot
+        # Of a correlation with regressors, it is the intercept that is scanned.
+        scanned = {
+            slot: np.min(block.limits[0])
             for block, part in zip(blocks, block_slices(blocks), strict=True)
             if block.test == "lr" and block.fixed is None
-            for slot in range(part.start, part.stop)
+            for slot in range(part.start, part.stop if block.regressors is None else part.start + 1)
             if slot not in self.held
-        ]
+        }
+        slots, grid = list(scanned), grid_above(list(scanned.values()))
         settings = tolerance(data), self.max_iterations, self.progress
-        objective, grid = _objective(self.family, data, self.plane), search_grid(len(slots))
+        objective = _objective(self.family, data, self.plane)
         return self.on_plane(search(objective, start, box, slots, grid, scan, *settings))
 
     def _subsample(self, size: int) -> Data | None:

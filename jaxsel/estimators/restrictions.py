@@ -154,6 +154,14 @@ class Restrictions:
         ]
         return list(dict.fromkeys(names))
 
+    def tested(self, test: str, problem: Problem) -> list[str]:
+        """The labels of the parameters that a test's null holds, and that are not known already."""
+        if test not in self.tests:
+            return []
+        parameters = _parameters(problem, self.blocks).items()
+        labels = [label for label, own in parameters if self.blocks[own.block].test == test]
+        return [label for label in labels if label not in self.known]
+
     def null_box(self, test: str) -> Box:
         """The held parameters keep their values, and the others of the test take the null's."""
         box = self.box

@@ -12,11 +12,13 @@ from jaxsel.exceptions import OptionError, suggestion
 from jaxsel.families.base import Family
 from jaxsel.numerics.arrays import on_host, replaced
 from jaxsel.problem import Problem, Report
+from jaxsel.results.intervals import ONE_SIDED
 
 #: "search", "twostep", values by label, or values in the order of `params`.
 Start: TypeAlias = str | Mapping[str, float] | Sequence[float] | np.ndarray | pd.Series
 
 _RANGES = {"sigma": (0, math.inf), "rho": (-1, 1), "nu": (0, math.inf)}
+_RANGES |= {kind: (math.nextafter(end, -1), math.inf) for kind, end in ONE_SIDED.items()}
 
 
 def stated_values(start: Start, report: Report) -> dict[str, float]:

@@ -1,10 +1,13 @@
 """Tests of selection and of normality, and what they say in words."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from jaxsel.results.fit import TEST_COLUMNS
+from jaxsel.results.intervals import ONE_SIDED, unbounded
 from jaxsel.results.text import p_value
 
 #: A test's null in words, its statistic, its degrees of freedom and its p-value.
@@ -22,29 +25,36 @@ def chi_squared_p(statistic: np.ndarray | float, df: int) -> np.ndarray:
     return chdtrc(df, np.maximum(statistic, 0))
 
 
-def boundary_p(statistic: np.ndarray | float) -> np.ndarray:
-    """For one parameter on the edge of its range, the null law is half 0 and half chi2(1)."""
-    return np.where(statistic < 1e-8, 1.0, chi_squared_p(statistic, 1) / 2)
+def boundary_p(statistic: np.ndarray | float, df: int = 1) -> np.ndarray:
+    """For one parameter on the edge of its range, the null law is half 0 and half chi2(1).
+
+    For several whose estimates are uncorrelated, it is a binomial mixture.
+    """
+    tails = sum(math.comb(df, k) * chi_squared_p(statistic, k) for k in range(1, df + 1))
+    return np.where(statistic < 1e-8, 1.0, tails / 2**df)
 
 
 def chi_squared_row(null: str, statistic: float, df: int, boundary: bool = False) -> Row:
-    p = boundary_p(statistic) if boundary else chi_squared_p(statistic, df)
+    p = boundary_p(statistic, df) if boundary else chi_squared_p(statistic, df)
     return null, max(float(statistic), 0.0), df, float(p)
 
 
-def correlation_wald(null: str, rho: np.ndarray, covariance: np.ndarray) -> dict[str, Row]:
-    """The Wald test that correlations are zero, on the atanh scale; none if it cannot be made."""
-    block = covariance / np.outer(1 - rho**2, 1 - rho**2)
-    if not (np.all(np.diagonal(block) > 0) and np.linalg.matrix_rank(block) == len(rho)):
+def dependence_wald(
+    null: str, kind: str, values: np.ndarray, covariance: np.ndarray
+) -> dict[str, Row]:
+    """The Wald test of independence, on the atanh scale for rho; none if it cannot be made."""
+    gaps, slopes = unbounded(kind, values - ONE_SIDED.get(kind, 0.0), np.ones_like(values))
+    block = covariance * np.outer(slopes, slopes)
+    if not (np.all(np.diagonal(block) > 0) and np.linalg.matrix_rank(block) == len(gaps)):
         return {}
-    statistic = np.arctanh(rho) @ np.linalg.solve(block, np.arctanh(rho))
-    return {"wald": chi_squared_row(null, statistic, len(rho))}
+    statistic = gaps @ np.linalg.solve(block, gaps)
+    return {"wald": chi_squared_row(null, statistic, len(gaps), kind in ONE_SIDED)}
 
 
-def likelihood_ratio_row(name: str, ratio: float, no_correlation: str, count: int) -> Row:
-    """`no_correlation` is the null of "lr" in words, which holds `count` correlations at zero."""
+def likelihood_ratio_row(name: str, ratio: float, independence: str, kinds: list[str]) -> Row:
+    """`independence` is the null of "lr" in words, which holds parameters of these `kinds`."""
     if name == "lr":
-        return chi_squared_row(no_correlation, ratio, count)
+        return chi_squared_row(independence, ratio, len(kinds), kinds[0] in ONE_SIDED)
     if name == "normality":
         return chi_squared_row("normal against t errors", ratio, 1, boundary=True)
     return chi_squared_row(name, ratio, 1)
@@ -54,11 +64,16 @@ def table_of_tests(rows: dict[str, Row]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), TEST_COLUMNS)
 
 
-def describe_tests(tests: pd.DataFrame, effect: str) -> list[str]:
-    """A line per test, then the verdicts. `effect` is what correlated errors mean here."""
+def describe_tests(tests: pd.DataFrame, effect: str, one_sided: bool = False) -> list[str]:
+    """A line per test, then the verdicts. `effect` is what correlated errors mean here.
+
+    `one_sided` is whether independence is an end of the range of the dependence.
+    """
     lines = []
     for name, test in tests.iterrows():
-        law = f"chibar2(0{test.df})" if name == "normality" else f"chi2({test.df})"
+        law = f"chi2({test.df})"
+        if one_sided or name == "normality":
+            law = f"chibar2({''.join(map(str, range(test.df + 1)))})"
         title = f"{_NAMES.get(name, 'LR test')} of {test.null}"
         lines.append(f"{title}: {law} = {test.statistic:.2f}, {p_value(test.p_value)}")
     name = next((name for name in ("lr", "wald", "twostep") if name in tests.index), None)

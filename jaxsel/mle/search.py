@@ -32,6 +32,12 @@ def search_grid(count: int, coarse: bool = False) -> np.ndarray:
     return grid[np.argsort(np.sum(grid**2, axis=1), kind="stable")]
 
 
+def grid_above(lower: Sequence[float], coarse: bool = False) -> np.ndarray:
+    """The points of `search_grid` within these lower limits, as of a one-sided copula."""
+    grid = search_grid(len(lower), coarse)
+    return grid[np.all(grid >= np.array(lower) - 1e-9, axis=1)]
+
+
 def _neighbours(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Each point's earlier neighbour, its next ones down and up each axis, and the spacing.
 

@@ -8,6 +8,12 @@ from jaxsel.exceptions import OptionError
 
 #: Parameter kind -> the name of its unbounded scale.
 SCALES = {"rho": "atanh", "sigma": "log", "nu": "log", "ratio": "log"}
+#: The kinds of a copula's theta that has independence at an end of its range, and that value.
+ONE_SIDED = {"theta>=0": 0.0, "theta>=1": 1.0}
+#: The kinds of parameter that tie two errors together.
+DEPENDENCE = ("rho", "theta", *ONE_SIDED)
+#: Those of Kendall's tau, with their ranges.
+_TAUS = {"tau": (-1.0, 1.0), "tau>=0": (0.0, 1.0), "tau<=0": (-1.0, 0.0)}
 
 
 def check_level(level: float) -> None:
@@ -30,6 +36,14 @@ def wald_interval(
     kind: str, value: ArrayLike, std_error: ArrayLike, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """An interval that stays within the parameter's range."""
+    if kind in _TAUS:
+        lower, upper = wald_interval("rho", value, std_error, level)
+        return np.clip(lower, *_TAUS[kind]), np.clip(upper, *_TAUS[kind])
+    if kind in ONE_SIDED:
+        # On the log of the distance from independence, an interval could never reach it.
+        shift = 1 - ONE_SIDED[kind]
+        lower, upper = wald_interval("ratio", np.add(value, shift), std_error, level)
+        return np.maximum(lower, 1) - shift, upper - shift
     centre, spread = unbounded(kind, value, std_error)
     back = {"atanh": np.tanh, "log": np.exp}.get(SCALES.get(kind, ""), np.asarray)
     reach = ndtri((1 + level) / 2) * spread
@@ -38,10 +52,14 @@ def wald_interval(
 
 
 def wald_z(kind: str, value: ArrayLike, std_error: ArrayLike) -> np.ndarray:
-    """The z statistic for zero, or a ratio of one; NaN for parameters that cannot be zero."""
-    centre, spread = unbounded(kind, value, std_error)
+    """The z statistic for zero, or a ratio of one; NaN for parameters that cannot be zero.
+
+    It is also NaN where zero is an end of the range, and so z is not normal there.
+    """
+    centre, spread = unbounded("rho" if kind == "tau" else kind, value, std_error)
+    untested = ("sigma", "nu", "cutpoint", "tau>=0", "tau<=0", *ONE_SIDED)
     with np.errstate(all="ignore"):
-        return centre / spread * (np.nan if kind in ("sigma", "nu", "cutpoint") else 1.0)
+        return centre / spread * (np.nan if kind in untested else 1.0)
 
 
 def two_sided_p(z: ArrayLike) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from jaxsel.exceptions import IdentificationWarning, OptionError, listing, warn
 from jaxsel.results.fit import Fit
+from jaxsel.results.intervals import ONE_SIDED
 from jaxsel.results.likelihoods import check_comparable
 
 #: A climb to the edge of a range, such as an infinite nu, ends at most this far below it.
@@ -29,9 +30,10 @@ def _check_usable(name: str, fit: Fit) -> None:
 
 def _on_edge(smaller: Fit, larger: Fit) -> list[str]:
     """The larger model's own parameters whose null value is an end of their range."""
-    scales = {label for label, kind in larger.kinds.items() if kind in ("nu", "sigma")}
-    inside = {label for label in smaller.kinds if smaller.fixed.get(label) != math.inf}
-    tested = scales - inside - set(larger.fixed)
+    ends = {"nu": math.inf, "sigma": 0.0} | ONE_SIDED
+    edges = {label: ends[kind] for label, kind in larger.kinds.items() if kind in ends}
+    inside = {x for x in edges if x in smaller.kinds and smaller.fixed.get(x) != edges[x]}
+    tested = set(edges) - inside - set(larger.fixed)
     return [label for label in larger.kinds if label in tested]
 
 
@@ -45,7 +47,8 @@ def lr_test(first: Fit, second: Fit) -> pd.Series:
     """The likelihood-ratio test of the smaller model, with its statistic, df and p_value.
 
     The fits may come in either order. The smaller must be a special case of the larger. If it lacks
-    nu or a variance, the null law is an equal mixture of chi-squared laws with df and df - 1.
+    nu, a variance or the theta of a one-sided copula, the null law is an equal mixture of
+    chi-squared laws with df and df - 1.
     """
     _check_usable("first", first)
     _check_usable("second", second)

@@ -19,12 +19,13 @@ from jaxsel.estimators.base import Estimator
 from jaxsel.estimators.likelihood import MaximumLikelihood
 from jaxsel.estimators.two_step import TwoStep
 from jaxsel.exceptions import OptionError
+from jaxsel.families.copula import CopulaSystem
 from jaxsel.families.system import SystemFamily
 from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous, Interval
 from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model
-from jaxsel.models.system import checks, parts
+from jaxsel.models.system import checks, copula, parts
 from jaxsel.models.system.errors import Errors, as_errors
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.problem import Problem, Report
@@ -33,6 +34,8 @@ from jaxsel.results.cautions import Caution
 
 
 def _boundary_cause(kind: str, value: float, layout: Layout) -> str:
+    if isinstance(layout.law, copula.Copula) and kind == layout.law.dependence_kind:
+        return copula.boundary_cause(layout.law, value)
     if kind == "rho" and layout.counts:
         return (
             f"is at {value:.2f}, the limit for a count's likelihood. "
@@ -84,6 +87,8 @@ class StatedSystem(Model):
         counted = any(response.kind == "count" for response in structure.equations.values())
         if counted and not self.error_model.normal:
             raise OptionError("A count needs errors='normal', for its mean to be known to exist.")
+        if self.error_model.copula is not None:
+            return copula.joined_structure(structure, self.error_model.copula, self.nu)
         reverse = isinstance(self.prior.covariance, priors.Obrizan)
         return replace(structure, reverse_links=True) if reverse else structure
 
@@ -103,10 +108,11 @@ class StatedSystem(Model):
         layout = system.data.layout
         labels = tuple(self.stated.labels(layout, system.columns))
         with_lambda = {"sigma", "rho"} <= {label.name for label in labels}
+        order, joined = tuple(self.stated.report_order(layout)), self.error_model.copula
         return Problem(
-            SystemFamily(self.error_model.fixed),
+            (SystemFamily if joined is None else CopulaSystem)(self.error_model.fixed),
             system.data,
-            Report(labels, system.to_user, tuple(self.stated.report_order(layout)), with_lambda),
+            Report(labels, system.to_user, order, with_lambda, joined),
             len(source),
             weight_type=source.weight_type,
             loglik_scale=source.weight_unit,

@@ -13,6 +13,7 @@ from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
+from jaxsel.models.system.copula import Copula
 from jaxsel.tagged import from_table
 
 _MOST_COMPONENTS = 200
@@ -75,6 +76,10 @@ class Errors:
         return self.law == Student()
 
     @property
+    def copula(self) -> Copula | None:
+        return self.law if isinstance(self.law, Copula) else None
+
+    @property
     def slots(self) -> int:
         """The components that a mixture has room for."""
         if isinstance(self.mixture, DirichletProcess):
@@ -110,8 +115,11 @@ class Errors:
             return f"mixture of {self.mixture.k} normals"
         if isinstance(self.mixture, DirichletProcess):
             return "Dirichlet-process mixture of normals"
+        held = "" if self.nu is None else f", nu fixed at {self.nu:g}"
+        if self.copula is not None:
+            return self.copula.describe() + held
         if self.student:
-            return "Student t" if self.nu is None else f"Student t, nu fixed at {self.nu:g}"
+            return "Student t" + held
         return "normal" if self.normal else str(self.law)
 
 
@@ -125,11 +133,15 @@ def as_errors(stated: StatedErrors, nu: float | None = None) -> Errors:
         errors = {"normal": Normal(), "t": Student()}.get(errors, errors)
     if not isinstance(errors, JointLaw | Mixture | DirichletProcess):
         raise OptionError(
-            f"errors={stated!r} is not supported. Use 'normal', 't', js.Mixture(k) or "
-            "js.DirichletProcess()."
+            f"errors={stated!r} is not supported. Use 'normal', 't', js.Copula(family), "
+            "js.Mixture(k) or js.DirichletProcess()."
         )
-    if nu is not None and errors != Student():
-        raise OptionError("nu= fixes the degrees of freedom of t errors, so it needs errors='t'.")
+    t_margin = isinstance(errors, Copula) and errors.margin == "t"
+    if nu is not None and errors != Student() and not t_margin:
+        raise OptionError(
+            "nu= fixes the degrees of freedom of t errors, so it needs errors='t', or a copula "
+            "with margin='t'."
+        )
     if nu is not None and not (isinstance(nu, Real) and 1 / TAIL_LIMIT <= float(nu) < 1e300):
         raise OptionError(f"nu must be a finite number of at least {1 / TAIL_LIMIT}, not {nu!r}.")
     return Errors(errors, nu) if isinstance(errors, JointLaw) else Errors(mixture=errors)

@@ -16,6 +16,7 @@ from scipy import special
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import IdentificationWarning, OptionError, check_choice, warn
+from jaxsel.latent.laws.copula import CopulaLaw
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
 from jaxsel.latent.responses import Censored, CensoredByRow, Continuous, Interval
@@ -27,6 +28,7 @@ from jaxsel.models.predictors.levels import (
     no_mean_in_levels,
 )
 from jaxsel.models.system import prediction
+from jaxsel.models.system.copula_links import OnSide
 from jaxsel.models.system.endogenous import MeanGiven
 from jaxsel.models.system.means import Involved, involved
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
@@ -181,10 +183,14 @@ def _check_levels_exist(design: Design, layout: Layout, name: str) -> None:
     ):
         raise OptionError(f"exp=True is for a response that is a logarithm, and {name!r} is not.")
     check_natural_logarithm(design.structure.equations[name].parsed.response)
-    if isinstance(layout.law, Student):
+    margin = layout.law.margin if isinstance(layout.law, CopulaLaw) else None
+    if isinstance(layout.law, Student) or margin == "t":
         raise no_mean_in_levels()
-    if layout.law != Normal():
-        raise OptionError("Predictions in levels need normal errors, or a mixture of normals.")
+    if layout.law != Normal() and margin != "normal":
+        raise OptionError(
+            "Predictions in levels need normal errors, a mixture of normals, or a copula with a "
+            "normal margin."
+        )
 
 
 def _kinds(design: Design, mixed: bool, name: str) -> list[str]:
@@ -206,6 +212,8 @@ def predictor(
     check_choice("kind", kind, _kinds(design, mixed, name), " with exp=True")
     plain = prediction.predictor(design, layout, False, result, kind, equation, None)
     rule, sigma = design.equations[name].rule, design.structure.sigma_label(name)
+    if isinstance(plain.link, OnSide):
+        return in_levels(plain, replace(plain.link, exp=True), plain.scalars)
     if isinstance(plain.link, MeanGiven):
         equations = plain.link.involved
         equations = replace(equations, rules=(*equations.rules[:-1], _Exponentiated()))

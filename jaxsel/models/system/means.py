@@ -11,11 +11,17 @@ from jax import Array
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import OptionError
+from jaxsel.latent.laws.copula import CopulaLaw, Joined
 from jaxsel.latent.laws.elliptical import Elliptical
 from jaxsel.latent.links import Link
 from jaxsel.latent.responses import Binary, Censored, Rule
 from jaxsel.latent.system import JointLaw, Own, Scalar
 from jaxsel.results.quantities import ZERO
+
+
+def within_reach(index: Array) -> Array:
+    """For an index that stands for infinity, one at which a probability is zero to rounding."""
+    return jnp.where(jnp.abs(index) > 1e10, 36 * jnp.sign(index), index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +58,15 @@ class Law:
         with self._needing("between"):
             return self.family.between(lower, upper, self.own)
 
+    def joined(self, theta: Scalar) -> Joined:
+        """A copula, at this value of its parameter."""
+        assert isinstance(self.family, CopulaLaw)
+        return self.family.at(theta, self.own)
+
     def mean_on_side(self, index: Array, rho: Scalar, side: int) -> Array:
         """E(e) given that index + u has the sign of `side`, where rho ties e to u."""
+        if isinstance(self.family, CopulaLaw):
+            return self.joined(rho).mean_on_side(within_reach(index), side)
         with self._needing("selected_mean"):
             if side > 0 or isinstance(self.family, Elliptical):
                 return self.family.selected_mean(side * index, side * rho, self.own)
@@ -106,7 +119,8 @@ def involved(design: Design, law: JointLaw, names: Sequence[str]) -> tuple[Invol
     for first, second in found.pairs:
         slot = tuple(sorted([places[first], places[second]], reverse=True))
         linked = slot in design.layout.correlation_slots
-        labels.append(structure.rho_label(names[first], names[second]) if linked else ZERO)
+        label = structure.rho_label(names[first], names[second], law.dependence_name)
+        labels.append(label if linked else ZERO)
     for name, rule in rules.items():
         labels += [structure.cutpoint_label(name, 2 + k) for k in range(rule.free_cutpoints)]
     return found, labels + [block.name for block in law.blocks]

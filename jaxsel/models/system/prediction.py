@@ -13,11 +13,13 @@ from jax import Array
 from jaxsel.data.design import Design
 from jaxsel.data.smooths import SmoothDesign, covariate
 from jaxsel.exceptions import OptionError, check_choice
+from jaxsel.latent.laws.copula import CopulaLaw
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous, Interval, Ordered
 from jaxsel.latent.system import JointLaw, Layout, Scalar
 from jaxsel.models.system import endogenous
 from jaxsel.models.system.bounded import InBand, WithinLimits, limit_parts
+from jaxsel.models.system.copula_links import OnSide, Prevalence
 from jaxsel.models.system.means import Involved, censored_moments, involved, response_mean
 from jaxsel.numerics import bivariate, normal
 from jaxsel.results.estimated import Estimated
@@ -110,13 +112,15 @@ def _kinds(design: Design, law: JointLaw, mixed: bool, name: str) -> list[str]:
     if mixed:
         return ["latent", "mean"] if isinstance(rule, Continuous | Interval) else ["latent"]
     kinds = ["latent", "mean"]
-    if endogenous.has_mean_given(design, law, name):
+    joined = isinstance(law, CopulaLaw)
+    treated = joined and design.structure.endogenous(name) == ("selection",)
+    if treated or endogenous.has_mean_given(design, law, name):
         kinds.append("given")
     if _gate(design, name) is not None:
         kinds += ["probability", "mills"]
         needs_normal = rule.noisy or isinstance(rule, Binary)
         closed = isinstance(rule, Continuous | Interval) or (needs_normal and law == Normal())
-        if closed and design.structure.equations[name].gates:
+        if (closed or joined) and design.structure.equations[name].gates:
             kinds += _SELECTED_KINDS
     elif isinstance(rule, Censored | CensoredByRow):
         kinds += ["probability", "conditional"]
@@ -173,8 +177,8 @@ class _Recipe(NamedTuple):
 
 
 def _given_recipe(design: Design, law: JointLaw, name: str) -> _Recipe:
-    structure = design.structure
-    needed = (*endogenous.causes(structure, name), name)
+    structure, joined = design.structure, isinstance(law, CopulaLaw)
+    needed = (name, "selection") if joined else (*endogenous.causes(structure, name), name)
     known = endogenous.regressor_equations(structure, name)
     responses = []
     for target, cause in enumerate(known, len(needed)):
@@ -184,6 +188,8 @@ def _given_recipe(design: Design, law: JointLaw, name: str) -> _Recipe:
         responses.append(Part(target, response.variables, read))
     passed = [j for j, cause in enumerate(needed) if (cause, True) in structure.conditions(name)]
     equations, scalars = involved(design, law, needed)
+    if joined:
+        return _Recipe(needed, OnSide(equations, 0), scalars, responses)
     link = endogenous.MeanGiven(equations, tuple(map(needed.index, known)), tuple(passed))
     return _Recipe(needed, link, scalars, responses)
 
@@ -197,6 +203,8 @@ def _recipe(design: Design, law: JointLaw, name: str, kind: str, category: int |
     gate = _gate(design, name)
     if gate is None or kind == "mean":
         equations, scalars = involved(design, law, [name])
+        if isinstance(law, CopulaLaw) and gate is not None:
+            return _Recipe((name,), Prevalence(equations), scalars)
         if isinstance(rule, CensoredByRow):
             limits = limit_parts(design.structure.equations[name])
             return _Recipe((name,), WithinLimits(equations, kind), scalars, limits)
@@ -210,6 +218,8 @@ def _recipe(design: Design, law: JointLaw, name: str, kind: str, category: int |
     if kind == "unselected":
         side = -side
     equations, scalars = involved(design, law, needed)
+    if isinstance(law, CopulaLaw) and kind in _SELECTED_KINDS:
+        return _Recipe(needed, OnSide(equations, side, kind == "unconditional"), scalars)
     return _Recipe(needed, _WithSelection(equations, kind, side), scalars)
 
 
@@ -220,9 +230,9 @@ def _finite_limits(
     rule, gate = design.equations[name].rule, _gate(design, name)
     bounded = rule.discrete or rule.noisy or isinstance(rule.kind, Censored)
     own: dict[str, tuple[int, ...]] = {name: (-1, 1)} if bounded else {}
-    if isinstance(link, _Alone):
+    if isinstance(link, _Alone | Prevalence):
         return own if kind in ("mean", "probability") else {}
-    if gate is None or not isinstance(link, _WithSelection):
+    if gate is None or kind == "given" or not isinstance(link, _WithSelection | OnSide):
         return {}
     # What is conditional on selection has no meaning for a row that is never selected.
     either = kind == "probability" or (kind == "unconditional" and isinstance(rule, Continuous))

@@ -1,0 +1,92 @@
+"""Vuong's (1989) test of two models, neither of which is a special case of the other."""
+
+import math
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsel.estimators.evidence import engine_values
+from jaxsel.exceptions import EstimationError, IdentificationWarning, OptionError, warn
+from jaxsel.models.base import Model
+from jaxsel.models.system.base import StatedSystem
+from jaxsel.results.fit import Fit
+from jaxsel.results.intervals import two_sided_p
+from jaxsel.results.likelihoods import check_comparable, sharing_units
+
+#: Rows' log-likelihoods that differ by less than this are the same, to the optimiser's tolerance.
+_SAME = 1e-6
+
+
+def _check_usable(name: str, fit: Fit) -> None:
+    if not isinstance(fit, Fit) or math.isnan(fit.loglik):
+        raise OptionError(
+            f"The {name} result is no maximum-likelihood fit. For posteriors, use js.compare."
+        )
+    if not fit.converged:
+        raise OptionError(f"The {name} fit did not converge, so its likelihood is no maximum.")
+    if "cluster" in fit.cov_type:
+        raise OptionError(f"The {name} fit has clusters, and this test needs independent rows.")
+
+
+def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Each independent unit's term at the estimates, in the user's units, and its weight."""
+    model = fit.model
+    assert isinstance(model, Model) and model.posed.family is not None
+    problem, family = model.posed, model.posed.family
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        point = family.point_at(engine_values(fit, problem.report)[0, 0], problem.data)
+        point = np.clip(point, *map(np.asarray, family.limits(problem.data)))
+        terms = np.array(family.unit_log_likelihoods(point, problem.data))[: problem.unit_count]
+    weights = np.asarray(problem.weight)[: problem.unit_count]
+    if isinstance(model, StatedSystem):
+        # A row that is predicted perfectly in every equation has no weight, and a term of zero.
+        terms = np.where(weights > 0, terms, 0.0) + model.design.log_jacobian
+        weights = model.design.weights
+    if not abs(terms @ weights - fit.loglik) < 0.01:
+        raise EstimationError("The rows' log-likelihoods cannot be found again from the estimates.")
+    return terms, weights
+
+
+def _is_nested(first: Fit, second: Fit) -> bool:
+    """As far as labels tell: those of two copulas are alike, though neither is in the other."""
+    smaller, larger = sorted([first, second], key=lambda fit: fit.parameter_count)
+    laws = [getattr(fit.model, "error_model", None) for fit in (first, second)]
+    families = {(x.copula.family, x.copula.rotation) for x in laws if x and x.copula}
+    fewer = smaller.parameter_count < larger.parameter_count
+    return fewer and len(families) < 2 and set(smaller.kinds) - {"lambda"} <= set(larger.kinds)
+
+
+def vuong(first: Fit, second: Fit) -> pd.Series:
+    """Vuong's test that two models of the same rows are equally close to the truth.
+
+    The `statistic` is standard normal if they are, and positive values favour the first. `p_value`
+    is two-sided. `aic_statistic` and `bic_statistic` charge each model for its parameters.
+    """
+    _check_usable("first", first)
+    _check_usable("second", second)
+    fits = {"the first fit": first, "the second fit": second}
+    check_comparable(fits)
+    if len(sharing_units(fits)) < 2:
+        raise OptionError("The two likelihoods do not split into the same rows, or groups of rows.")
+    (own, weights), (other, _) = _unit_log_likelihoods(first), _unit_log_likelihoods(second)
+    gaps, count = own - other, weights.sum()
+    total = gaps @ weights
+    spread = math.sqrt((gaps - total / count) ** 2 @ weights)
+    if spread < _SAME * math.sqrt(count):
+        raise OptionError(
+            "The two fits give every row the same likelihood, as when both end at independence, "
+            "so there is nothing to test."
+        )
+    if _is_nested(first, second):
+        message = "One model looks like a special case of the other. Vuong's statistic is then "
+        warn(IdentificationWarning(message + "not normal: use js.lr_test."))
+    extra = first.parameter_count - second.parameter_count
+    return pd.Series(
+        {
+            "statistic": total / spread,
+            "p_value": float(two_sided_p(total / spread)),
+            "aic_statistic": (total - extra) / spread,
+            "bic_statistic": (total - extra * math.log(count) / 2) / spread,
+        }
+    )

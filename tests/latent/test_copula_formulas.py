@@ -143,7 +143,8 @@ def test_means_and_draws_on_a_side_match_integrals_of_the_quantile(margin, nu):
     """Clayton's conditional probability, mirrored in the outcome, is simple enough for SciPy."""
     law, own = (stats.t(nu), [1 / nu]) if nu else (stats.logistic(), [])
     index, theta, rows = np.array([-2.5, 0.0, 1.5]), 3.0, 4000
-    mean, drawn = _unselected(margin, np.array(own), index, theta, rows)
+    copula, rng = js.Copula("clayton", 270, margin), np.random.default_rng(0)
+    mean = unselected_mean(copula, index, theta, own)
     for k, u in enumerate(stats.norm.cdf(-index)):
 
         def density(x, u=u):
@@ -154,16 +155,15 @@ def test_means_and_draws_on_a_side_match_integrals_of_the_quantile(margin, nu):
             for ends in ((-np.inf, 0), (0, np.inf))
         )
         assert mean[k] == pytest.approx(expected, rel=2e-4, abs=2e-5)
-        v = law.sf(drawn[k])
+        below, noise = stats.norm.ppf(rng.uniform(0, u, rows)), rng.normal(size=rows)
+        v = law.sf(copula.outcome_errors(below, noise, theta, nu or np.inf))
         ranks = (u**-theta + v**-theta - 1) ** (-1 / theta) / u
         assert stats.kstest(ranks, "uniform").pvalue > 1e-4
 
 
-@partial(jax.jit, static_argnums=(0, 4))
-def _unselected(margin, own, index, theta, rows):
-    joined = js.Copula("clayton", 270, margin).at(theta, tuple(own))
-    drawn = joined.draw_on_side(jax.random.key(0), jnp.repeat(index, rows), -1)
-    return joined.mean_on_side(index, -1), drawn.reshape(len(index), rows)
+@partial(jax.jit, static_argnums=0)
+def unselected_mean(law, index, theta, own):
+    return law.at(theta, own).mean_on_side(index, -1)
 
 
 def test_t_quantiles_hold_far_out():

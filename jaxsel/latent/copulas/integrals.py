@@ -7,7 +7,8 @@ from jaxsel.latent.copulas.margins import Margin
 from jaxsel.latent.system import Own, Scalar
 from jaxsel.numerics.quadrature import unit_legendre
 
-_TAIL_NODES, _MIDDLE_NODES = 24, 32
+#: In each of the three stretches. Means then have about six digits.
+_NODES = 32
 
 
 def nodes_around(margin: Margin, own: Own, step: Array, peak: Scalar) -> tuple[Array, Array]:
@@ -19,15 +20,12 @@ def nodes_around(margin: Margin, own: Own, step: Array, peak: Scalar) -> tuple[A
     cuts = lax.stop_gradient(jnp.arcsinh(cuts) if margin.heavy else cuts)
     low, high = jnp.min(cuts, axis=0), jnp.max(cuts, axis=0)
     shape = (-1,) + (1,) * low.ndim
-    inner, inner_weights = (x.reshape(shape) for x in unit_legendre(_MIDDLE_NODES, low.dtype))
-    outer, outer_weights = (x.reshape(shape) for x in unit_legendre(_TAIL_NODES, low.dtype))
+    unit, weights = (x.reshape(shape) for x in unit_legendre(_NODES, low.dtype))
     reach, power = margin.reach(own), 3 if margin.heavy else 2
-    away = reach * outer**power
-    tail_weights = reach * power * outer ** (power - 1) * outer_weights + 0 * low
-    nodes = jnp.concatenate([low - away, low + (high - low) * inner, high + away])
-    log_weights = jnp.log(
-        jnp.concatenate([tail_weights, (high - low) * inner_weights, tail_weights])
-    )
+    away = reach * unit**power
+    tail_weights = reach * power * unit ** (power - 1) * weights + 0 * low
+    nodes = jnp.concatenate([low - away, low + (high - low) * unit, high + away])
+    log_weights = jnp.log(jnp.concatenate([tail_weights, (high - low) * weights, tail_weights]))
     if margin.heavy:
         return jnp.sinh(nodes), log_weights + jnp.log(jnp.cosh(nodes))
     return nodes, log_weights

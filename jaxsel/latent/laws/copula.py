@@ -4,6 +4,7 @@ The first equation is the selection, and a row shows at most one outcome. So two
 law of their own together.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from jaxsel.latent.copulas.margins import MARGINS, Margin, normal_point
 from jaxsel.latent.parameters import ATANH_RHO_LIMIT
 from jaxsel.latent.system import ErrorParameters, JointLaw, Layout, Own, Scalar, SystemData
 from jaxsel.numerics import draws, normal
+from jaxsel.numerics.rowwise import rowwise
 
 #: What multiplies the selection error and the outcome's, for them to have the unrotated copula.
 Signs = tuple[Scalar, Scalar]
@@ -97,11 +99,11 @@ class Joined:
         score = second * self.family.given(first * selection_error, noise, self.entry)
         return self.margin.quantile(score, self.own)
 
-    def draw_on_side(self, key: Array, index: Array, side: int) -> Array:
-        """Outcome errors of rows that are known to be on one side; -1 for the unselected."""
-        first, second = jax.random.split(key)
-        selection_error = side * draws.normal_above(first, -side * index)
-        return self.outcome_error(selection_error, draws.normal(second, index.shape, index.dtype))
+
+def _outcome_errors(
+    law: "CopulaLaw", selection_errors: Array, noise: Array, theta: Scalar, own: Own
+) -> list[Array]:
+    return [law.at(theta, own).outcome_error(selection_errors, noise)]
 
 
 def _of_the_row(seen: Sequence[Array], values: Sequence[Scalar]) -> Array:
@@ -159,6 +161,17 @@ class CopulaLaw(JointLaw):
     def at(self, theta: Scalar, own: Own) -> Joined:
         """The law at a reported value of theta."""
         return self.joined(self.copula.transform.inverse(jnp.asarray(theta)), own)
+
+    def outcome_errors(
+        self, selection_errors: Array, noise: Array, theta: Scalar, nu: Scalar = math.inf
+    ) -> Array:
+        """Standardised outcome errors given those of selection, from standard normal `noise`.
+
+        For rows that were not selected, pass selection errors that were drawn below their edges.
+        On the host, one compiled program serves any number of rows.
+        """
+        own = (1 / nu,) if self.blocks else ()
+        return rowwise(_outcome_errors, self, selection_errors, noise, theta, own)[0]
 
     def log_rows(
         self,

@@ -14,6 +14,7 @@ from jaxsel.data.frames import select_columns
 from jaxsel.data.responses import Coded, evaluate, offset_values
 from jaxsel.data.smooths import smooth_designs
 from jaxsel.data.structure import Structure
+from jaxsel.data.varying import varying_design
 from jaxsel.exceptions import DataError
 from jaxsel.latent.responses import Interval, Rule
 from jaxsel.latent.system import JointLaw
@@ -50,7 +51,7 @@ def _read_responses(
         for gate in response.gates:
             rows &= observed[gate] & (selects[gate] == (gate in response.observed_if))
         left = response.parsed.response
-        for column in (*(left.variables if left else ()), *response.parsed.variables):
+        for column in (*(left.variables if left else ()), *structure.covariates(name)):
             absent = rows & frame[column].isna().to_numpy()
             missing[column] = missing.get(column, False) | absent
             keep &= ~absent
@@ -164,7 +165,7 @@ def build_design(
     """
     formulas = [response.parsed for response in structure.equations.values()]
     names = [name for f in formulas for name in (f.response.variables if f.response else ())]
-    names += [name for f in formulas for name in f.variables]
+    names += [name for equation in structure.equations for name in structure.covariates(equation)]
     names += [name for own in structure.equations.values() for name in own.limit_variables]
     source = select_columns(data, filter(None, [*names, weight_column]))
     if source.empty:
@@ -179,5 +180,9 @@ def build_design(
         name: _equation_design(structure, name, source, frame, observed[name][keep], missing)
         for name in structure.order
     }
-    rows = keep, weight[keep], weight_type
+    varying = {
+        stem: varying_design(stem, formula, frame, equations["outcome"].observed, source)
+        for stem, formula in structure.varying.items()
+    }
+    rows = keep, weight[keep], weight_type, varying
     return Design(structure, source, frame, equations, dict(missing), dropped, law, *rows)

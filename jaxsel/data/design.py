@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from jaxsel.data.smooths import SmoothDesign
 from jaxsel.data.structure import Label, Structure
 from jaxsel.latent.responses import Interval, Rule
 from jaxsel.latent.smooths import Smooth
-from jaxsel.latent.system import JointLaw, Layout, SystemData, by_equation
+from jaxsel.latent.system import VARYING, JointLaw, Layout, SystemData, Varying, by_equation
+from jaxsel.numerics import linalg
 
 
 def padded_length(rows: int) -> int:
@@ -80,6 +81,14 @@ class EquationDesign:
         )
 
 
+class VaryingDesign(NamedTuple):
+    """Of log sigma or atanh rho. The fields are as for an equation."""
+
+    encoding: Encoding
+    regressors: np.ndarray
+    whitening: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A system on the rows in use.
@@ -94,6 +103,7 @@ class Design:
         kept: which rows of `source` are in use.
         weights, weight_type: those of the rows in use; ones and None if unweighted.
         law: that of the errors.
+        varying: by name, log_sigma and atanh_rho, if they have covariates.
     """
 
     structure: Structure
@@ -106,6 +116,7 @@ class Design:
     kept: np.ndarray
     weights: np.ndarray
     weight_type: str | None
+    varying: dict[str, VaryingDesign]
 
     @property
     def weight_unit(self) -> float:
@@ -126,22 +137,36 @@ class Design:
     def smooths(self) -> tuple[SmoothDesign, ...]:
         return tuple(term for equation in self.equations.values() for term in equation.smooths)
 
+    @property
+    def encodings(self) -> dict[str, Encoding]:
+        """Those of the equations, and of any sigma or rho."""
+        return {
+            name: own.encoding for name, own in [*self.equations.items(), *self.varying.items()]
+        }
+
     @cached_property
     def labels(self) -> list[Label]:
         """In the engine's order."""
-        columns = {name: e.encoding.columns for name, e in self.equations.items()}
+        columns = {name: encoding.columns for name, encoding in self.encodings.items()}
         return self.structure.labels(self.layout, columns)
 
     @cached_property
     def to_user(self) -> np.ndarray:
-        """The matrix that takes the engine's natural parameters to the user's units."""
-        matrix = np.eye(self.layout.size)
-        for j, equation in enumerate(self.equations.values()):
-            part = self.layout.coefficient_slices[j]
-            matrix[part, part] = equation.scale * equation.whitening
-            if j in self.layout.scale_slots:
-                matrix[self.layout.scale_slots[j], self.layout.scale_slots[j]] = equation.scale
-        return matrix
+        """The matrix that takes the engine's coefficients and sigmas to the user's units."""
+        equations = list(self.equations.values())
+        parts = [equation.scale * equation.whitening for equation in equations]
+        if "log_sigma" not in self.varying:
+            parts += [np.array([[equations[j].scale]]) for j in self.layout.scale_slots]
+        parts += [own.whitening for own in self.varying.values()]
+        return linalg.block_diagonal(*parts)  # type: ignore[arg-type, return-value]
+
+    def _varying_arrays(self, stem: str) -> Varying | None:
+        if stem not in self.varying:
+            return None
+        regressors: Any = self.varying[stem].regressors
+        # The engine's response is rescaled, and this offset leaves log sigma in the user's units.
+        offset: Any = np.full(regressors.shape[1], -np.log(self.equations["outcome"].scale))
+        return Varying(regressors, offset if stem == "log_sigma" else None)
 
     @cached_property
     def log_jacobian(self) -> np.ndarray:
@@ -158,18 +183,18 @@ class Design:
         fields: list[list[Any]] = [[], [], [], []]
         for e in self.equations.values():
             response, side = e.encoded()
-            rows = (response * e.observed / e.scale, side * e.observed, e.observed)
+            columns = (response * e.observed / e.scale, side * e.observed, e.observed)
             for field, array in zip(
-                fields, (e.regressors, *(np.pad(r, (0, extra)) for r in rows)), strict=True
+                fields, (e.regressors, *(np.pad(r, (0, extra)) for r in columns)), strict=True
             ):
                 field.append(array)
         weight: Any = np.pad(self.weights / self.weight_unit, (0, extra))
         designs, responses, sides, observed = map(tuple, fields)
         smooths = tuple(term.data for term in self.smooths)
         offsets = self._engine_offsets([e.offset for e in self.equations.values()])
-        return SystemData(
-            self.layout, designs, responses, sides, observed, weight, smooths, offsets
-        )
+        varying = by_equation(map(self._varying_arrays, VARYING.values()))
+        rows = designs, responses, sides, observed, weight
+        return SystemData(self.layout, *rows, smooths, offsets, varying=varying)
 
     def _engine_offsets(self, offsets: list[np.ndarray | None]) -> tuple[Array | None, ...]:
         extra = padded_length(len(self.frame)) - len(self.frame)

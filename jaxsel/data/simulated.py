@@ -18,7 +18,7 @@ from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import DataError, OptionError
 from jaxsel.latent.layout import system_data
 from jaxsel.latent.smooths import Smooth, SmoothData, smooth_data
-from jaxsel.latent.system import JointLaw, SystemData
+from jaxsel.latent.system import VARYING, JointLaw, SystemData, Varying, by_equation
 from jaxsel.numerics import linalg
 from jaxsel.numerics.whitening import whitening
 
@@ -190,6 +190,11 @@ class SimulatedSource:
             transforms = [whitening(design, data.weight * seen) for design, seen in pairs]
             designs = tuple(t.T @ design for t, (design, _) in zip(transforms, pairs, strict=True))
             data, to_user = data._replace(designs=designs), linalg.block_diagonal(*transforms)
+        varying = {}
+        for stem, formula in structure.varying.items():
+            matrix, names[stem] = self._plain_regressors(formula)
+            varying[stem] = Varying(jnp.where(data.observed[1], matrix, 0.0))
+        data = data._replace(varying=by_equation(map(varying.get, VARYING.values())))
         return SystemColumns(data, names, to_user, (1.0,) * len(order), 0.0)
 
     def with_all_covariates(self, data: SystemData) -> SystemData:

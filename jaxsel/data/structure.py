@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from jaxsel.exceptions import FormulaError, OptionError, suggestion
 from jaxsel.latent.counts import Count
 from jaxsel.latent.links import LINKS
 from jaxsel.latent.responses import Censored, CensoredByRow, Continuous, Interval, Ordered, Rule
-from jaxsel.latent.system import Equation, JointLaw, Layout
+from jaxsel.latent.system import VARYING, Equation, JointLaw, Layout
 
 Names = str | Sequence[str] | None
 
@@ -190,12 +190,14 @@ class Structure:
         independent: whether the errors are independent.
         short_labels: whether the main equation's parameters are plain `sigma` and `rho`.
         reverse_links: regress each error on those of later equations, as Obrizan does.
+        varying: the formulas of the outcome's log_sigma and atanh_rho, if they have any.
     """
 
     equations: Mapping[str, Response]
     independent: bool = False
     short_labels: bool = False
     reverse_links: bool = False
+    varying: Mapping[str, Formula] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.equations:
@@ -232,6 +234,14 @@ class Structure:
                     f"Equation {name!r} uses the response of {source!r}, "
                     "which is not observed on all of its rows."
                 )
+
+    def covariates(self, name: str) -> list[str]:
+        """The columns that an equation needs where it is observed, besides its response."""
+        formulas = [
+            self.equations[name].parsed,
+            *(self.varying.values() if name == "outcome" else ()),
+        ]
+        return [variable for formula in formulas for variable in formula.variables]
 
     def inferred_from(self, name: str) -> str | None:
         """The equation whose missing values stand in for a binary response that is left out."""
@@ -329,10 +339,15 @@ class Structure:
         for name, equation in zip(names, layout.equations, strict=True):
             numbers = range(2, 2 + equation.rule.free_cutpoints)
             labels += [Label(self.cutpoint_label(name, n), "cutpoint") for n in numbers]
+        for stem in self.varying:
+            place = [VARYING.get(label.name) for label in labels].index(stem)
+            labels[place : place + 1] = [
+                Label(f"{stem}[{c}]", "coefficient") for c in columns[stem]
+            ]
         return labels + [Label(block.name, block.kind) for block in layout.law.blocks]
 
-    def report_order(self, layout: Layout) -> list[int]:
-        """The engine's entries as reported: coefficients in the order of `equations`."""
+    def report_order(self, layout: Layout, size: int) -> list[int]:
+        """The engine's `size` entries as reported: coefficients in the order of `equations`."""
         parts = [layout.coefficient_slices[self.order.index(name)] for name in self.equations]
         first = [place for part in parts for place in range(part.start, part.stop)]
-        return first + list(range(layout.coefficient_count, layout.size))
+        return first + list(range(layout.coefficient_count, size))

@@ -170,12 +170,11 @@ class TableSource:
             design = build_design(structure, self.table, law, self.weight_column, self.weight_type)
         self.design, self.source, self.frame = design, design.source, design.frame
         self.kept, self.missing, self.dropped = design.kept, design.missing, design.dropped
-        self.encodings = {name: e.encoding for name, e in design.equations.items()}
-        count = design.layout.coefficient_count + len(design.layout.scale_slots)
+        self.encodings = design.encodings
         return SystemColumns(
             design.arrays,
             {name: encoding.columns for name, encoding in self.encodings.items()},
-            design.to_user[:count, :count],  # type: ignore[arg-type]
+            design.to_user,  # type: ignore[arg-type]
             tuple(equation.scale for equation in design.equations.values()),
             float(design.log_jacobian @ design.weights),
         )

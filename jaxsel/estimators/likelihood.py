@@ -272,7 +272,7 @@ class MaximumLikelihood(RobustEstimator):
         table = table_of_tests(self._tests(found, problem, names, rhos) if reached else {})
         modes = self._climber(problem, restrictions).mode_table(ends, box, problem)
         mode_cautions, mode_notes = mode_findings(modes, rhos)
-        cautions += [*_failure_cautions(maximum), *mode_cautions]
+        cautions += [*model.estimate_cautions(values), *_failure_cautions(maximum), *mode_cautions]
         cautions += [*self.spread_cautions(spread, problem), *model.design_cautions()]
         fixed, constraints = stated_fixed(self.fixed), stated_constraints(self.constraints)
         one_sided = any(kinds[label] in ONE_SIDED for label in rhos)

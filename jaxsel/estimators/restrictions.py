@@ -6,7 +6,7 @@ is held by closing the box on the entries of the position that decide it.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -311,6 +311,9 @@ def restrictions_on(
     if equations:
         rows = _independent(equations)
         plane = _plane(problem, blocks, rows)
+        # On a plane, the null of a block that it involves cannot be held by closing the box.
+        tied = {parameters[labels[k]].block for k in np.flatnonzero(rows[:, :-1].any(axis=0))}
+        blocks = tuple(replace(b, test=None) if k in tied else b for k, b in enumerate(blocks))
         known = {labels[k]: value for k, value in _decided(rows).items()} | known
     return Restrictions(blocks, box, tuple(held), plane, len(equations), known, by_block)
 

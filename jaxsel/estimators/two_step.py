@@ -58,8 +58,8 @@ class TwoStep(RobustEstimator):
         if not problem.has_two_step:
             raise OptionError(
                 "method='twostep' is not supported by fit() for this model and error law: it is "
-                "for Heckman, Treatment and Roy, with a continuous outcome and normal errors. "
-                "Use 'ml'."
+                "for Heckman, Treatment and Roy, with a continuous outcome and normal errors of "
+                "constant sigma and rho. Use 'ml'."
             )
         return super().prepare(problem, model, source)
 

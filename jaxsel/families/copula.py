@@ -28,7 +28,7 @@ def _log_rows(values: list[Array], rows: tuple[SystemData, Signs]) -> Array:
 
 @dataclass(frozen=True)
 class CopulaSystem(SystemFamily):
-    def start(self, data: SystemData) -> Array:
+    def constant_start(self, data: SystemData) -> Array:
         """The normal model's, whose atanh(rho) serves as the entry of theta."""
         law, layout = law_of(data), data.layout
         position = start_position(data)

@@ -7,15 +7,16 @@ from jax import Array
 
 from jaxsel.families import separation
 from jaxsel.families.rows import SummedFamily
-from jaxsel.latent.blocks import Block
-from jaxsel.latent.parameters import system_blocks
+from jaxsel.latent.blocks import Block, block_slices
+from jaxsel.latent.parameters import data_blocks, system_blocks
 from jaxsel.latent.responses import Continuous, Interval, Ordered
-from jaxsel.latent.system import SystemData
+from jaxsel.latent.system import VARYING, SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.mle import maximize
 from jaxsel.mle.derivatives import RowLikelihood
 from jaxsel.mle.system import system_likelihood
-from jaxsel.mle.twostep import start_position
+from jaxsel.mle.twostep import least_squares, start_position
+from jaxsel.numerics.arrays import namespace
 
 
 def _lacks_a_category(data: SystemData, j: int) -> Array:
@@ -38,11 +39,26 @@ class SystemFamily(SummedFamily[SystemData, SystemPrior]):
     fixed: tuple[tuple[str, float], ...] = ()
 
     def blocks(self, data: SystemData) -> tuple[Block, ...]:
-        fixed, blocks = dict(self.fixed), system_blocks(data.layout, data.designs, data.offsets)
+        fixed, blocks = dict(self.fixed), data_blocks(data)
         return tuple(replace(b, fixed=fixed[b.name]) if b.name in fixed else b for b in blocks)
 
-    def start(self, data: SystemData) -> Array:
+    def constant_start(self, data: SystemData) -> Array:
+        """With one sigma and rho for all rows."""
         return start_position(data)
+
+    def start(self, data: SystemData) -> Array:
+        position = self.constant_start(data)
+        if not data.varying:
+            return position
+        parts, weight = [], data.weight * data.observed[1]
+        places = block_slices(system_blocks(data.layout))
+        for block, place in zip(data_blocks(data), places, strict=True):
+            part = position[place]
+            if block.regressors is not None and block.name in VARYING.values():
+                index = part + 0 * weight - (0 if block.offset is None else block.offset)
+                part = least_squares(block.regressors, index, weight)[0]
+            parts.append(part)
+        return namespace(position).concatenate(parts)
 
     def likelihood(self, data: SystemData) -> RowLikelihood:
         return system_likelihood(data)

@@ -21,7 +21,7 @@ from jaxsel.latent.blocks import (
     natural_values,
     position_at,
 )
-from jaxsel.latent.system import ErrorParameters, Layout, Matrix, Scalar
+from jaxsel.latent.system import VARYING, ErrorParameters, Layout, Matrix, Scalar, SystemData
 
 #: Where an optimiser stops and reports a boundary: |rho| = 0.999988.
 ATANH_RHO_LIMIT = 6.0
@@ -135,6 +135,21 @@ def system_blocks(
                 Block(f"cutpoints {j}", "cutpoint", equation.rule.free_cutpoints, Rising())
             )
     return (*blocks, *layout.law.blocks)
+
+
+def data_blocks(data: SystemData) -> tuple[Block, ...]:
+    """The blocks with their regressors, and with those of any sigma or rho that has some."""
+    blocks = system_blocks(data.layout, data.designs, data.offsets)
+    varying = dict(zip(VARYING, data.varying, strict=False))
+
+    def with_regressors(block: Block) -> Block:
+        own = varying.get(block.kind)
+        if own is None or block in data.layout.law.blocks:
+            return block
+        name = VARYING[block.kind]
+        return Block(name, regressors=own.regressors, offset=own.offset, test=block.test)
+
+    return tuple(map(with_regressors, blocks))
 
 
 def error_parameters(layout: Layout, rest: Sequence[Array] | Array) -> ErrorParameters:

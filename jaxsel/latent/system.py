@@ -24,6 +24,8 @@ Matrix = list[list[Scalar]]
 #: The entries of a position that belong to the error law.
 Own = Sequence[Array]
 Entry = TypeVar("Entry")
+#: The parameters that can have covariates -> the name of the index that they are made from.
+VARYING = {"sigma": "log_sigma", "rho": "atanh_rho"}
 
 
 @dataclass(frozen=True)
@@ -266,6 +268,13 @@ class Layout:
         )
 
 
+class Varying(NamedTuple):
+    """The regressors of a log sigma or an atanh rho, of shape (size, rows), and any offset."""
+
+    regressors: Array
+    offset: Array | None = None
+
+
 class SystemData(NamedTuple):
     """The arrays of one data set: tuples over equations, rows along the last axis.
 
@@ -281,6 +290,8 @@ class SystemData(NamedTuple):
         offsets: added to each index, or None; empty if no equation has one.
         limits: likewise, those of a response that is censored by row. Encoded responses hold
             all that estimation needs of them; they serve to simulate, and may be infinite.
+        varying: of the sigma and the rho of two equations, None for a constant; empty if both
+            are. Their coefficients take the place of the layout's one entry in a position.
     """
 
     layout: Layout
@@ -292,6 +303,7 @@ class SystemData(NamedTuple):
     smooths: tuple[SmoothData, ...] = ()
     offsets: tuple[Array | None, ...] = ()
     limits: tuple[Limits | None, ...] = ()
+    varying: tuple[Varying | None, ...] = ()
 
     def offset(self, j: int) -> Array | None:
         return self.offsets[j] if self.offsets else None

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsel.latent.laws.elliptical import Elliptical, RowTerms, row_terms
 from jaxsel.latent.likelihood import row_log_likelihood
-from jaxsel.latent.parameters import error_parameters, system_blocks
+from jaxsel.latent.parameters import data_blocks, error_parameters
 from jaxsel.latent.system import SystemData
 from jaxsel.mle.derivatives import (
     RowLikelihood,
@@ -84,7 +84,7 @@ def _expand(
 
 
 def system_likelihood(data: SystemData) -> RowLikelihood[SystemData]:
-    arguments = arguments_of(system_blocks(data.layout, data.designs, data.offsets))
+    arguments = arguments_of(data_blocks(data))
     rows = data._replace(layout=data.layout.kind, designs=(), weight=None, smooths=())  # type: ignore[arg-type]
-    rows = rows._replace(offsets=(), limits=())
+    rows = rows._replace(offsets=(), limits=(), varying=())
     return RowLikelihood(_log_rows, arguments, rows, data.weight, _expand)

@@ -228,6 +228,10 @@ class Model(Identified):
         """What the design alone says against any estimate."""
         return []
 
+    def estimate_cautions(self, values: np.ndarray) -> list[Caution]:
+        """What these maximum-likelihood estimates say against themselves."""
+        return []
+
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         """What it means that these entries of the position ended on a limit."""
         labels = [self.posed.report.labels[slot].name for slot in np.flatnonzero(stopped).tolist()]

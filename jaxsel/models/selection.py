@@ -16,11 +16,13 @@ from jaxsel.data.structure import (
     interval,
     ordered,
 )
+from jaxsel.data.varying import varying_formulas
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
 from jaxsel.models.base import Table
 from jaxsel.models.predictors import treatment as arms
 from jaxsel.models.predictors.covariates import AnyResult
+from jaxsel.models.system import varying
 from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
@@ -60,7 +62,8 @@ class Heckman(SystemModel):
         outcome: `response ~ regressors`. Its columns may hold anything on unselected rows.
         selection: `selected ~ regressors`. With no left side, rows with an outcome are selected.
         data: a pandas or polars table, or a dict of columns.
-        errors: "normal", or "t" for the selection-t model of Marchenko and Genton (2012).
+        errors: "normal"; "t" for the selection-t model of Marchenko and Genton (2012); or a
+            `Copula`, `Mixture` or `DirichletProcess`.
         nu: fixes the degrees of freedom of t errors.
         prior: a `Prior`, for `sample`.
         weights: a column's name, or an array.
@@ -71,6 +74,7 @@ class Heckman(SystemModel):
             selected rows and zero on the rest.
         positive, levels: as for `Probit` and `OrderedProbit`, for such an outcome.
         edges: those of the bands of an interval outcome, as for `interval`.
+        sigma, rho: formulas such as "~ age", in which log sigma or atanh rho is linear.
     """
 
     title = "Heckman selection model"
@@ -93,6 +97,8 @@ class Heckman(SystemModel):
         positive: Hashable = None,
         levels: Sequence[Hashable] | None = None,
         edges: Edges | None = None,
+        sigma: str | None = None,
+        rho: str | None = None,
     ) -> None:
         super().__init__(data)
 
@@ -106,6 +112,8 @@ class Heckman(SystemModel):
         positive: Hashable = None,
         levels: Sequence[Hashable] | None = None,
         edges: Edges | None = None,
+        sigma: str | None = None,
+        rho: str | None = None,
     ) -> Structure:
         check_choice("selection_type", selection_type, ("binary", "tobit"))
         tobit = selection_type == "tobit"
@@ -121,7 +129,18 @@ class Heckman(SystemModel):
             if tobit
             else binary(selection, positive=selected),
         }
-        return Structure(equations, short_labels=True)
+        formulas = varying_formulas({"sigma": sigma, "rho": rho}, **equations)
+        return Structure(equations, short_labels=True, varying=formulas)
+
+    def predictor(
+        self, result: Result, kind: str, equation: str | None, category: Hashable
+    ) -> Prediction:
+        if kind in varying.varying_names(self.design) and equation in (None, "outcome"):
+            return varying.parameter_prediction(self.design, kind)
+        return varying.by_row(self.design, super().predictor(result, kind, equation, category))
+
+    def level_predictor(self, result: Result, kind: str, equation: str | None) -> Prediction:
+        return varying.by_row(self.design, super().level_predictor(result, kind, equation))
 
     def independent(self) -> SystemModel:
         options = dict(self.arguments)
@@ -129,7 +148,8 @@ class Heckman(SystemModel):
             options.pop(name)
             for name in ("outcome_type", "selection_type", "positive", "levels", "edges")
         ]
-        if kinds[:2] != ["continuous", "binary"]:
+        del options["sigma"], options["rho"]
+        if kinds[:2] != ["continuous", "binary"] or self.stated.varying:
             return self
         return TwoPart(data=self.design.frame, **options)
 

@@ -1,12 +1,7 @@
-"""Copula models: estimates against R's GJRM and hand-written likelihoods, and their predictions.
-
-`copula_estimates.csv` holds GJRM's fits of the MEPS extract. The standard errors of its
-prevalences are the delta method's, at GJRM's estimates.
-"""
+"""Copula models: estimates against R's GJRM and hand-written likelihoods, and predictions."""
 
 import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,9 +11,9 @@ from scipy import integrate, stats
 import jaxsel as js
 
 import references
+from references import GJRM, assert_agrees_with_gjrm
 from textbook_copulas import clayton_90_data
 
-GJRM = pd.read_csv(Path(__file__).parents[1] / "stored/copula_estimates.csv", index_col=[0, 1])
 COVARIATES = "age + female + educ + blhisp + totchr + ins"
 MEPS_SELECTION = f"dambexp ~ {COVARIATES} + income"
 SELECTION, TRUE_LAW = "s ~ x + w", js.Copula("clayton", 90)
@@ -32,16 +27,6 @@ def meps_fit(family, rotation=0, margin="normal"):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return model.fit()
-
-
-def assert_agrees(fit, case):
-    peer = GJRM.loc[case].drop("prevalence", errors="ignore")
-    assert fit.loglik == pytest.approx(peer.estimate["loglik"], abs=1e-3)
-    for label, row in peer.drop("loglik").iterrows():
-        room = 0.01 * row.std_error if row.std_error > 0 else 1e-3
-        assert fit.params[label] == pytest.approx(row.estimate, abs=room), label
-        if row.std_error > 0:
-            assert fit.std_errors[label] == pytest.approx(row.std_error, rel=0.01), label
 
 
 @pytest.fixture(scope="module")
@@ -85,12 +70,12 @@ def indices(fit, rows, equation="outcome"):
 )
 def test_meps_matches_gjrm(family, rotation):
     fit, case = meps_fit(family, rotation), f"copula_meps_{family}{rotation or ''}"
-    assert_agrees(fit, case)
+    assert_agrees_with_gjrm(fit, case)
     assert (fit.status == "boundary") == np.isnan(GJRM.std_error[case, "theta"])
 
 
 def test_meps_with_a_logistic_margin_matches_gjrm():
-    assert_agrees(meps_fit("frank", margin="logistic"), "copula_meps_frank_logistic")
+    assert_agrees_with_gjrm(meps_fit("frank", margin="logistic"), "copula_meps_frank_logistic")
 
 
 @pytest.mark.parametrize("rival", ["frank", "joe", "gumbel90", "clayton90"])
@@ -110,7 +95,7 @@ def test_prevalence_matches_gjrm(family):
     errors = "normal" if family == "gaussian" else js.Copula(family)
     formulas = f"high ~ {COVARIATES}", MEPS_SELECTION
     fit = js.Heckman(*formulas, frame, outcome_type="binary", errors=errors).fit()
-    assert_agrees(fit, f"prevalence_meps_{family}")
+    assert_agrees_with_gjrm(fit, f"prevalence_meps_{family}")
     peer, found = GJRM.loc[f"prevalence_meps_{family}", "prevalence"], fit.average()
     assert found.params.iloc[0] == pytest.approx(peer.estimate, abs=0.01 * peer.std_error)
     assert found.std_errors.iloc[0] == pytest.approx(peer.std_error, rel=0.01)

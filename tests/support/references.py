@@ -4,6 +4,9 @@
 are direct SciPy maximisations with a numerical Hessian (`meps_t` agrees with Appendix D of
 Marchenko and Genton, 2012). A case's regressors are its parameter labels.
 
+`copula_estimates.csv` holds the fits of R GJRM 0.2-6.8 to the MEPS extract. The standard errors of
+its prevalences are the delta method's, at GJRM's estimates.
+
 The MEPS extract (Cameron and Trivedi, as distributed in R ssmodels) is not shipped. Tests that
 need it look for `meps2001.csv` in the folder named by JAXSEL_REFERENCE_DATA, and else skip.
 """
@@ -20,6 +23,7 @@ import jaxsel as js
 ESTIMATES = pd.read_csv(
     Path(__file__).parents[1] / "stored/reference_estimates.csv", index_col=[0, 1]
 )
+GJRM = pd.read_csv(Path(__file__).parents[1] / "stored/copula_estimates.csv", index_col=[0, 1])
 OUTCOME = "lwage ~ educ + exper + expersq"
 SELECTION = "inlf ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
 
@@ -77,3 +81,13 @@ def simulated(rows=500, rho=0.5, seed=0, nu=None):
     s = 1 + x + 1.5 * w + spread * u > 0
     y = 0.5 + 1.5 * x + spread * (rho * u + np.sqrt(1 - rho**2) * v)
     return pd.DataFrame({"y": np.where(s, y, np.nan), "s": s.astype(int), "x": x, "w": w})
+
+
+def assert_agrees_with_gjrm(fit, case):
+    peer = GJRM.loc[case].drop("prevalence", errors="ignore")
+    assert fit.loglik == pytest.approx(peer.estimate["loglik"], abs=1e-3)
+    for label, row in peer.drop("loglik").iterrows():
+        room = 0.01 * row.std_error if row.std_error > 0 else 1e-3
+        assert fit.params[label] == pytest.approx(row.estimate, abs=room), label
+        if row.std_error > 0:
+            assert fit.std_errors[label] == pytest.approx(row.std_error, rel=0.01), label

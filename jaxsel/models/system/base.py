@@ -25,7 +25,7 @@ from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous,
 from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model
-from jaxsel.models.system import checks, copula, parts
+from jaxsel.models.system import checks, copula, parts, varying
 from jaxsel.models.system.errors import Errors, as_errors
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.problem import Problem, Report
@@ -87,10 +87,16 @@ class StatedSystem(Model):
         counted = any(response.kind == "count" for response in structure.equations.values())
         if counted and not self.error_model.normal:
             raise OptionError("A count needs errors='normal', for its mean to be known to exist.")
+        if structure.varying and self.error_model.mixture is not None:
+            raise OptionError("sigma= and rho= cannot be combined with mixture errors.")
         if self.error_model.copula is not None:
             return copula.joined_structure(structure, self.error_model.copula, self.nu)
         reverse = isinstance(self.prior.covariance, priors.Obrizan)
-        return replace(structure, reverse_links=True) if reverse else structure
+        return (
+            replace(structure, reverse_links=True)
+            if reverse and not structure.varying
+            else structure
+        )
 
     @property
     def design(self) -> Design:
@@ -101,14 +107,18 @@ class StatedSystem(Model):
         first, *outcomes = layout.equations
         linear = [type(e.rule) is Continuous and e.links == (0,) for e in outcomes]
         plain = type(first.rule) is Binary and bool(linear) and all(linear)
-        return plain and self.stated.short_labels and self.error_model.normal and not layout.smooths
+        plain &= not (layout.smooths or self.stated.varying)
+        return plain and self.stated.short_labels and self.error_model.normal
 
     def problem(self, source: Source) -> Problem[SystemData]:
         system = source.system(self.stated, self.error_model.law)
         layout = system.data.layout
         labels = tuple(self.stated.labels(layout, system.columns))
         with_lambda = {"sigma", "rho"} <= {label.name for label in labels}
-        order, joined = tuple(self.stated.report_order(layout)), self.error_model.copula
+        order, joined = (
+            tuple(self.stated.report_order(layout, len(labels))),
+            self.error_model.copula,
+        )
         return Problem(
             (SystemFamily if joined is None else CopulaSystem)(self.error_model.fixed),
             system.data,
@@ -128,6 +138,10 @@ class StatedSystem(Model):
         if not problem.data.layout.has_likelihood:
             raise OptionError("This model has no likelihood in closed form. Use sample().")
 
+    def require_posterior(self) -> None:
+        if self.stated.varying:
+            raise OptionError("A model with sigma= or rho= has no prior or sampler. Use fit().")
+
     def separation(self) -> list[str]:
         return checks.separation(self.design)
 
@@ -140,6 +154,10 @@ class StatedSystem(Model):
 
     def design_cautions(self) -> list[Caution]:
         return list(self.as_stated._design_cautions)
+
+    def estimate_cautions(self, values: np.ndarray) -> list[Caution]:
+        ordered = self.posed.report.engine_order(values)
+        return varying.extreme_correlation_cautions(self.design, ordered)
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         labels = [self.posed.report.labels[slot] for slot in np.flatnonzero(stopped).tolist()]
@@ -165,6 +183,7 @@ class StatedSystem(Model):
 
     def engine_prior(self, free_scale: bool = False) -> SystemPrior:
         """The prior as arrays, for `design.arrays`."""
+        self.require_posterior()
         return resolve_prior(self.prior, self.stated, self.posed, self.error_model, free_scale)
 
     def response_facts(self) -> dict[str, str]:

@@ -62,6 +62,8 @@ def joined_structure(structure: Structure, law: CopulaLaw, nu: float | None) -> 
                 "A binary outcome says next to nothing about nu. Fix it with nu=, or use "
                 "margin='normal' for a probit or margin='logistic' for a logit."
             )
+    if "atanh_rho" in structure.varying:
+        raise OptionError("rho= is for normal or t errors. A copula has one theta for all rows.")
     if structure.smooths:
         raise OptionError("A copula cannot be combined with s(x). Use bs(x, df=5).")
     return replace(structure, reverse_links=structure.order[0] != "selection")

@@ -117,6 +117,7 @@ class SampledSystem(StatedSystem):
     def sampler(
         self, problem: Problem[SystemData], source: Source, method: str, keep_latent: bool
     ) -> Sampler:
+        self.require_posterior()
         if method == INDEPENDENCE and not self.stated.independent:
             raise OptionError(
                 f"method={INDEPENDENCE!r} is for Heckman and TwoPart models, and in a study it "

@@ -25,6 +25,7 @@ from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.models.system import varying
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
 from jaxsel.models.system.sampling import SampledSystem, draw_width
@@ -99,7 +100,7 @@ def _data_set(
             linear += known_offset(structure.equations[names[j]].parsed, frame)
             for term in design.equations[names[j]].smooths:
                 linear += term.at(extras[term.label], covariate(term.term, frame))
-        unknown[j] = ~np.isfinite(linear)
+        unknown[j] = ~np.isfinite(linear + errors[j])
         return jnp.asarray(linear)
 
     order = [names.index(name) for name in structure.causal_order]
@@ -140,13 +141,13 @@ def _predictive(
             key = jax.random.fold_in(draws.make_key(seed), number + 1)
             own = {name: stack[number] for name, stack in extras.items()}
             components = [own[name] for name in COMPONENT_FIELDS if name in own]
+            plain, by_row = varying.split_values(design, values[number], design.frame)
             if components:
                 errors = _mixture_errors(key, components, len(design.frame))
             else:
-                errors = _errors(key, layout, values[number], len(design.frame))
-            return _data_set(
-                design, values[number], np.asarray(errors), own, jax.random.fold_in(key, 2)
-            )
+                errors = _errors(key, layout, plain, len(design.frame))
+            final = varying.with_row_parameters(design, np.asarray(errors), plain, by_row)
+            return _data_set(design, plain, final, own, jax.random.fold_in(key, 2))
 
     return Predictive(source, _observed_frame(design), len(values), one)
 

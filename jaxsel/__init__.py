@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         MultipleModesWarning,
         OptionError,
     )
+    from jaxsel.models.bounds import LeeBounds, ManskiBounds
     from jaxsel.models.catalogue import load
     from jaxsel.models.changepoint import Changepoint
     from jaxsel.models.duration import Duration
@@ -71,6 +72,7 @@ _EXPORTS = {
     "models.hierarchical": ("Hierarchical",),
     "models.multinomial": ("MultinomialProbit",),
     "models.duration": ("Duration",),
+    "models.bounds": ("LeeBounds", "ManskiBounds"),
     "priors": ("Prior",),
     "models.system.copula": ("Copula",),
     "models.system.errors": ("DirichletProcess", "Mixture"),

@@ -104,7 +104,9 @@ def fit(
     ] = None,
     imports: Imports = None,
     errors: Annotated[str, Option(help="normal or t.")] = "normal",
-    method: Annotated[str, Option(help="ml, twostep, bayes or a sampler.")] = "ml",
+    method: Annotated[
+        str | None, Option(help="ml (the default), twostep, bayes, a sampler.")
+    ] = None,
     selected: Annotated[str | None, Option(help="The level that counts as selected.")] = None,
     nu: Annotated[float | None, Option(help="Fix the degrees of freedom of t errors.")] = None,
     start: Annotated[str | None, Option(help="ml: search (the default) or twostep.")] = None,
@@ -137,6 +139,7 @@ def fit(
     flags |= {"cluster": cluster, "draws": draws, "ess": ess, "max_steps": max_steps, "seed": seed}
     flags = {name: value for name, value in flags.items() if value is not None}
     kind = model_class(model)
+    method = method or kind.estimators[0].name
     arguments, options = fitting.split_options(
         kind, method, flags, fitting.read_settings(settings or [])
     )

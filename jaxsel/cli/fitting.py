@@ -14,6 +14,7 @@ from jaxsel.estimators.sampling import Sampling
 from jaxsel.exceptions import OptionError, check_choice, suggestion
 from jaxsel.models.base import Model, Table
 from jaxsel.results.base import Result
+from jaxsel.results.bounds import EFFECT, Bounds
 
 
 def import_own(sources: list[str]) -> None:
@@ -103,4 +104,6 @@ def as_json(result: Result) -> str:
         "nobs": result.nobs,
         "status": result.status,
     }
+    if isinstance(result, Bounds):
+        content[EFFECT] = {name: _finite(x) for name, x in result.effect_interval().items()}
     return json.dumps(content, indent=2)

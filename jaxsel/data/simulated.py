@@ -79,6 +79,13 @@ class SimulatedSource:
         terms.check_expressions([expression], self.columns)
         return terms.evaluate(expression, self.columns)
 
+    def incomplete_numbers(self, expression: Expression, where: Array) -> Array:
+        values = self.numbers(expression)
+        for name in expression.variables:
+            where &= ~jnp.isnan(self.columns[name])
+        self.require(jnp.isfinite(values) | ~where, "")
+        return jnp.where(where, values, jnp.nan)
+
     def binary(self, expression: Expression) -> Array:
         return self.categories(expression, (0, 1)).codes.astype(float)
 

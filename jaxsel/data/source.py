@@ -81,6 +81,9 @@ class Source(Protocol):
 
     def numbers(self, expression: Expression) -> Array: ...
 
+    def incomplete_numbers(self, expression: Expression, where: Array) -> Array:
+        """NaN outside `where`, and where a value is missing. No row is dropped for that."""
+
     def binary(self, expression: Expression) -> Array: ...
 
     def categories(

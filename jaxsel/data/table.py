@@ -125,6 +125,14 @@ class TableSource:
     def numbers(self, expression: Expression) -> Array:
         return numbers(evaluate(expression, self.frame, self.source)).values  # type: ignore[return-value]
 
+    def incomplete_numbers(self, expression: Expression, where: Array) -> Array:
+        self.source = select_columns(self.table, [*self.source, *expression.variables])
+        self.frame = self.source[self.kept]
+        rows = self.frame[list(expression.variables)].notna().all(axis=1).to_numpy() & where
+        values = np.full(len(self), np.nan)
+        values[rows] = numbers(evaluate(expression, self.frame[rows], self.source)).values
+        return values  # type: ignore[return-value]
+
     def binary(self, expression: Expression) -> Array:
         series = evaluate(expression, self.frame, self.source)
         plain = series.dtype.kind in "biuf" and series.isin([0, 1]).all()

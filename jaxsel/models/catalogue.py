@@ -5,6 +5,7 @@ from pathlib import Path
 
 from jaxsel.exceptions import DataWarning, OptionError, suggestion
 from jaxsel.models.base import Model
+from jaxsel.models.bounds import LeeBounds, ManskiBounds
 from jaxsel.models.changepoint import Changepoint
 from jaxsel.models.duration import Duration
 from jaxsel.models.general import IV, SUR, MultivariateProbit, System
@@ -16,6 +17,7 @@ from jaxsel.models.roy import Roy
 from jaxsel.models.selection import Heckman, Treatment, TwoPart
 from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
 from jaxsel.results.base import Result
+from jaxsel.results.bounds import Bounds
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.storage import read_result, unreadable
@@ -26,6 +28,7 @@ _MODELS: dict[str, type[Model]] = {
         (Heckman, Treatment, TwoPart, Roy, Probit, Logit, CLogLog, OrderedProbit, Tobit),
         (IV, SUR, MultivariateProbit, System),
         (Linear, Changepoint, Hierarchical, MultinomialProbit, Duration),
+        (LeeBounds, ManskiBounds),
     )
     for model in group
 }
@@ -62,7 +65,7 @@ def load(path: str | Path) -> Result:
             fields = content["fields"]
             if any(doubt.flag == LIMIT_FLAG for doubt in fields.get("doubts", ())):
                 model = model.at_limit(fields.get("fixed"), fields.get("constraints"))
-        kind = {"Fit": Fit, "Posterior": Posterior}[content["result"]]
+        kind = {"Fit": Fit, "Posterior": Posterior, "Bounds": Bounds}[content["result"]]
         return kind(model=model, **fields)
     except (KeyError, TypeError):
         raise unreadable(path) from None

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
@@ -218,10 +219,23 @@ def _error_words(result: Estimated) -> list[str]:
     return [_ERRORS.get(words, words) for words in stated.split(", ")]
 
 
-def _facts(results: Sequence[Estimated]) -> list[list[str]]:
+@runtime_checkable
+class _Bounded(Protocol):
+    def effect_interval(self) -> pd.Series: ...
+
+
+def _effect_words(result: Estimated, digits: int) -> str:
+    if not (isinstance(result, _Bounded) and "bound" in result.kinds.values()):
+        return ""
+    lower, upper, _ = result.effect_interval()
+    return f"[{_aligned(lower, digits)}, {_aligned(upper, digits)}]"
+
+
+def _facts(results: Sequence[Estimated], digits: int) -> list[list[str]]:
     logliks = [getattr(result, "loglik", math.nan) for result in results]
     errors, *details = zip_longest(*map(_error_words, results), fillvalue="")
     rows = [
+        ["Effect, 95% interval", *(_effect_words(result, digits) for result in results)],
         ["Method", *(result.method for result in results)],
         ["Standard errors", *errors],
         *(["", *row] for row in details),
@@ -271,4 +285,4 @@ def side_by_side(
         note = "Standard errors, or posterior standard deviations, in brackets."
     if stars and any("p_value" in table for table in tables):
         note += " * p<0.05, ** p<0.01, *** p<0.001."
-    return SideBySide(["", *named], body, _facts(list(named.values())), note, tuple(places))
+    return SideBySide(["", *named], body, _facts(list(named.values()), digits), note, tuple(places))

@@ -99,7 +99,8 @@ def quietly():
 
 
 def test_the_table_has_every_model():
-    assert set(MODELS) == set(js.MODEL_NAMES)
+    # Bounds have no likelihood. Their options are in tests/models/test_bounds.py.
+    assert set(MODELS) == set(js.MODEL_NAMES) - {"LeeBounds", "ManskiBounds"}
 
 
 @pytest.mark.parametrize("name", sorted(MODELS.keys() - WITHOUT_FIT))

@@ -165,8 +165,17 @@ class Estimation(Table):
     def valid_keys(cls, given: Mapping[str, object]) -> list[str]:
         model = model_class(str(given.get("model", "Heckman")))
         arguments = [name for name in inspect.signature(model).parameters if name != "data"]
-        options = cls.method_keys(estimator_class(model, str(given.get("method", "ml"))))
+        method = str(given.get("method", model.estimators[0].name))
+        options = cls.method_keys(estimator_class(model, method))
         return list(dict.fromkeys([*cls.model_fields, *arguments, *options]))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _own_method_by_default(cls, given: object) -> object:
+        if not isinstance(given, dict):
+            return given
+        model = model_class(str(given.get("model", "Heckman")))
+        return {"method": model.estimators[0].name} | given
 
     @model_validator(mode="after")
     def _required_arguments(self) -> "Estimation":

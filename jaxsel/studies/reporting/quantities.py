@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsel.estimators.tests import boundary_p, chi_squared_p
 from jaxsel.results import intervals
+from jaxsel.results.bounds import BOUND, EFFECT, effect_columns
 from jaxsel.studies.running.estimators import StudyEstimator
 
 COLUMNS = ("estimate", "std_error", "lower", "upper", "p_value", "inefficiency")
@@ -53,6 +54,15 @@ def _on_unbounded_scale(plain: Quantity, kind: str, limit: float | None) -> Quan
     )
 
 
+def _effect(rows: Mapping[str, np.ndarray], truth: float, level: float) -> Quantity:
+    """What lies between two bounds. It has an interval and a test, and no estimate."""
+    bounds, errors = (rows[name][:, :2].T.astype(float) for name in ("estimate", "std_error"))
+    # A row keeps a variance of zero as NaN.
+    columns = effect_columns(bounds, np.nan_to_num(errors), level)
+    null = None if math.isnan(truth) else truth == 0
+    return _quantity(EFFECT, truth, null, estimate=np.nan * bounds[0], **columns)
+
+
 def quantities(
     estimator: StudyEstimator,
     rows: Mapping[str, np.ndarray],
@@ -76,6 +86,8 @@ def quantities(
                 _on_unbounded_scale(plain, kind, estimator.table.options.get("atanh_limit"))
             )
     yield from rescaled
+    if BOUND in estimator.kinds.values():
+        yield _effect(rows, truth.get(EFFECT, math.nan), level)
 
     fixed = estimator.table.options.get("fixed") or {}
     tested = [x for x, kind in estimator.kinds.items() if kind == "rho" and x not in fixed]

@@ -15,6 +15,7 @@ from jaxsel.exceptions import ConfigError, JaxselError, suggestion
 from jaxsel.mle.status import Status
 from jaxsel.numerics.draws import make_key
 from jaxsel.numerics.whitening import in_single_precision
+from jaxsel.results.bounds import BOUND, EFFECT
 from jaxsel.studies.config.grid import look_up, split_cell
 from jaxsel.studies.config.limits import MOST_ROWS
 from jaxsel.studies.config.reading import blamed_on
@@ -79,6 +80,8 @@ class Study:
         if self.described and any(estimator.smooths for estimator in self.estimators.values()):
             self.simulator = replace(self.described, with_truth=True)
         labels = {label for estimator in self.estimators.values() for label in estimator.kinds}
+        if any(BOUND in estimator.kinds.values() for estimator in self.estimators.values()):
+            labels.add(EFFECT)
         unknown = sorted(config.truth.keys() - labels)
         if unknown:
             raise ConfigError(f"truth names {unknown[0]!r}. {suggestion(unknown[0], labels)}")

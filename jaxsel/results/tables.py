@@ -140,7 +140,7 @@ class SideBySide:
     _repr_html_ = to_html
 
 
-def _aligned(value: float, digits: int) -> str:
+def aligned(value: float, digits: int) -> str:
     """As `number`, but keeping trailing zeros, and writing thousands out."""
     if not 1e-4 <= abs(value) < 1e9:
         return number(value, digits)
@@ -154,8 +154,8 @@ def _cells(table: pd.DataFrame, label: str, digits: int, stars: bool) -> tuple[s
     value, error = table.loc[label].iloc[:2]
     p = table.loc[label].get("p_value", math.nan)
     marks = next((marks for level, marks in _STARS if stars and p < level), "")
-    below = "" if math.isnan(error) else f"({_aligned(error, digits)})"
-    return _aligned(value, digits) + marks, below
+    below = "" if math.isnan(error) else f"({aligned(error, digits)})"
+    return aligned(value, digits) + marks, below
 
 
 def _hidden_terms(names: Sequence[Name], shown: Sequence[Name]) -> list[list[Name]]:
@@ -213,7 +213,7 @@ class _Rows:
         return rows, places
 
 
-def _error_words(result: Estimated) -> list[str]:
+def error_words(result: Estimated) -> list[str]:
     """How a result's errors were computed, in short lines."""
     stated = getattr(result, "cov_type", "posterior s.d.")
     return [_ERRORS.get(words, words) for words in stated.split(", ")]
@@ -228,12 +228,12 @@ def _effect_words(result: Estimated, digits: int) -> str:
     if not (isinstance(result, _Bounded) and "bound" in result.kinds.values()):
         return ""
     lower, upper, _ = result.effect_interval()
-    return f"[{_aligned(lower, digits)}, {_aligned(upper, digits)}]"
+    return f"[{aligned(lower, digits)}, {aligned(upper, digits)}]"
 
 
 def _facts(results: Sequence[Estimated], digits: int) -> list[list[str]]:
     logliks = [getattr(result, "loglik", math.nan) for result in results]
-    errors, *details = zip_longest(*map(_error_words, results), fillvalue="")
+    errors, *details = zip_longest(*map(error_words, results), fillvalue="")
     rows = [
         ["Effect, 95% interval", *(_effect_words(result, digits) for result in results)],
         ["Method", *(result.method for result in results)],

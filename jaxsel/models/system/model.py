@@ -9,6 +9,7 @@ from jaxsel.estimators.profile import profile_likelihood
 from jaxsel.models.system import evidence, levels, mixtures, prediction, simulation
 from jaxsel.models.system.numpyro_model import to_numpyro
 from jaxsel.models.system.sampling import SampledSystem
+from jaxsel.models.system.sensitivity import sensitivity
 from jaxsel.results.base import Result
 from jaxsel.results.prediction import Prediction
 
@@ -24,6 +25,7 @@ class SystemModel(SampledSystem):
     posterior_predictive = simulation.posterior_predictive
     simulated_residuals = simulation.simulated_residuals
     to_numpyro = to_numpyro
+    sensitivity = sensitivity
 
     @property
     def vector_extras(self) -> list[str]:

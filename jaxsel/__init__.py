@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from jaxsel.results.fit import Fit
     from jaxsel.results.nested import lr_test
     from jaxsel.results.plots import plot_coefficients
+    from jaxsel.results.pooling import pool
     from jaxsel.results.posterior import Posterior
     from jaxsel.results.tables import side_by_side
     from jaxsel.runtime.cache import enable_cache
@@ -79,6 +80,7 @@ _EXPORTS = {
     "results.comparison": ("compare",),
     "models.vuong": ("vuong",),
     "results.nested": ("lr_test",),
+    "results.pooling": ("pool",),
     "results.fit": ("Fit",),
     "results.posterior": ("Posterior",),
     "studies.run": ("replication_data", "run"),

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsel.data.omissions import omission_table
 from jaxsel.exceptions import OptionError, warn
 from jaxsel.results.cautions import Doubt as Doubt
-from jaxsel.results.described import HasGains, HasOmissions, HasTreatmentEffects
+from jaxsel.results.described import HasGains, HasImputations, HasOmissions, HasTreatmentEffects
 from jaxsel.results.presentation import Presentation
 from jaxsel.results.ratios import Ratios
 from jaxsel.results.storage import write_result
@@ -85,6 +85,20 @@ class Result(Presentation, Ratios):
         if not isinstance(self.model, HasGains):
             raise OptionError("gain_distribution() is for the Roy model.")
         return self.model.gain_distribution(self, among, above, quantiles, partial_rho, at, seed)
+
+    def impute(self, m: int = 20, seed: int = 0) -> list[pd.DataFrame]:
+        """Completed tables, in which the outcomes of unselected rows are drawn from the model.
+
+        Each table has its own draw of the parameters, and each outcome is drawn given that its row
+        was not selected. Analyse every table alike, and combine the results with `js.pool`.
+
+        Args:
+            m: the number of tables. They hold the rows that were fitted.
+            seed: the same seed gives the same tables.
+        """
+        if not isinstance(self.model, HasImputations):
+            raise OptionError("impute() is for the Heckman and TwoPart models.")
+        return self.model.completed_tables(self, m, seed)
 
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `jaxsel.load` reads. It includes the model's data columns."""

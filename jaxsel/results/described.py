@@ -101,6 +101,11 @@ class HasGains(Protocol[Own]):
 
 
 @runtime_checkable
+class HasImputations(Protocol[Given]):
+    def completed_tables(self, result: Given, m: int, seed: int) -> list[pd.DataFrame]: ...
+
+
+@runtime_checkable
 class HasProfile(Protocol):
     def profile_likelihood(
         self, label: str, values: np.ndarray, fixed: Mapping[str, float], constraints: Sequence[str]

@@ -32,6 +32,11 @@ def unbounded(kind: str, value: ArrayLike, std_error: ArrayLike) -> tuple[np.nda
     return value, std_error
 
 
+def bounded(kind: str, value: ArrayLike) -> np.ndarray:
+    """The way back from the unbounded scale."""
+    return {"atanh": np.tanh, "log": np.exp}.get(SCALES.get(kind, ""), np.asarray)(value)
+
+
 def wald_interval(
     kind: str, value: ArrayLike, std_error: ArrayLike, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -45,10 +50,9 @@ def wald_interval(
         lower, upper = wald_interval("ratio", np.add(value, shift), std_error, level)
         return np.maximum(lower, 1) - shift, upper - shift
     centre, spread = unbounded(kind, value, std_error)
-    back = {"atanh": np.tanh, "log": np.exp}.get(SCALES.get(kind, ""), np.asarray)
     reach = ndtri((1 + level) / 2) * spread
     with np.errstate(over="ignore", invalid="ignore"):
-        return back(centre - reach), back(centre + reach)
+        return bounded(kind, centre - reach), bounded(kind, centre + reach)
 
 
 def wald_z(kind: str, value: ArrayLike, std_error: ArrayLike) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxsel.estimators.profile import profile_likelihood
 from jaxsel.models.system import evidence, levels, mixtures, prediction, simulation
+from jaxsel.models.system.imputation import completed_tables
 from jaxsel.models.system.numpyro_model import to_numpyro
 from jaxsel.models.system.sampling import SampledSystem
 from jaxsel.models.system.sensitivity import sensitivity
@@ -26,6 +27,7 @@ class SystemModel(SampledSystem):
     simulated_residuals = simulation.simulated_residuals
     to_numpyro = to_numpyro
     sensitivity = sensitivity
+    completed_tables = completed_tables
 
     @property
     def vector_extras(self) -> list[str]:

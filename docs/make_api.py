@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import jaxsel as js
+from jaxsel.results.bounds import Bounds
 from jaxsel.results.predictive import Predictive
+from jaxsel.results.sensitivity import Sensitivity
 from jaxsel.results.tables import SideBySide
+from jaxsel.studies.referee.report import RefereeReport
 from jaxsel.studies.run import Outcome
 
 HEAD = """# API reference
@@ -54,7 +57,9 @@ def page() -> str:
     shared = {n for n in dir(js.Fit) if getattr(js.Fit, n) is getattr(js.Posterior, n, None)}
     sections = {
         "Models": [_entry(name, kind) for name, kind in models.items()],
-        "Estimating": _members(js.Heckman, ("fit", "sample", "prior_predictive", "to_numpyro")),
+        "Estimating": _members(
+            js.Heckman, ("fit", "sample", "sensitivity", "prior_predictive", "to_numpyro")
+        ),
         "Results": [
             *(
                 _entry(kind.__name__, kind, False)
@@ -66,6 +71,8 @@ def page() -> str:
                 for kind in (js.Fit, js.Posterior)
                 for x in _members(kind, set(dir(kind)) - shared)
             ),
+            _entry("Bounds", Bounds, False),
+            *_members(Bounds, ("effect_interval",)),
         ],
         "Functions": [
             *(_entry(name, item) for name, item in public.items() if name not in taken),
@@ -73,7 +80,7 @@ def page() -> str:
         ],
         "What they return": [
             text
-            for kind in (Outcome, Predictive, SideBySide)
+            for kind in (Outcome, Predictive, SideBySide, Sensitivity, RefereeReport)
             for text in (_entry(kind.__name__, kind, False), *_members(kind))
         ],
         "Priors": [_entry("Prior", js.Prior), *(_entry(f"priors.{x.__name__}", x) for x in parts)],

@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from jaxsel.results.posterior import Posterior
     from jaxsel.results.tables import side_by_side
     from jaxsel.runtime.cache import enable_cache
+    from jaxsel.studies.referee.run import referee
     from jaxsel.studies.run import replication_data, run
 
 _SUBMODULES = ("datasets", "priors")
@@ -83,6 +84,7 @@ _EXPORTS = {
     "results.pooling": ("pool",),
     "results.fit": ("Fit",),
     "results.posterior": ("Posterior",),
+    "studies.referee.run": ("referee",),
     "studies.run": ("replication_data", "run"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

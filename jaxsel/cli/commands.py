@@ -1,5 +1,6 @@
 """The subcommands. Heavy imports wait until one runs, so that `--help` is quick."""
 
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ from typer import Argument, Option
 
 import jaxsel
 from jaxsel.cli.display import progress_bar, show_outcome
-from jaxsel.exceptions import OptionError
+from jaxsel.exceptions import OptionError, check_choice
 
 app = typer.Typer(
     help="Sample-selection models on JAX: fits to your data, and Monte Carlo studies.",
@@ -24,6 +25,15 @@ Imports = Annotated[
     list[str] | None,
     Option("--import", help="A module or .py file that defines your own model or estimator."),
 ]
+File = Annotated[str, Argument(help="A data file, or 'mroz' for the shipped data.")]
+Selected = Annotated[str | None, Option(help="The level that counts as selected.")]
+Cluster = Annotated[str | None, Option(help="The column that clusters the rows.")]
+Weights = Annotated[str | None, Option(help="The column of weights.")]
+WeightType = Annotated[str | None, Option(help="frequency or sampling.")]
+Encoding = Annotated[str | None, Option(help="Of a text file, such as cp1250.")]
+Separator = Annotated[str | None, Option(help="Of a text file's columns.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark: '.' or ','.")]
+Sheet = Annotated[str | None, Option(help="Of an Excel workbook.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -93,7 +103,7 @@ def _use_cache() -> None:
 
 @app.command()
 def fit(
-    file: Annotated[str, Argument(help="A data file, or 'mroz' for the shipped data.")],
+    file: File,
     outcome: Annotated[str | None, Option(help="The outcome's formula: 'lwage ~ educ'.")] = None,
     selection: Annotated[str | None, Option(help="The selection formula: 'inlf ~ age'.")] = None,
     model: Annotated[str, Option(help="Such as Probit, Tobit or Treatment.")] = "Heckman",
@@ -107,17 +117,17 @@ def fit(
     method: Annotated[
         str | None, Option(help="ml (the default), twostep, bayes, a sampler.")
     ] = None,
-    selected: Annotated[str | None, Option(help="The level that counts as selected.")] = None,
+    selected: Selected = None,
     nu: Annotated[float | None, Option(help="Fix the degrees of freedom of t errors.")] = None,
     start: Annotated[str | None, Option(help="ml: search (the default) or twostep.")] = None,
     cov: Annotated[str | None, Option(help="hessian, opg, robust, cluster or bootstrap.")] = None,
-    cluster: Annotated[str | None, Option(help="The column that clusters the rows.")] = None,
-    weights: Annotated[str | None, Option(help="The column of weights.")] = None,
-    weight_type: Annotated[str | None, Option(help="frequency or sampling.")] = None,
-    encoding: Annotated[str | None, Option(help="Of a text file, such as cp1250.")] = None,
-    separator: Annotated[str | None, Option(help="Of a text file's columns.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark: '.' or ','.")] = None,
-    sheet: Annotated[str | None, Option(help="Of an Excel workbook.")] = None,
+    cluster: Cluster = None,
+    weights: Weights = None,
+    weight_type: WeightType = None,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
     draws: Annotated[int | None, Option(help="bayes: draws from each of four chains.")] = None,
     ess: Annotated[
         int | None, Option(help="bayes: run until every parameter has this effective sample size.")
@@ -150,6 +160,53 @@ def fit(
     print(fitting.as_json(result) if as_json else result.summary())
     if save is not None:
         result.save(save)
+
+
+@app.command()
+def referee(
+    file: File,
+    outcome: Annotated[str, Option(help="The outcome's formula: 'lwage ~ educ'.")],
+    selection: Annotated[str, Option(help="The selection formula: 'inlf ~ educ + age'.")],
+    parameters: Annotated[
+        list[str] | None,
+        Option("--parameter", help="A coefficient to show, such as educ. Repeat it for more."),
+    ] = None,
+    out: Annotated[Path, Option(help="The page to write.")] = Path("referee.html"),
+    rho: Annotated[tuple[float, float], Option(help="The range of fixed rho.")] = (-0.8, 0.8),
+    level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
+    model: Annotated[str, Option(help="Heckman or Treatment.")] = "Heckman",
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Any other argument of the model."),
+    ] = None,
+    selected: Selected = None,
+    cov: Annotated[str | None, Option(help="robust, for sandwich standard errors.")] = None,
+    cluster: Cluster = None,
+    weights: Weights = None,
+    weight_type: WeightType = None,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Show how far estimates rest on normality and on the exclusion restriction."""
+    from jaxsel.cli import fitting
+    from jaxsel.datasets import find_data
+    from jaxsel.models.catalogue import model_class
+
+    check_choice("--model", model, ("Heckman", "Treatment"), " by this command")
+    flags = {"selected": selected, "weights": weights, "weight_type": weight_type}
+    stated = {name: value for name, value in flags.items() if value is not None}
+    arguments = {"outcome": outcome, "selection": selection, **stated}
+    arguments["data"] = find_data(
+        file, Path(), encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
+    )
+    built = model_class(model)(**fitting.read_settings(settings or []) | arguments)
+    report = jaxsel.referee(
+        built, parameters, page=out, rho=rho, level=level, cov=cov, cluster=cluster
+    )
+    print(report.summary())
+    print(f"Wrote {out}.", file=sys.stderr)
 
 
 @app.command("configs")

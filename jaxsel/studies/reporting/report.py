@@ -4,7 +4,6 @@ import base64
 import io
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -48,15 +47,19 @@ def readable_summary(summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return dict(list(table.groupby(names, sort=False)))
 
 
-def _write(folder: Path, config: StudyConfig | FitConfig, **content: object) -> None:
+def rendered(template: str, **content: object) -> str:
+    """A page from one of this folder's templates."""
     import jinja2
 
-    source = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    template = jinja2.Environment(autoescape=True).from_string(source)
-    write_text(folder / "report.html", template.render(config=config, **environment(), **content))
+    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
+    return pages.get_template(template).render(**environment(), **content)
 
 
-def _image(draw: Callable[[Any], Any]) -> str:
+def _write(folder: Path, config: StudyConfig | FitConfig, **content: object) -> None:
+    write_text(folder / "report.html", rendered("report.html.jinja", config=config, **content))
+
+
+def png(draw: Callable[[Any], Any]) -> str:
     """A plot as a PNG in base 64. It uses no window system."""
     from matplotlib.figure import Figure
 
@@ -69,13 +72,13 @@ def _image(draw: Callable[[Any], Any]) -> str:
 def write_study_report(folder: Path, config: StudyConfig, summary: pd.DataFrame) -> None:
     wanted = [m for m in ("bias", "coverage", "size", "power") if default_parameters(summary, m)]
     plot = partial(plot_measure, summary=summary, nominal=nominal_levels(config))
-    images = {_HEADINGS.get(m, m.title()): _image(partial(plot, measure=m)) for m in wanted}
+    images = {_HEADINGS.get(m, m.title()): png(partial(plot, measure=m)) for m in wanted}
     _write(folder, config, cells=readable_summary(summary), images=images)
 
 
 def write_fit_report(folder: Path, config: FitConfig, results: Mapping[str, Result]) -> None:
     summaries = {name: str(result.summary()) for name, result in results.items()}
-    image = _image(lambda figure: plot_coefficients(results, figure=figure))
+    image = png(lambda figure: plot_coefficients(results, figure=figure))
     table = side_by_side(results).to_html()
     _write(
         folder,

@@ -1,0 +1,1 @@
+"""One selection model under many assumptions, side by side."""

@@ -1,0 +1,132 @@
+"""The fits behind a report for a referee."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxsel.data.weights import ByRow
+from jaxsel.exceptions import EstimationError, OptionError, check_choice, warn
+from jaxsel.latent.copulas.families import FAMILIES
+from jaxsel.latent.laws.copula import ROTATIONS
+from jaxsel.models.selection import Heckman, Treatment
+from jaxsel.models.system.copula import Copula
+from jaxsel.models.system.sensitivity import held_warnings, rho_grid
+from jaxsel.results.fit import Fit
+from jaxsel.results.intervals import check_level
+from jaxsel.results.naming import Choices
+from jaxsel.results.sensitivity import chosen_labels
+from jaxsel.runtime.progress import progress_bar
+from jaxsel.studies.referee.exclusion import exclusion_strength
+from jaxsel.studies.referee.report import RefereeReport, check_page
+
+Selection = Heckman | Treatment
+
+
+def _copulas(stated: Sequence[Copula] | None) -> dict[str, Copula]:
+    if stated is None:
+        # The Gaussian copula is the normal model.
+        stated = [
+            Copula(name, rotation)
+            for name, family in FAMILIES.items()
+            for rotation in (ROTATIONS if family.one_sided else [0])
+            if name != "gaussian"
+        ]
+    if not (isinstance(stated, list | tuple) and all(isinstance(x, Copula) for x in stated)):
+        raise OptionError(f"copulas= is a list such as [js.Copula('frank')], not {stated!r}.")
+
+    def name(law: Copula) -> str:
+        turned = f" {law.rotation}" if law.rotation else ""
+        margin = "" if law.margin == "normal" else f", {law.margin} margin"
+        return law.copula.title + turned + margin
+
+    return {name(law): law for law in stated}
+
+
+def _with_errors(model: Selection, errors: str | Copula) -> Selection:
+    with held_warnings():  # The model has said what it has to say of these data.
+        return type(model)(data=model.rows.table, **model.given | {"errors": errors, "nu": None})
+
+
+def _check_model(model: object) -> None:
+    if not isinstance(model, Selection):
+        raise OptionError(
+            "referee() takes a Heckman or Treatment model, as it is before fit(), and not "
+            f"{type(model).__name__}."
+        )
+    if model.stated.equations["selection"].kind != "binary":
+        raise OptionError("referee() needs selection_type='binary'.")
+
+
+def referee(
+    model: Selection,
+    parameters: Choices | None = None,
+    *,
+    page: str | Path | None = None,
+    rho: Sequence[float] = (-0.8, 0.8),
+    copulas: Sequence[Copula] | None = None,
+    level: float = 0.95,
+    cov: str | None = None,
+    cluster: ByRow | None = None,
+    progress: bool = True,
+) -> RefereeReport:
+    """Show how far a model's coefficients rest on normality, and on its exclusion restriction.
+
+    They are estimated with no correction, in two steps, and under normal, t and copula errors, and
+    then along a range of fixed rho. The report sets these side by side, and picks none.
+
+    Args:
+        model: a `Heckman` or `Treatment` model. Its own `errors=` plays no part.
+        parameters: labels, terms or patterns, as for `keep` in `side_by_side`, among the outcome's
+            coefficients; by default all but the intercept and any factor with over five.
+        page: a file to which to write the report, as one HTML page.
+        rho: as for `sensitivity`.
+        copulas: by default every family at every rotation, with a normal margin.
+        level: of the intervals.
+        cov, cluster: "robust", or a column of clusters, for the standard errors of every fit.
+        progress: whether a slow run shows a bar, in a terminal or a notebook.
+    """
+    _check_model(model)
+    check_level(level)
+    check_choice("cov", cov or "robust", ("robust", "cluster"), " by referee()")
+    grid, laws = rho_grid(rho), {"t": "t"} | _copulas(copulas)
+    if page is not None:
+        check_page(page)
+    normal = model if model.error_model.normal else _with_errors(model, "normal")
+    kinds = normal.posed.report.kinds
+    outcome = {label: kind for label, kind in kinds.items() if label.startswith("outcome[")}
+    labels = chosen_labels(outcome, parameters)
+    options: dict = {"cov": cov, "cluster": cluster, "progress": False}
+    continuous = normal.stated.equations["outcome"].kind == "continuous"
+    fits: dict[str, Fit] = {}
+    left_out: dict[str, str] = {}
+
+    def fit(name: str) -> Fit:
+        if name == "two-step":
+            return normal.fit("twostep", **options)
+        return (_with_errors(model, laws[name]) if name in laws else normal).fit(
+            tests=[], **options
+        )
+
+    with progress_bar("Referee", len(laws) + 3, progress) as advance:
+        with held_warnings() as said_of_all:
+            uncorrelated = normal.fit(fixed={"rho": 0}, **options)
+        fits["least squares" if continuous else "no correction"] = uncorrelated
+        # A coefficient that is infinite has left the fit.
+        labels = [label for label in labels if label in uncorrelated.kinds] or chosen_labels(
+            uncorrelated.kinds, labels
+        )
+        with held_warnings():
+            for name in ("two-step", "normal", *laws):
+                try:
+                    fits[name] = fit(name)
+                except (OptionError, EstimationError) as error:
+                    left_out[name] = str(error)
+                advance(1)
+            sensitivity = normal.sensitivity(grid, **options)
+        advance(1)
+    exclusion = exclusion_strength(uncorrelated, uncorrelated.model.design)  # type: ignore[attr-defined]
+    report = RefereeReport(tuple(labels), fits, left_out, sensitivity, exclusion, level)
+    for warning in said_of_all:
+        warn(warning)
+    if page is not None:
+        report.write(page)
+    return report

@@ -28,7 +28,7 @@ from jaxsel.mcmc.padding import COARSE, PaddedPosterior, padded_system
 from jaxsel.mcmc.parameters import Parameters, identified, rescales_an_offset
 from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
 from jaxsel.mcmc.target import Ridges, Target
-from jaxsel.mle.derivatives import Derivatives, plain_derivatives
+from jaxsel.mle.derivatives import Derivatives, RowLikelihood, plain_derivatives
 from jaxsel.mle.maximize import full_box
 from jaxsel.mle.optimize import Box, Objective, Optimum
 from jaxsel.mle.search import search, search_grid
@@ -146,27 +146,33 @@ def log_posterior(law: ErrorLaw, point: Array, data: SystemData, prior: SystemPr
 
 
 def _with_prior(
-    law: ErrorLaw, layout: Layout, point: Array, likelihood: Derivatives, prior: SystemPrior
+    target: "SystemPosterior",
+    layout: Layout,
+    point: Array,
+    likelihood: Derivatives,
+    prior: SystemPrior,
 ) -> Derivatives:
     """The log posterior's derivatives in the point, from the likelihood's in the position."""
-    centre = position_at(law, point, prior)
+    centre = target.position_at(point, layout, prior)
 
     def local(at: Array) -> Array:
-        step = position_at(law, at, prior) - centre
+        step = target.position_at(at, layout, prior) - centre
         quadratic = step @ (likelihood.gradient + 0.5 * likelihood.hessian @ step)
-        return likelihood.value + quadratic + log_prior(law, layout, at, prior)
+        return likelihood.value + quadratic + target.log_prior(at, layout, prior)
 
     return plain_derivatives(local, point)
 
 
-def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> Objective:
+def posterior_objective(
+    target: "SystemPosterior", data: SystemData, prior: SystemPrior
+) -> Objective:
     """The log posterior, with derivatives built on those of the likelihood."""
-    likelihood = system_likelihood(data)
-    value = partial(log_posterior, law, data=data, prior=prior)
+    likelihood = target.likelihood(data)
+    value = partial(target.log_density, data=data, prior=prior)
 
     def traced(point: Array) -> Derivatives:
-        found = likelihood.derivatives(position_at(law, point, prior))
-        return _with_prior(law, data.layout, point, found, prior)
+        found = likelihood.derivatives(target.position_at(point, data.layout, prior))
+        return _with_prior(target, data.layout, point, found, prior)
 
     if not on_host(data, prior):
         return Objective(value, traced)
@@ -176,9 +182,11 @@ def posterior_objective(law: ErrorLaw, data: SystemData, prior: SystemPrior) -> 
     spare = padded.spare
 
     def from_host(point: Array) -> Derivatives:
-        height, gradient, hessian = likelihood.derivatives(position_at(law, point, prior))
+        height, gradient, hessian = likelihood.derivatives(
+            target.position_at(point, data.layout, prior)
+        )
         found = Derivatives(height, spare.insert(gradient), spare.insert_square(hessian))
-        arguments = law, padded.data.layout, spare.insert(point), found, padded.prior
+        arguments = target, padded.data.layout, spare.insert(point), found, padded.prior
         height, gradient, hessian = jax.device_get(run_compiled(_with_prior, *arguments))
         return Derivatives(height, spare.remove(gradient), spare.remove_square(hessian))
 
@@ -191,19 +199,39 @@ class SystemPosterior(Target[SystemData, SystemPrior]):
 
     law: ErrorLaw = field(default_factory=NormalErrors)
 
-    def log_density(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
-        return log_posterior(self.law, point, data, prior)
+    def position_at(self, point: Array, layout: Layout, prior: SystemPrior) -> Array:
+        return position_at(self.law, point, prior)
 
-    def _box(self, layout: Layout, start: Array) -> Box:
+    def point_at(self, position: Array, layout: Layout, prior: SystemPrior) -> Array:
+        return point_at(self.law, position, prior)
+
+    def likelihood(self, data: SystemData) -> RowLikelihood:
+        return system_likelihood(data)
+
+    def rough_position(self, data: SystemData) -> Array:
+        return rough_position(data)
+
+    def log_prior(self, point: Array, layout: Layout, prior: SystemPrior) -> Array:
+        return log_prior(self.law, layout, point, prior)
+
+    def log_prior_constant(self, layout: Layout, prior: SystemPrior) -> Array:
+        return log_prior_constant(self.law, layout, prior)
+
+    def log_density(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
+        total = log_likelihood(self.position_at(point, data.layout, prior), data)
+        total += self.log_prior(point, data.layout, prior)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def box(self, layout: Layout, start: Array) -> Box:
         box = Box(*(limit[: len(start)] for limit in full_box(layout, start)))
         if samples_nu(self.law):
             return Box(replaced(box.lower, -1, -20.0), replaced(box.upper, -1, 20.0))
         return box
 
     def modes(self, data: SystemData, prior: SystemPrior) -> Optimum:
-        start = point_at(self.law, rough_position(data), prior)
-        box = self._box(data.layout, start)
-        objective = posterior_objective(self.law, data, prior)
+        start = self.point_at(self.rough_position(data), data.layout, prior)
+        box = self.box(data.layout, start)
+        objective = posterior_objective(self, data, prior)
         slots = list(data.layout.correlation_slots.values())
         return search(objective, start, box, slots, search_grid(len(slots), True), True, 1e-3, 50)
 
@@ -214,8 +242,8 @@ class SystemPosterior(Target[SystemData, SystemPrior]):
         entries = list(data.layout.correlation_slots.values())
         if samples_nu(self.law):
             entries.append(len(centre) - 1)
-        objective = posterior_objective(self.law, data, prior)
-        return Ridges(objective, self._box(data.layout, centre), entries)
+        objective = posterior_objective(self, data, prior)
+        return Ridges(objective, self.box(data.layout, centre), entries)
 
     def padded_posterior(
         self, data: SystemData, prior: SystemPrior, multiple: int
@@ -236,18 +264,18 @@ class SystemPosterior(Target[SystemData, SystemPrior]):
     def log_densities(self, points: Array, data: SystemData, prior: SystemPrior) -> Array:
         if data.weight.ndim == 1:
             return super().log_densities(points, data, prior)
-        positions = jax.vmap(partial(position_at, self.law, prior=prior))(points)
+        positions = jax.vmap(partial(self.position_at, layout=data.layout, prior=prior))(points)
 
         def add_block(number: Array, totals: Array) -> Array:
             return totals + jax.vmap(log_likelihood, (0, None))(positions, item(data, number))
 
         used = jnp.max(jnp.any(data.weight > 0, axis=1) * jnp.arange(1, len(data.weight) + 1))
-        priors = jax.vmap(partial(log_prior, self.law, data.layout, prior=prior))(points)
+        priors = jax.vmap(partial(self.log_prior, layout=data.layout, prior=prior))(points)
         totals = lax.fori_loop(0, used, add_block, priors)
         return jnp.where(jnp.isnan(totals), -jnp.inf, totals)
 
     def values(self, point: Array, data: SystemData, prior: SystemPrior) -> Array:
-        return natural(data.layout, position_at(self.law, point, prior))
+        return natural(data.layout, self.position_at(point, data.layout, prior))
 
     def prepare_sweep(self, data: SystemData, prior: SystemPrior) -> SweepData | None:
         """A sweep may follow a marginal move only if one pass draws the latent data exactly."""

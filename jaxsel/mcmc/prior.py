@@ -216,5 +216,5 @@ def default_prior(data: SystemData) -> SystemPrior:
     nu = NuPrior(*(xp.asarray(value, dtype) for value in (NU_MINIMUM, NU_SHAPE, NU_RATE)))
     terms = zip(layout.smooths, data.smooths, strict=True)
     smooths = tuple(_default_smooth(own, variances[term.equation]) for term, own in terms)
-    own = nu if layout.law == Student() else None
+    own = nu if layout.law.blocks == Student.blocks else None
     return SystemPrior(coefficients, regressions, gaps, own, smooths)

@@ -234,3 +234,18 @@ def test_roy_has_a_theta_for_each_regime_and_the_true_effects():
 def test_what_cannot_be_fitted_is_refused(make, words):
     with pytest.raises(js.OptionError, match=words):
         make()
+
+
+def test_the_posterior_is_close_to_the_fit_in_a_large_sample(fit):
+    posterior = fit.model.sample(500)
+    table = posterior.table()
+    assert posterior.status == "converged" and "tau: uniform" in posterior.notes[-1]
+    # Means differ from the maximum by O(1 / n), and by their Monte Carlo error.
+    assert ((table["mean"] - fit.params) / fit.std_errors).abs().max() < 0.3
+    assert np.abs(posterior.std_errors / fit.std_errors - 1).max() < 4 / np.sqrt(
+        2 * table.ess.min()
+    )
+    theta = posterior.draws["theta"]
+    np.testing.assert_allclose(posterior.draws["tau"], -theta / (theta + 2))
+    with pytest.raises(js.OptionError, match="under a copula"):
+        fit.model.sample(method="gibbs")

@@ -9,10 +9,12 @@ from jaxsel.exceptions import OptionError
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import TAIL_LIMIT, Student
 from jaxsel.latent.system import JointLaw, Layout
+from jaxsel.mcmc.copula import CopulaPosterior
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
+from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.models.system.copula import Copula
 from jaxsel.tagged import from_table
 
@@ -76,6 +78,11 @@ class Errors:
         return self.law == Student()
 
     @property
+    def has_nu(self) -> bool:
+        """Whether the errors are t, or a copula's margin is."""
+        return self.law.blocks == Student.blocks
+
+    @property
     def copula(self) -> Copula | None:
         return self.law if isinstance(self.law, Copula) else None
 
@@ -108,7 +115,16 @@ class Errors:
             return DirichletErrors(size=self.mixture.max_components, probits=probits)
         if self.student:
             return StudentErrors(free_scale, fixed_nu=self.nu is not None, probits=probits)
+        if self.copula is not None:
+            raise OptionError("This is not available under a copula, which has no Gibbs sampler.")
         raise OptionError(f"The error law {self.law} has no sampler. Use fit().")
+
+    def posterior(self, layout: Layout | None = None) -> SystemPosterior:
+        """What the marginal kernels sample. `layout` is as for `sweep_law`."""
+        if self.copula is None:
+            return SystemPosterior(self.sweep_law(layout))
+        fixed = self.nu is not None
+        return CopulaPosterior(StudentErrors(fixed_nu=fixed) if self.has_nu else NormalErrors())
 
     def describe(self) -> str:
         if isinstance(self.mixture, Mixture):

@@ -33,12 +33,12 @@ NU_WORDS = f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_
 
 def used_blocks(layout: Layout, errors: Errors) -> list[str]:
     """The blocks of `Prior` that a layout has."""
-    plain = errors.mixture is None
+    plain, correlated = errors.mixture is None, layout.correlation_slots and not errors.copula
     present = {
         "coefficients": True,
-        "covariance": plain and bool(layout.scale_slots or layout.correlation_slots),
+        "covariance": plain and bool(layout.scale_slots or correlated),
         "cutpoints": any(equation.rule.free_cutpoints for equation in layout.equations),
-        "nu": errors.student and errors.nu is None,
+        "nu": errors.has_nu and errors.nu is None,
         "smoothness": bool(layout.smooths),
         "components": not plain,
         "concentration": isinstance(errors.mixture, DirichletProcess),
@@ -169,6 +169,11 @@ def resolve_prior(
 
     part, regressions = prior.covariance, resolved.regressions
     law: Any = resolved.law
+    if errors.copula is not None and not isinstance(part, priors.InverseGamma | None):
+        raise OptionError(
+            "Under a copula the covariance prior is an InverseGamma, for sigma squared. Kendall's "
+            "tau is uniform."
+        )
     if errors.mixture is not None:
         regressions, law = _mixture(prior, structure, data, units)
     elif isinstance(part, priors.InverseWishart):
@@ -203,8 +208,9 @@ def describe_prior(prior: priors.Prior, layout: Layout, errors: Errors, free_sca
     """The prior of each block, for the summary."""
     covariance = []
     if layout.scale_slots:
-        covariance.append(f"conditional variances {VARIANCE_WORDS}")
-    if layout.correlation_slots:
+        variances = "sigma squared" if errors.copula else "conditional variances"
+        covariance.append(f"{variances} {VARIANCE_WORDS}")
+    if layout.correlation_slots and not errors.copula:
         covariance.append("rho uniform" if len(layout) == 2 else "correlations near uniform")
     if free_scale:
         covariance = [f"inverse Wishart({len(layout) + 1}, least-squares residual variances)"]
@@ -218,4 +224,5 @@ def describe_prior(prior: priors.Prior, layout: Layout, errors: Errors, free_sca
         "nu": NU_WORDS,
     }
     defaults["components"], defaults["concentration"] = map(str, _mixture_parts(prior, layout))
-    return prior.describe({b: defaults[b] for b in used_blocks(layout, errors)})
+    words = {block: defaults[block] for block in used_blocks(layout, errors)}
+    return prior.describe(words | ({"tau": "uniform over its range"} if errors.copula else {}))

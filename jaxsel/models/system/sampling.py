@@ -38,6 +38,11 @@ def has_marginal_moves(layout: Layout, errors: Errors) -> bool:
 def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool = False) -> Kernel:
     """The kernel behind a value of `method=`."""
     methods: tuple[str, ...] = METHODS
+    if errors.copula is not None:
+        check_choice("method", method, ("auto", "nuts"), " under a copula")
+        if keep_latent:
+            raise OptionError("A copula's samplers have no latent data to keep.")
+        return (marginal.Auto if method == "auto" else marginal.Nuts)(errors.posterior())
     if layout.link is not None:
         methods = ("auto", "nuts", AUXILIARY) if layout.link == Logistic() else ("auto", "nuts")
         if keep_latent:
@@ -62,7 +67,8 @@ def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool
 
 def _correlation_findings(posterior: Posterior, effect: str) -> list[str]:
     findings = []
-    for label in [label for label, kind in posterior.kinds.items() if kind == "rho"][:3]:
+    signed = [label for label, kind in posterior.kinds.items() if kind in ("rho", "theta")]
+    for label in signed[:3]:
         share = float((posterior.draws[label] > 0).mean())
         verdict = "evidence" if abs(share - 0.5) > 0.475 else "no clear evidence"
         findings.append(

@@ -20,12 +20,13 @@ from jaxsel.exceptions import OptionError, check_count
 from jaxsel.latent.parameters import error_parameters, position_of
 from jaxsel.latent.simulate import simulate
 from jaxsel.latent.system import Layout, SystemData
+from jaxsel.mcmc.copula import CopulaPosterior
 from jaxsel.mcmc.driver import Record
 from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
-from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system import varying
+from jaxsel.models.system.errors import Errors
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
 from jaxsel.models.system.sampling import SampledSystem, draw_width
@@ -38,9 +39,16 @@ from jaxsel.results.predictive import Predictive
 
 @partial(jax.jit, static_argnums=(1, 4))
 def _prior_draws(
-    key: Array, law: ErrorLaw, data: SystemData, prior: SystemPrior, count: int
+    key: Array, errors: Errors, data: SystemData, prior: SystemPrior, count: int
 ) -> Record:
     def one(key: Array) -> Record:
+        if errors.copula is not None:
+            target = errors.posterior()
+            assert isinstance(target, CopulaPosterior)
+            return {
+                "values": target.values(target.draw_prior(key, data.layout, prior), data, prior)
+            }
+        law = errors.sweep_law(data.layout)
         parameters = draw_prior(key, law, data.layout, prior)
         return Gibbs(law).report(GibbsState(parameters, ()), SweepData(data, (), None), prior)
 
@@ -155,12 +163,14 @@ def _predictive(
 def prior_predictive(self: SampledSystem, draws: int = 200, seed: int = 0) -> Predictive:
     """Data sets simulated from the prior, at the observed covariates."""
     model = self.unweighted()
-    design, law = model.design, model.error_model.sweep_law(model.design.layout)
+    design, errors = model.design, model.error_model
     count = check_data_sets(draws, draw_width(design.layout, model.error_model))
     seed = check_count("seed", seed, 0)
     with jax.enable_x64(True):
         key = jax.random.fold_in(make_key(seed), 0)
-        found = jax.device_get(_prior_draws(key, law, design.arrays, model.engine_prior(), count))
+        found = jax.device_get(
+            _prior_draws(key, errors, design.arrays, model.engine_prior(), count)
+        )
     values = model.posed.report.engine_order(model.posed.report.values(found["values"]))
     return _predictive(model, design.layout, "prior", np.asarray(values), model.extras(found), seed)
 

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from jaxsel.models.roy import Roy
     from jaxsel.models.selection import Heckman, Treatment, TwoPart
     from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
+    from jaxsel.models.skew_probit import SkewProbit
     from jaxsel.models.system.copula import Copula
     from jaxsel.models.system.errors import DirichletProcess, Mixture
     from jaxsel.models.vuong import vuong
@@ -69,6 +70,7 @@ _EXPORTS = {
     "models.roy": ("Roy",),
     "models.selection": ("Heckman", "Treatment", "TwoPart"),
     "models.single": ("CLogLog", "Logit", "OrderedProbit", "Probit", "Tobit"),
+    "models.skew_probit": ("SkewProbit",),
     "models.linear": ("Linear",),
     "models.changepoint": ("Changepoint",),
     "models.hierarchical": ("Hierarchical",),

@@ -16,6 +16,7 @@ from jaxsel.models.omitted import LIMIT_FLAG
 from jaxsel.models.roy import Roy
 from jaxsel.models.selection import Heckman, Treatment, TwoPart
 from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
+from jaxsel.models.skew_probit import SkewProbit
 from jaxsel.results.base import Result
 from jaxsel.results.bounds import Bounds
 from jaxsel.results.fit import Fit
@@ -27,7 +28,7 @@ _MODELS: dict[str, type[Model]] = {
     for group in (
         (Heckman, Treatment, TwoPart, Roy, Probit, Logit, CLogLog, OrderedProbit, Tobit),
         (IV, SUR, MultivariateProbit, System),
-        (Linear, Changepoint, Hierarchical, MultinomialProbit, Duration),
+        (Linear, Changepoint, Hierarchical, MultinomialProbit, Duration, SkewProbit),
         (LeeBounds, ManskiBounds),
     )
     for model in group

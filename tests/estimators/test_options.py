@@ -36,6 +36,7 @@ MODELS = {
     "Probit": {"formula": "s ~ x"},
     "Logit": {"formula": "s ~ x"},
     "CLogLog": {"formula": "s ~ x"},
+    "SkewProbit": {"formula": "s ~ x + w"},
     "OrderedProbit": {"formula": "o ~ x"},
     "Tobit": {"formula": "y ~ x"},
     "IV": {"outcome": "y ~ z + x", "first_stage": "z ~ x + w"},
@@ -124,7 +125,8 @@ def test_options_take_effect(name):
     for fit in (held, tied):
         assert fit.loglik < plain.loglik and fit.parameter_count == plain.parameter_count - 1
 
-    wanted = {"lr"} if name in CORRELATED else {"normality"} if name == "Linear" else set()
+    wanted = {"lr"} if name in {*CORRELATED, "SkewProbit"} else set()
+    wanted |= {"normality"} if name == "Linear" else set()
     assert set(plain.tests.index) & {"lr", "normality"} == wanted
     assert not set(model(name).fit(tests=[]).tests.index) & wanted
 

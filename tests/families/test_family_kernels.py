@@ -66,6 +66,7 @@ MODELS = {
         by_alternative={"cost": "{}"},
         prior=js.Prior(coefficients=NORMAL, covariance=InverseWishart(6, [[5, 1], [1, 3]])),
     ),
+    "skew_probit": lambda: js.SkewProbit("z ~ x", DATA, prior=js.Prior(coefficients=NORMAL)),
     "gamma_frailty": lambda: duration(Gamma(3, 6), subject="g"),
     "smooth_baseline": lambda: duration(RandomWalk(3, 0.5, order=2)),
     "probit_frailty": lambda: duration(Normal(-0.5, 0.5), subject="g", discrete=True),

@@ -4,14 +4,14 @@ import jaxsel as js
 
 NAMES = """
 Heckman TwoPart Treatment Roy Probit Tobit OrderedProbit IV SUR MultivariateProbit System
-Linear Logit CLogLog Changepoint Hierarchical MultinomialProbit Duration
+Linear Logit CLogLog SkewProbit Changepoint Hierarchical MultinomialProbit Duration
 count continuous binary censored interval ordered Mixture DirichletProcess Prior priors datasets
 Fit Posterior compare lr_test side_by_side plot_coefficients propensity_weights read_data load
 run replication_data enable_cache
 Copula vuong
 JaxselError ConfigError DataError EstimationError FormulaError OptionError
 JaxselWarning BoundaryWarning ConvergenceWarning DataWarning IdentificationWarning
-MultipleModesWarning
+MultipleModesWarning LeeBounds ManskiBounds pool referee
 """
 
 

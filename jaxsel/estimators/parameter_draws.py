@@ -14,9 +14,9 @@ from jaxsel.results.posterior import Posterior
 
 
 class ParameterDraw(NamedTuple):
-    """The parameters in the engine's order and the user's units, and a posterior's extras."""
+    """The parameters by label, and a posterior's extras."""
 
-    values: np.ndarray
+    values: dict[str, float]
     extras: dict[str, np.ndarray]
 
 
@@ -51,7 +51,7 @@ def parameter_draws(
     stored = reported_values(result, report)
     if isinstance(result, Fit):
         drawn = _around_fit(result, problem, count, rng)
-        return [ParameterDraw(values, {}) for values in report.engine_order(drawn)]
+        return [ParameterDraw(dict(zip(result.kinds, own, strict=True)), {}) for own in drawn]
     assert isinstance(result, Posterior)
     chains, length = stored.shape[:2]
     total = chains * length
@@ -60,7 +60,7 @@ def parameter_draws(
     places = (np.arange(count) * total // count + rng.integers(total)) % total
     return [
         ParameterDraw(
-            report.engine_order(stored[place]),
+            dict(zip(result.kinds, stored[place], strict=True)),
             {name: stack[place] for name, stack in result.extras.items()},
         )
         for place in zip(*np.divmod(places, length), strict=True)

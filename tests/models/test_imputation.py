@@ -127,6 +127,21 @@ def test_a_copula_imputes_around_its_own_unselected_mean():
     assert_means(means, fit.predict(kind="unselected")[hidden].mean())
 
 
+def test_each_row_has_its_own_sigma_and_rho():
+    parts = [simulated(rho=rho, seed=g).assign(g=g) for g, rho in enumerate((0.8, -0.5))]
+    data = pd.concat(parts, ignore_index=True).eval("y = y + g * 2 * (y - 0.5 - 1.5 * x)")
+    fit = js.Heckman(*FORMULAS, data, sigma="~ g", rho="~ g").fit()
+    drawn = np.array([table.y for table in known(fit).impute(100)])
+    index = fit.predict(kind="latent", equation="selection")
+    mills = stats.norm.pdf(index) / stats.norm.sf(index)
+    sigma, rho = fit.predict(kind="sigma"), fit.predict(kind="rho")
+    spread = sigma * np.sqrt(1 - rho**2 * mills * (mills - index))
+    scores = (drawn - (fit.predict() - rho * sigma * mills).to_numpy()) / spread.to_numpy()
+    for g in (0, 1):
+        own = scores[:, (data.s == 0) & (data.g == g)].ravel()
+        assert_means(np.column_stack([own, own**2]), [0, 1])
+
+
 def test_a_binary_outcome_keeps_its_levels():
     data = simulated(rho=0.7)
     data["y"] = pd.Categorical(np.where(data.y > 0, "yes", "no"))

@@ -1,8 +1,6 @@
 """Multiple imputation of the outcomes that selection hides."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import numpy as np
@@ -18,12 +16,13 @@ from jaxsel.exceptions import DataWarning, OptionError, check_count, warn
 from jaxsel.latent.laws.copula import CopulaLaw
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
-from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous
+from jaxsel.latent.responses import Binary, Censored, CensoredByRow
 from jaxsel.latent.system import Layout
 from jaxsel.models.system import unselected
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.results.base import Result
+from jaxsel.results.intervals import DEPENDENCE
 
 _MOST_IMPUTATIONS = 10_000
 
@@ -56,80 +55,77 @@ def _is_logarithm(response: Expression) -> bool:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Equation:
-    """One equation on the unselected rows."""
+class _HiddenRows:
+    """The unselected rows, and what a draw of the parameters says of them."""
 
-    design: Design
-    name: str
-    frame: pd.DataFrame
+    def __init__(self, design: Design, layout: Layout) -> None:
+        self.design, self.layout = design, layout
+        self.outcome, self.gate = _outcome_and_gate(design)
+        self.mask = ~design.equations[self.outcome].observed
+        self.frame = design.frame[self.mask]
+        #: By equation, the regressors, the offset, and the sign of each index that is infinite.
+        self._known = {
+            name: (
+                encoding.matrix(self.frame),
+                known_offset(encoding.formula, self.frame),
+                encoding.limit_sides(self.frame),
+            )
+            for name, encoding in design.encodings.items()
+        }
 
-    @property
-    def place(self) -> int:
-        return list(self.design.equations).index(self.name)
-
-    @cached_property
-    def _known(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The regressors, the offset, and the sign of each index that is infinite."""
-        encoding = self.design.equations[self.name].encoding
-        offset = known_offset(encoding.formula, self.frame)
-        return encoding.matrix(self.frame), offset, encoding.limit_sides(self.frame)
-
-    def index(self, draw: ParameterDraw) -> np.ndarray:
+    def _index(self, name: str, draw: ParameterDraw) -> np.ndarray:
         """NaN where a covariate is missing, or a level has no coefficient."""
-        matrix, offset, sides = self._known
-        index = matrix @ draw.values[self.design.layout.coefficient_slices[self.place]] + offset
-        for term in self.design.equations[self.name].smooths:
-            index += term.at(draw.extras[term.label], covariate(term.term, self.frame))
+        (matrix, offset, sides), columns = self._known[name], self.design.encodings[name].columns
+        index = matrix @ [draw.values[f"{name}[{column}]"] for column in columns] + offset
+        for term in self.design.smooths:
+            if term.equation == name:
+                index += term.at(draw.extras[term.label], covariate(term.term, self.frame))
         return np.where(sides == 0, np.where(np.isfinite(index), index, np.nan), sides * np.inf)
 
-    def scale(self, draw: ParameterDraw) -> float:
-        slot = self.design.layout.scale_slots.get(self.place)
-        return 1.0 if slot is None else draw.values[slot]
+    def _of_kind(self, draw: ParameterDraw, *kinds: str) -> list[float]:
+        return [draw.values[label] for label, kind in self.design.labels if kind in kinds]
 
+    def _sigma(self, name: str, draw: ParameterDraw) -> float | np.ndarray:
+        if name == self.outcome and "log_sigma" in self.design.varying:
+            return np.exp(self._index("log_sigma", draw))
+        return draw.values.get(self.design.structure.sigma_label(name), 1.0)
 
-def _errors(
-    rng: np.random.Generator,
-    layout: Layout,
-    draw: ParameterDraw,
-    outcome: _Equation,
-    gate: _Equation,
-) -> np.ndarray:
-    """The outcome's, on each unselected row."""
-    rule = layout.equations[gate.place].rule
-    edge = (rule.lower if isinstance(rule, Censored) else 0.0) - gate.index(draw)
-    if layout.independent:
-        edge = np.full(len(edge), np.inf)
-    if COMPONENT_FIELDS[0] in draw.extras:
-        weights, means, covariances = (draw.extras[name] for name in COMPONENT_FIELDS)
-        order = [gate.place, outcome.place]
-        components = weights, means[:, order], covariances[:, order][:, :, order]
-        return unselected.mixture_errors(rng, edge, components)
-    edge, scale = edge / gate.scale(draw), outcome.scale(draw)
-    rho = next((draw.values[slot] for slot in layout.correlation_slots.values()), 0.0)
-    nu = draw.values[layout.size - 1] if layout.law.blocks else math.inf
-    if layout.law == Normal():
-        return scale * unselected.normal_errors(rng, edge, rho)
-    if layout.law == Student():
-        return scale * unselected.student_errors(rng, edge, rho, nu)
-    if isinstance(layout.law, CopulaLaw):
-        given = unselected.normal_below(rng, edge), rng.standard_normal(len(edge))
-        return scale * np.asarray(layout.law.outcome_errors(*given, rho, nu))  # type: ignore[arg-type]
-    raise OptionError(f"impute() cannot draw from the error law {layout.law}.")
+    def _dependence(self, draw: ParameterDraw) -> float | np.ndarray:
+        """Rho, or a copula's theta."""
+        if "atanh_rho" in self.design.varying:
+            return np.tanh(self._index("atanh_rho", draw))
+        return next(iter(self._of_kind(draw, *DEPENDENCE)), 0.0)
 
+    def _errors(self, rng: np.random.Generator, draw: ParameterDraw) -> np.ndarray:
+        rule, law = self.design.equations[self.gate].rule, self.layout.law
+        edge = (rule.lower if isinstance(rule, Censored) else 0.0) - self._index(self.gate, draw)
+        if self.layout.independent:
+            edge = np.full(len(edge), np.inf)
+        if COMPONENT_FIELDS[0] in draw.extras:
+            weights, means, covariances = (draw.extras[name] for name in COMPONENT_FIELDS)
+            order = [list(self.design.equations).index(x) for x in (self.gate, self.outcome)]
+            components = weights, means[:, order], covariances[:, order][:, :, order]
+            return unselected.mixture_errors(rng, edge, components)
+        edge, sigma = edge / self._sigma(self.gate, draw), self._sigma(self.outcome, draw)
+        dependence, nu = self._dependence(draw), draw.values.get("nu", math.inf)
+        if law in (Normal(), Student()):
+            return sigma * unselected.student_errors(rng, edge, dependence, nu)
+        if isinstance(law, CopulaLaw):
+            given = unselected.normal_below(rng, edge), rng.standard_normal(len(edge))
+            return sigma * np.asarray(law.outcome_errors(*given, dependence, nu))  # type: ignore[arg-type]
+        raise OptionError(f"impute() cannot draw from the error law {law}.")
 
-def _responses(
-    rng: np.random.Generator, latent: np.ndarray, draw: ParameterDraw, outcome: _Equation
-) -> np.ndarray:
-    """What would have been recorded: a number, or a level."""
-    own = outcome.design.equations[outcome.name]
-    if isinstance(own.rule, Continuous):
-        return latent
-    if own.rule.noisy:
-        return rng.poisson(np.minimum(np.exp(latent), LARGEST_COUNT))
-    cutpoints = draw.values[outcome.design.layout.cutpoint_slices[outcome.place]]
-    values = np.asarray(own.rule.observe(latent, cutpoints))  # type: ignore[arg-type]
-    return np.array(own.levels, object)[values.astype(int)] if own.levels else values
+    def responses(
+        self, rng: np.random.Generator, draw: ParameterDraw
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that can be imputed, and the number or level that each would have shown."""
+        own = self.design.equations[self.outcome]
+        latent = self._index(self.outcome, draw) + self._errors(rng, draw)
+        rows, latent = np.flatnonzero(self.mask)[~np.isnan(latent)], latent[~np.isnan(latent)]
+        if own.rule.noisy:
+            return rows, rng.poisson(np.minimum(np.exp(latent), LARGEST_COUNT))
+        values = np.asarray(own.rule.observe(latent, self._of_kind(draw, "cutpoint")))  # type: ignore[arg-type]
+        return rows, np.array(own.levels, object)[values.astype(int)] if own.levels else values
 
 
 def _filled(column: pd.Series, hidden: np.ndarray, rows: np.ndarray, values: np.ndarray) -> object:
@@ -144,9 +140,9 @@ def _filled(column: pd.Series, hidden: np.ndarray, rows: np.ndarray, values: np.
 
 def completed_tables(model: StatedSystem, result: Result, m: int, seed: int) -> list[pd.DataFrame]:
     """See `Result.impute`."""
-    design, layout = model.design, model.estimated_layout(result)
-    names = _outcome_and_gate(design)
-    response = design.structure.equations[names[0]].parsed.response
+    design = model.design
+    hidden = _HiddenRows(design, model.estimated_layout(result))
+    response = design.structure.equations[hidden.outcome].parsed.response
     assert response is not None
     logarithm, column = _is_logarithm(response), response.variables[0]
     if design.weight_type == "frequency":
@@ -157,19 +153,15 @@ def completed_tables(model: StatedSystem, result: Result, m: int, seed: int) -> 
     most = max(min(_MOST_IMPUTATIONS, MOST_STORED // len(design.frame)), 1)
     count = check_count("m", m, 1, most)
     rng = np.random.default_rng(check_count("seed", seed, 0))
-    hidden = ~design.equations[names[0]].observed
-    outcome, gate = (_Equation(design, name, design.frame[hidden]) for name in names)
     table, tables = model.rows.table[design.kept], []
     with jax.enable_x64(True), np.errstate(all="ignore"):
         for draw in parameter_draws(result, model.posed, count, rng):
-            latent = outcome.index(draw) + _errors(rng, layout, draw, outcome, gate)
-            known = ~np.isnan(latent)
-            values = _responses(rng, latent[known], draw, outcome)
+            rows, values = hidden.responses(rng, draw)
             values = np.exp(values.astype(float)) if logarithm else values
-            filled = _filled(design.frame[column], hidden, np.flatnonzero(hidden)[known], values)
+            filled = _filled(design.frame[column], hidden.mask, rows, values)
             tables.append(table.assign(**{column: filled}))
-    if not known.all():
-        message = f"{np.sum(~known):,} of the {len(known):,} unselected rows keep a missing "
+    if left := len(hidden.frame) - len(rows):
+        message = f"{left:,} of the {len(hidden.frame):,} unselected rows keep a missing "
         message += f"{column!r}: they lack a covariate of the outcome, or have a level for which "
         warn(DataWarning(message + "it has no coefficient. An analysis will leave them out."))
     return tables

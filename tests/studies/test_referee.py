@@ -98,6 +98,7 @@ def test_the_command_prints_the_table_and_writes_the_page(tmp_path, capsys, monk
         ({"copulas": ["frank"]}, "js.Copula"),
         ({"cov": "bootstrap"}, "'robust'"),
         ({"page": "no/such/folder.html"}, "a folder that exists"),
+        ({"model": js.Heckman(OUTCOME, SELECTION, mroz(), rho="~ age")}, "one sigma and rho"),
         ({"model": "lwage ~ educ"}, "Heckman or Treatment"),
     ],
 )

@@ -1,7 +1,12 @@
 """The fits behind a report for a referee."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+
+import jax
+import numpy as np
 
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import EstimationError, OptionError, check_choice, warn
@@ -10,11 +15,12 @@ from jaxsel.latent.laws.copula import ROTATIONS
 from jaxsel.models.selection import Heckman, Treatment
 from jaxsel.models.system.copula import Copula
 from jaxsel.models.system.sensitivity import held_warnings, rho_grid
-from jaxsel.results.fit import Fit
 from jaxsel.results.intervals import check_level
 from jaxsel.results.naming import Choices
 from jaxsel.results.sensitivity import chosen_labels
+from jaxsel.runtime import background
 from jaxsel.runtime.progress import progress_bar
+from jaxsel.runtime.threads import one_blas_thread
 from jaxsel.studies.referee.exclusion import exclusion_strength
 from jaxsel.studies.referee.report import RefereeReport, check_page
 
@@ -54,6 +60,42 @@ def _check_model(model: object) -> None:
         )
     if model.stated.equations["selection"].kind != "binary":
         raise OptionError("referee() needs selection_type='binary'.")
+    if model.stated.varying:
+        raise OptionError(
+            "referee() compares laws with one sigma and rho. Leave out their formulas."
+        )
+
+
+def _compile_in_background(models: Sequence[Selection]) -> None:
+    """Another core compiles these likelihoods, which is most of the work for a small table."""
+
+    def evaluate_each() -> None:
+        for problem in (model.posed for model in models):
+            if background.leaving.is_set():
+                return
+            # A failure is left for the fit itself to meet.
+            with (
+                suppress(Exception),
+                jax.enable_x64(True),
+                np.errstate(all="ignore"),
+                one_blas_thread(),
+            ):
+                assert problem.family is not None
+                origin = np.zeros(len(problem.report.labels))
+                problem.family.objective(problem.data).derivatives(origin)  # type: ignore[arg-type]
+
+    background.start(evaluate_each)
+
+
+def _variants(model: Selection, laws: Mapping[str, str | Copula]) -> dict[str, Selection | str]:
+    """By name, the model under each law, or the reason why it cannot have that."""
+    variants: dict[str, Selection | str] = {}
+    for name, law in laws.items():
+        try:
+            variants[name] = _with_errors(model, law)
+        except OptionError as error:
+            variants[name] = str(error)
+    return variants
 
 
 def referee(
@@ -87,7 +129,7 @@ def referee(
     _check_model(model)
     check_level(level)
     check_choice("cov", cov or "robust", ("robust", "cluster"), " by referee()")
-    grid, laws = rho_grid(rho), {"t": "t"} | _copulas(copulas)
+    grid, laws = rho_grid(rho), {"t": "t", **_copulas(copulas)}
     if page is not None:
         check_page(page)
     normal = model if model.error_model.normal else _with_errors(model, "normal")
@@ -96,33 +138,31 @@ def referee(
     labels = chosen_labels(outcome, parameters)
     options: dict = {"cov": cov, "cluster": cluster, "progress": False}
     continuous = normal.stated.equations["outcome"].kind == "continuous"
-    fits: dict[str, Fit] = {}
-    left_out: dict[str, str] = {}
+    variants = _variants(model, laws)
+    models = {name: own for name, own in variants.items() if not isinstance(own, str)}
+    left_out = {name: own for name, own in variants.items() if isinstance(own, str)}
+    # It starts from the end, so that it meets the fits halfway.
+    _compile_in_background(list(models.values())[::-1])
+    estimates = {"two-step": partial(normal.fit, "twostep")}
+    for name, own in ({"normal": normal} | models).items():
+        estimates[name] = partial(own.fit, tests=[])
 
-    def fit(name: str) -> Fit:
-        if name == "two-step":
-            return normal.fit("twostep", **options)
-        return (_with_errors(model, laws[name]) if name in laws else normal).fit(
-            tests=[], **options
-        )
-
-    with progress_bar("Referee", len(laws) + 3, progress) as advance:
+    with progress_bar("Referee", len(estimates) + 1, progress) as advance:
         with held_warnings() as said_of_all:
             uncorrelated = normal.fit(fixed={"rho": 0}, **options)
-        fits["least squares" if continuous else "no correction"] = uncorrelated
-        # A coefficient that is infinite has left the fit.
-        labels = [label for label in labels if label in uncorrelated.kinds] or chosen_labels(
-            uncorrelated.kinds, labels
-        )
+        fits = {"least squares" if continuous else "no correction": uncorrelated}
         with held_warnings():
-            for name in ("two-step", "normal", *laws):
+            sensitivity = normal.sensitivity(grid, **options)
+            advance(1)
+            for name, estimate in estimates.items():
                 try:
-                    fits[name] = fit(name)
+                    fits[name] = estimate(**options)
                 except (OptionError, EstimationError) as error:
                     left_out[name] = str(error)
                 advance(1)
-            sensitivity = normal.sensitivity(grid, **options)
-        advance(1)
+    # A coefficient that is infinite has left the fits. If all have, the error names the first.
+    finite = [label for label in labels if label in uncorrelated.kinds]
+    labels = finite or chosen_labels(uncorrelated.kinds, labels)
     exclusion = exclusion_strength(uncorrelated, uncorrelated.model.design)  # type: ignore[attr-defined]
     report = RefereeReport(tuple(labels), fits, left_out, sensitivity, exclusion, level)
     for warning in said_of_all:

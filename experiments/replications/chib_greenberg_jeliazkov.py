@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import wage_evidence
+import wage_importance
 from figures import Figure, judged, markdown, posterior_mean
 
 import jaxsel as js
@@ -31,6 +32,17 @@ def draws_of(draws: pd.DataFrame, label: str) -> pd.Series:
     )
 
 
+def three_estimates(results: dict[str, js.Posterior], ours: dict[str, float]) -> pd.DataFrame:
+    rows = []
+    for name, (published, _) in EVIDENCE.items():
+        second = wage_evidence.log_marginal_likelihood(results[name])
+        third, error = wage_importance.log_marginal_likelihood(js.datasets.mroz(), name)
+        figures = [f"{value:.2f}" for value in (published, ours[name], second)]
+        rows.append([name, *figures, f"{third:.2f} ({error:.2f})"])
+    columns = ["model", "published", "ours", "bridge sampling", "importance sampling (error)"]
+    return pd.DataFrame(rows, columns=columns)
+
+
 def section(out: Path, replications: int | None) -> str:
     results = js.run("chib_greenberg_jeliazkov_wages", out / "wages").results
     main = results["semiparametric"]
@@ -38,13 +50,14 @@ def section(out: Path, replications: int | None) -> str:
         posterior_mean("Table 3", label, draws_of(main.draws, label), *row)
         for label, row in TABLE_3.iterrows()
     ]
+    evidence = {}
     for name, (value, error) in EVIDENCE.items():
         ours = results[name].log_marginal_likelihood()
-        label = f"log marginal likelihood, {name}"
+        label, evidence[name] = f"log marginal likelihood, {name}", ours.value
         figures.append(
             Figure("Section 6", label, value, ours.value, np.hypot(error, ours.std_error))
         )
-    second = ", ".join(f"{wage_evidence.log_marginal_likelihood(results[n]):.2f}" for n in EVIDENCE)
+    odds = np.exp(evidence["semiparametric"] - evidence["smooth_education"])
     main.plot_smooths()[0].figure.savefig(out / "wage_functions.png", dpi=75)
 
     name = "chib_greenberg_jeliazkov_simulation"
@@ -56,10 +69,14 @@ def section(out: Path, replications: int | None) -> str:
     return f"""## Chib, Greenberg and Jeliazkov (2009)
 
 {markdown(judged(figures).drop(columns="slack"))}
-The two models with smooth terms come out above the paper's. A second estimate, written apart in
-NumPy (`wage_evidence.py`), agrees with ours: {second} for the four models.
-The gaps are close to one and five times log(2 pi) / 2, which suggests a normalising constant, but
-we cannot see the paper's code.
+The two models with smooth terms come out above the paper's, so the marginal likelihoods are also
+computed in two other ways, in NumPy and SciPy. `wage_evidence.py` takes our draws, writes the
+likelihood and the prior afresh, and joins them by bridge sampling. `wage_importance.py` takes only
+the data, and uses importance sampling with no Markov chain.
+
+{markdown(three_estimates(results, evidence))}
+The paper finds six smooth terms and a smooth effect of education alone equally probable. By our
+estimates the odds are about {odds:.0f} to 1 for the six. We do not know the cause of the gap.
 
 The wage intercept's inefficiency factor is {main.table().inefficiency["wage[Intercept]"]:.1f},
 where the paper has 43.9, because coefficients and functions are drawn in one block. Figure 6:

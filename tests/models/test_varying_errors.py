@@ -119,6 +119,23 @@ def test_simulated_residuals_have_each_rows_spread_and_mean(fit):
         assert abs(own.var() - 1) < 4 * (own**2).std() / np.sqrt(len(own))
 
 
+def test_imputations_have_each_rows_mean_and_spread(fit):
+    hidden = DATA[DATA.s == 0]
+    outcome, index, sigma, rho = by_hand(fit.params, hidden)
+    mills = stats.norm.pdf(index) / stats.norm.cdf(-index)
+    spread = sigma * np.sqrt(1 - rho**2 * mills * (mills - index))
+    scores = (
+        pd.concat([x.y for x in fit.impute(40)], axis=1).loc[hidden.index].T
+        - outcome
+        + rho * sigma * mills
+    ) / spread
+    # Each imputation has parameters of its own, so they are the independent units.
+    for moment, expected in ((scores, 0), (scores**2, 1)):
+        for group in "ab":
+            means = moment.loc[:, hidden.group == group].mean(axis=1)
+            assert abs(means.mean() - expected) < 4 * means.sem()
+
+
 def test_covariates_are_needed_on_selected_rows_alone_and_are_saved(fit, tmp_path):
     sparse = js.Heckman(*FORMULAS, DATA.assign(z=DATA.z.where(DATA.s == 1)), **VARYING).fit()
     assert sparse.loglik == pytest.approx(fit.loglik)

@@ -93,6 +93,7 @@ class SimulatedEquation(Table):
     cutpoints: list[Value] = []
     link: Literal["probit", "logit", "cloglog"] = "probit"
     variance: dict[str, Value] = {}
+    atanh_rho: dict[str, Value] = {}
     group: str | None = None
     random: dict[str, Value] = {}
     event: str = "event"
@@ -107,7 +108,7 @@ class SimulatedEquation(Table):
         if kind == "duration":
             return [*common, "upper", "event", "breaks", "baseline", "frailty", "discrete"]
         own = {"censored": ["lower", "upper"], "ordered": ["cutpoints"], "binary": ["link"]}
-        latent = ["sigma", "observed_if", "observed_unless", "variance", "random"]
+        latent = ["sigma", "observed_if", "observed_unless", "variance", "atanh_rho", "random"]
         return [*common, *latent, *own.get(kind, ())]
 
 
@@ -122,6 +123,11 @@ class Errors(Table):
     shares: list[Value] | None = None
     means: list[list[Value]] | None = None
     loadings: list[list[Value]] | None = None
+    family: str | None = None
+    rotation: int = 0
+    margin: str = "normal"
+    theta: Value | dict[str, Value] | None = None
+    tau: Value | dict[str, Value] | None = None
 
 
 class Simulator(Table):

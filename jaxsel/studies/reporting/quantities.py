@@ -1,6 +1,7 @@
 """An estimator's raw output in one cell, as the quantities that a study reports."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ def quantities(
         true = truth.get(label, math.nan)
         columns = {name: rows[name][:, place].astype(float) for name in COLUMNS if name in rows}
         if estimator.table.bayesian:
-            if kind in ("sigma", "nu", "cutpoint", "hyperparameter"):
+            if kind in (*intervals.UNTESTED, "hyperparameter"):
                 del columns["p_value"]
             yield _quantity(label, true, None if math.isnan(true) else true == 0, **columns)
             continue
@@ -90,14 +91,17 @@ def quantities(
         yield _effect(rows, truth.get(EFFECT, math.nan), level)
 
     fixed = estimator.table.options.get("fixed") or {}
-    tested = [x for x, kind in estimator.kinds.items() if kind == "rho" and x not in fixed]
-    rhos = [truth.get(label, math.nan) for label in tested]
+    kinds = {label: kind for label, kind in estimator.kinds.items() if label not in fixed}
+    tested = [x for x, kind in kinds.items() if kind in intervals.DEPENDENCE or "atanh_rho[" in x]
+    # Each is zero at independence, as tau is for any theta.
+    rhos = [truth.get(re.sub("^theta", "tau", label), math.nan) for label in tested]
+    lr_p = boundary_p if any(kinds[x] in intervals.ONE_SIDED for x in tested) else chi_squared_p
     for place, test in enumerate(estimator.tests):
         statistic = np.maximum(rows["ratios"][:, place].astype(float), 0)
         if test == "lr":
             null, p = (
                 None if np.isnan(rhos).any() else not any(rhos),
-                chi_squared_p(statistic, len(rhos)),
+                lr_p(statistic, len(rhos)),
             )
         else:
             null, p = truth.get("nu") == math.inf, boundary_p(statistic)

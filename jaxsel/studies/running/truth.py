@@ -1,6 +1,7 @@
 """The true value of each quantity that an estimator reports, in one cell."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import digamma, polygamma
@@ -10,9 +11,12 @@ from jaxsel.data.structure import Structure
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.models.family.base import StatedFamily
 from jaxsel.models.system.base import StatedSystem
+from jaxsel.models.system.copula import Copula
 from jaxsel.studies.config.schema import Cell
 from jaxsel.studies.running.estimators import LOG_SD, StudyEstimator
+from jaxsel.studies.simulation.copulas import CopulaErrors
 from jaxsel.studies.simulation.equations import EquationOptions
+from jaxsel.studies.simulation.errors import SimulatedErrors
 from jaxsel.studies.simulation.simulator import DescribedSimulator
 
 
@@ -97,6 +101,55 @@ def _family_truth(
     return truth | ({} if options.table.variance else {"sigma": sigma})
 
 
+def _copula_truth(
+    structure: Structure, fitted: Copula, errors: SimulatedErrors, places: dict[str, int]
+) -> dict[str, float]:
+    """Kendall's tau is true of any family. `places` are those of the simulated equations."""
+    joined = errors if isinstance(errors, CopulaErrors) else None
+    simulated = Copula("gaussian") if errors.law == "normal" else joined and joined.copula
+    truth = {}
+    for name, j in places.items():
+        if name == "selection":
+            continue
+        tau, theta = (structure.rho_label(name, "selection", stem) for stem in ("tau", "theta"))
+        if joined and joined.selection == places["selection"]:
+            truth |= {tau: joined.tau(j), theta: float(joined.theta(j))}
+        elif errors.law in ("normal", "t", "contaminated"):
+            rho = errors.correlation[j][places["selection"]]
+            truth |= {tau: 2 / math.pi * math.asin(rho), theta: rho}
+        if simulated is None or replace(simulated, margin=fitted.margin) != fitted:
+            truth.pop(theta, None)
+        if simulated and simulated.margin == fitted.margin:
+            truth[structure.sigma_label(name)] = errors.scales[j]
+    if errors.law == "t" and fitted.margin == "t":
+        truth |= {structure.sigma_label(name): errors.scales[j] for name, j in places.items()}
+    if errors.law == "t" or (simulated and simulated.margin != "logistic"):
+        truth["nu"] = errors.values.get("nu", math.inf)
+    return truth
+
+
+def _varying_truth(
+    structure: Structure, options: EquationOptions, constant: dict[str, float]
+) -> dict[str, float]:
+    """Of `sigma=` and `rho=`. `constant` holds sigma and rho as they are without covariates."""
+    truth = {
+        f"{stem}[{terms.term_name(term)}]": 0.0
+        for stem, formula in structure.varying.items()
+        for term in formula.terms
+    }
+    halves = {term: value / 2 for term, value in options.by_term("variance").items()}
+    truth |= _by_label("log_sigma", halves) | _by_label("atanh_rho", options.by_term("atanh_rho"))
+    sigma, rho = (constant.get(name, math.nan) for name in ("sigma", "rho"))
+    for label, value in (("log_sigma", math.log(sigma)), ("atanh_rho", math.atanh(rho))):
+        truth[f"{label}[Intercept]"] = truth.get(f"{label}[Intercept]", 0.0) + value
+    # Where they vary, no one number is true.
+    if options.table.variance:
+        truth["sigma"] = math.nan
+    if options.table.atanh_rho:
+        truth |= dict.fromkeys(["rho", "theta", "tau"], math.nan)
+    return truth
+
+
 def true_values(
     simulator: DescribedSimulator, estimator: StudyEstimator, cell: Cell
 ) -> dict[str, float]:
@@ -152,6 +205,13 @@ def _system_truth(
             truth[LOG_SD] = math.log(deviations[j])
         for other in matches.keys() - {name}:
             truth[structure.rho_label(name, other)] = correlation[j, names.index(matches[other])]
+    if fitted.copula is not None and "selection" in matches:
+        places = {name: names.index(source) for name, source in matches.items()}
+        truth |= _copula_truth(structure, fitted.copula, errors, places)
+    if "outcome" in matches:
+        truth |= _varying_truth(
+            structure, EquationOptions(simulator.table, matches["outcome"], cell), truth
+        )
     for ending in ("", *(f"[{name}]" for name in matches)):
         rho, sigma = (truth.get(stem + ending, math.nan) for stem in ("rho", "sigma"))
         truth[f"lambda{ending}"] = 0.0 if rho == 0 else rho * sigma

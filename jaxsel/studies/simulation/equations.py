@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -44,7 +44,7 @@ class EquationOptions:
         return look_up(stated, self.cell, self._key(field))
 
     def by_term(self, field: str) -> dict[Term, Any]:
-        """`variance` or `random`, whose terms are of covariates alone."""
+        """`variance`, `atanh_rho` or `random`, whose terms are of covariates alone."""
         with blamed_on(self._key(field)):
             stated = {terms.one_term(text): v for text, v in getattr(self.table, field).items()}
             terms.check_expressions([f for term in stated for f in term], self.simulator.covariates)
@@ -69,6 +69,8 @@ class EquationOptions:
             raise ConfigError(
                 f"{self._key('link')} needs errors.law = 'normal', which it transforms."
             )
+        if table.atanh_rho:
+            self._check_correlation()
         if table.kind == "duration":
             rising = np.all(np.diff([0, *table.breaks, table.upper or math.inf]) > 0)
             if not (rising and len(table.baseline) == len(table.breaks) + 1):
@@ -76,6 +78,29 @@ class EquationOptions:
                     f"{self._key('breaks')} must rise from above zero to below `upper`, and "
                     "`baseline` have one more entry."
                 )
+
+    def _check_correlation(self) -> None:
+        errors, gates = self.simulator.errors, np.ravel(self.table.observed_if).tolist()
+        finite = math.isfinite(sum(self.by_term("atanh_rho").values()))
+        if not (finite and len(gates) == 1 and errors.law in ("normal", "t") and errors.rho == 0):
+            raise ConfigError(
+                f"{self._key('atanh_rho')} needs finite values, one equation in `observed_if`, and "
+                "normal or t errors with no `rho`."
+            )
+
+    def _index(self, field: str, columns: Mapping[str, Array], rows: int) -> Array:
+        stated = self.by_term(field)
+        return jnp.array([*stated.values()]) @ terms.design_matrix(stated, columns, rows)
+
+    def correlated(self, plain: Mapping[str, Array], columns: Mapping[str, Array]) -> Array:
+        """Its error from the joint law, tied by any `atanh_rho` to that of its selection."""
+        error = plain[self.name]
+        if not self.table.atanh_rho:
+            return error
+        (gate,) = np.ravel(self.table.observed_if).tolist()
+        other = plain[gate] * self.value("sigma") / replace(self, name=gate).value("sigma")
+        index = self._index("atanh_rho", columns, len(error))
+        return jnp.tanh(index) * other + error / jnp.cosh(index)
 
     def _by_group(
         self, draw: Callable[[int], Array], columns: Mapping[str, Array], rows: int
@@ -100,10 +125,7 @@ class EquationOptions:
             sigma = self.value("sigma")
             error = sigma * link.error(jnp.exp(normal.log_cdf(plain / sigma)))
         if table.variance:
-            stated = self.by_term("variance")
-            error *= jnp.exp(
-                jnp.array([*stated.values()]) @ terms.design_matrix(stated, columns, rows) / 2
-            )
+            error *= jnp.exp(self._index("variance", columns, rows) / 2)
         if table.random:
             stated = self.by_term("random")
             effects = self._by_group(lambda n: draws.normal(key, (len(stated), n)), columns, rows)

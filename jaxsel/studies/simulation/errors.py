@@ -23,8 +23,9 @@ LAWS = {
     "contaminated": ("share", "inflation"),
     "mixture": ("shares", "means"),
     "log_chi_squared": ("loadings",),
+    "copula": (),
 }
-_KEY = "simulator.errors"
+KEY = "simulator.errors"
 _LOG_CHI2_MEAN, _LOG_CHI2_VARIANCE = -np.euler_gamma - math.log(2), math.pi**2 / 2
 
 
@@ -39,13 +40,13 @@ def _correlation(rho: Any, names: Sequence[str], cell: Cell) -> list[list[Any]]:
     matrix: list[list[Any]] = np.eye(len(names)).tolist()
     for pair, value in (rho if isinstance(rho, dict) else dict.fromkeys(pairs, rho)).items():
         if pair.replace(" ", "") not in pairs:
-            raise ConfigError(f"{_KEY}.rho has no pair {pair!r}. {suggestion(pair, pairs)}")
+            raise ConfigError(f"{KEY}.rho has no pair {pair!r}. {suggestion(pair, pairs)}")
         if not isinstance(value, int | float | str):
             raise ConfigError(
-                f"{_KEY}.rho is a number, a grid variable, or a table of them by pair."
+                f"{KEY}.rho is a number, a grid variable, or a table of them by pair."
             )
         j, k = pairs[pair.replace(" ", "")]
-        matrix[j][k] = matrix[k][j] = look_up(value, cell, f"{_KEY}.rho")
+        matrix[j][k] = matrix[k][j] = look_up(value, cell, f"{KEY}.rho")
     return matrix
 
 
@@ -64,12 +65,17 @@ class SimulatedErrors:
     ) -> "SimulatedErrors":
         law = table.law if table.law in LAWS else cell.get(table.law, table.law)
         if law not in LAWS:
-            raise ConfigError(f"{_KEY}.law is {law!r}. {suggestion(law, LAWS)}")
+            raise ConfigError(f"{KEY}.law is {law!r}. {suggestion(law, LAWS)}")
         for key in LAWS[law]:
             if getattr(table, key) is None:
-                raise ConfigError(f"{_KEY} needs the key {key!r} for law = {law!r}.")
-        values = {key: _nested(getattr(table, key), cell, f"{_KEY}.{key}") for key in LAWS[law]}
+                raise ConfigError(f"{KEY} needs the key {key!r} for law = {law!r}.")
+        values = {key: _nested(getattr(table, key), cell, f"{KEY}.{key}") for key in LAWS[law]}
         return cls(law, scales, _correlation(table.rho, names, cell), values)
+
+    @property
+    def keys(self) -> set[str]:
+        """Those of the config's table that it uses, besides `law`."""
+        return {*self.values} | (set() if self.law == "log_chi_squared" else {"rho"})
 
     def check(self) -> None:
         """Refuse values outside their ranges. They must not be traced."""
@@ -93,10 +99,10 @@ class SimulatedErrors:
         }
         for key, value in values.items():
             if not rules[key][0](value):
-                raise ConfigError(f"{_KEY}.{key} must be {rules[key][1]}, but is {value}.")
+                raise ConfigError(f"{KEY}.{key} must be {rules[key][1]}, but is {value}.")
         if np.linalg.eigvalsh(np.array(self.correlation, float))[0] <= 0:
             raise ConfigError(
-                f"{_KEY}.rho must lie strictly between -1 and 1, and make a positive definite "
+                f"{KEY}.rho must lie strictly between -1 and 1, and make a positive definite "
                 f"matrix, but gives {self.correlation}."
             )
 

@@ -23,8 +23,9 @@ from jaxsel.studies.config.grid import look_up
 from jaxsel.studies.config.limits import MOST_ROWS
 from jaxsel.studies.config.reading import blamed_on
 from jaxsel.studies.config.schema import Cell
+from jaxsel.studies.simulation.copulas import CopulaErrors
 from jaxsel.studies.simulation.equations import EquationOptions
-from jaxsel.studies.simulation.errors import LAWS, SimulatedErrors
+from jaxsel.studies.simulation.errors import SimulatedErrors
 from jaxsel.studies.simulation.smooths import truth_column
 
 #: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
@@ -130,7 +131,10 @@ class DescribedSimulator:
     def errors(self, cell: Cell) -> SimulatedErrors:
         equations = self.table.equations
         scales = [self._values(name, "sigma", [e.sigma], cell)[0] for name, e in equations.items()]
-        return SimulatedErrors.in_cell(self.table.errors, list(equations), scales, cell)
+        errors = SimulatedErrors.in_cell(self.table.errors, list(equations), scales, cell)
+        if errors.law == "copula":
+            return CopulaErrors.joined_in_cell(self.table.errors, list(equations), scales, cell)
+        return errors
 
     def check(self, cells: list[Cell]) -> None:
         """Refuse anything that would fail, or be ignored, in some cell."""
@@ -167,8 +171,7 @@ class DescribedSimulator:
                         "and cutpoints that rise from above zero."
                     )
         laws = {self.errors(cell).law for cell in cells}
-        used = {"law", *(key for law in laws for key in LAWS[law])}
-        used |= {"rho"} if laws != {"log_chi_squared"} else set()
+        used = {"law"}.union(*(self.errors(cell).keys for cell in cells))
         unused = sorted(self.table.errors.model_fields_set - used)
         if unused:
             raise ConfigError(
@@ -200,8 +203,11 @@ class DescribedSimulator:
                 strict=True,
             )
         )
-        plain = zip(equations, self.errors(cell).draw(keys[0], rows), strict=True)
-        errors = {name: options[name].error(more[name], error, columns) for name, error in plain}
+        plain = dict(zip(equations, self.errors(cell).draw(keys[0], rows), strict=True))
+        errors = {
+            name: own.error(more[name], own.correlated(plain, columns), columns)
+            for name, own in options.items()
+        }
         levels = {name: len(e.cutpoints) + 2 for name, e in equations.items()}
         layout = self.structure.layout(
             {name: len(self.terms[name]) for name in order}, levels, Normal()

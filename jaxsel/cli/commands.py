@@ -114,6 +114,11 @@ def fit(
     ] = None,
     imports: Imports = None,
     errors: Annotated[str, Option(help="normal or t.")] = "normal",
+    copula: Annotated[str | None, Option(help="In place of --errors, such as clayton.")] = None,
+    rotation: Annotated[int | None, Option(help="Of the copula: 0, 90, 180 or 270.")] = None,
+    margin: Annotated[str | None, Option(help="With a copula: normal, logistic or t.")] = None,
+    sigma: Annotated[str | None, Option(help="Covariates in log sigma: '~ age'.")] = None,
+    rho: Annotated[str | None, Option(help="Covariates in atanh rho: '~ age'.")] = None,
     method: Annotated[
         str | None, Option(help="ml (the default), twostep, bayes, a sampler.")
     ] = None,
@@ -144,7 +149,8 @@ def fit(
 
     fitting.import_own(imports or [])
     flags: dict[str, object] = {"outcome": outcome, "selection": selection, "formula": formula}
-    flags |= {"errors": None if errors == "normal" else errors, "nu": nu, "selected": selected}
+    flags |= {"errors": fitting.error_law(errors, copula, rotation, margin), "nu": nu}
+    flags |= {"sigma": sigma, "rho": rho, "selected": selected}
     flags |= {"weights": weights, "weight_type": weight_type, "start": start, "cov": cov}
     flags |= {"cluster": cluster, "draws": draws, "ess": ess, "max_steps": max_steps, "seed": seed}
     flags = {name: value for name, value in flags.items() if value is not None}

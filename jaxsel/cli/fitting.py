@@ -13,6 +13,7 @@ from jaxsel.estimators.base import Estimator
 from jaxsel.estimators.sampling import Sampling
 from jaxsel.exceptions import OptionError, check_choice, suggestion
 from jaxsel.models.base import Model, Table
+from jaxsel.models.system.copula import Copula
 from jaxsel.results.base import Result
 from jaxsel.results.bounds import EFFECT, Bounds
 
@@ -43,6 +44,19 @@ def read_settings(settings: list[str]) -> dict[str, object]:
         except tomllib.TOMLDecodeError:
             values[key.strip()] = text
     return values
+
+
+def error_law(
+    errors: str, family: str | None, rotation: int | None, margin: str | None
+) -> str | Copula | None:
+    """What the flags say of `errors=`; None if they leave it as it is."""
+    if family is None:
+        if rotation is not None or margin is not None:
+            raise OptionError("--rotation and --margin need --copula, such as --copula clayton.")
+        return None if errors == "normal" else errors
+    if errors != "normal":
+        raise OptionError("--copula takes the place of --errors. For a t outcome, add --margin t.")
+    return Copula(family, rotation or 0, margin or "normal")
 
 
 def split_options(

@@ -12,6 +12,8 @@ SCALES = {"rho": "atanh", "sigma": "log", "nu": "log", "ratio": "log"}
 ONE_SIDED = {"theta>=0": 0.0, "theta>=1": 1.0}
 #: The kinds of parameter that tie two errors together.
 DEPENDENCE = ("rho", "theta", *ONE_SIDED)
+#: The kinds that cannot be zero, or not on both sides of it, and so have no test of their sign.
+UNTESTED = ("sigma", "nu", "cutpoint", "tau>=0", "tau<=0", *ONE_SIDED)
 #: Those of Kendall's tau, with their ranges.
 _TAUS = {"tau": (-1.0, 1.0), "tau>=0": (0.0, 1.0), "tau<=0": (-1.0, 0.0)}
 
@@ -61,9 +63,8 @@ def wald_z(kind: str, value: ArrayLike, std_error: ArrayLike) -> np.ndarray:
     It is also NaN where zero is an end of the range, and so z is not normal there.
     """
     centre, spread = unbounded("rho" if kind == "tau" else kind, value, std_error)
-    untested = ("sigma", "nu", "cutpoint", "tau>=0", "tau<=0", *ONE_SIDED)
     with np.errstate(all="ignore"):
-        return centre / spread * (np.nan if kind in untested else 1.0)
+        return centre / spread * (np.nan if kind in UNTESTED else 1.0)
 
 
 def two_sided_p(z: ArrayLike) -> np.ndarray:

@@ -123,7 +123,7 @@ def test_gaussian_copula_has_the_normal_means_however_strong_or_rare():
     @jax.jit
     def found(index, rho):
         joined = js.Copula("gaussian").at(rho, ())
-        given = joined.average_given(lambda error: error, index / 3)
+        given = joined.mean_given(index / 3)
         return joined.mean_on_side(index, 1), joined.tilt_on_side(-index, -1, 1.3), given
 
     mean, tilt, given = found(index, rho)

@@ -1,5 +1,6 @@
 """Copula models: estimates against R's GJRM and hand-written likelihoods, and predictions."""
 
+import json
 import warnings
 from functools import cache
 
@@ -9,6 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsel as js
+from jaxsel.cli import main
 
 import references
 from references import GJRM, assert_agrees_with_gjrm
@@ -198,13 +200,32 @@ def test_binary_treatment_outcome_has_the_hand_written_likelihood():
     np.testing.assert_allclose(fit.predict(kind="given"), 1 - zero / arm, atol=1e-9)
     np.testing.assert_allclose(fit.predict(), 1 - v)
 
+    # The outcome is zero with chance C(u, v) among the treated, and dC / du at one resistance.
+    arms = [stats.logistic.cdf(-outcome - fit.params["outcome[s]"] * s) for s in (0, 1)]
+    zeros = [(u**-theta + v**-theta - 1) ** (-1 / theta) for v in arms]
+    marginal = [(1 + 0.25**theta * (v**-theta - 1)) ** (-1 - 1 / theta) for v in arms]
+    effects = fit.treatment_effects(quantiles=[0.25]).params
+    assert effects["TT"] == pytest.approx((zeros[0] - zeros[1]).sum() / u.sum())
+    assert effects["MTE[0.25]"] == pytest.approx((marginal[0] - marginal[1]).mean())
+
 
 def test_roy_has_a_theta_for_each_regime_and_the_true_effects():
     fit = js.Roy("switched ~ x", SELECTION, DATA, errors=TRUE_LAW).fit()
     assert_recovers(fit, {"theta[treated]": 2, "theta[untreated]": 1, "tau[untreated]": -1 / 3})
     gain = DATA.treated - DATA.untreated
     truth = {"ATE": gain.mean(), "TT": gain[DATA.s == 1].mean(), "TUT": gain[DATA.s == 0].mean()}
-    assert_recovers(fit.treatment_effects(), truth)
+    effects = fit.treatment_effects(quantiles=[0.1])
+    assert_recovers(effects, truth)
+
+    def mean_at_resistance(regime):
+        """By the inverse of Clayton's conditional distribution."""
+        theta = fit.params[f"theta[{regime}]"]
+        rank = lambda p: ((p ** (-theta / (1 + theta)) - 1) * 0.1**-theta + 1) ** (-1 / theta)  # noqa: E731
+        mean = integrate.quad(lambda p: stats.norm.ppf(rank(p)), 0, 1)[0]
+        return fit.params[f"sigma[{regime}]"] * mean
+
+    shift = mean_at_resistance("treated") - mean_at_resistance("untreated")
+    assert effects.params["MTE[0.1]"] - effects.params["ATE"] == pytest.approx(shift, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -234,6 +255,17 @@ def test_roy_has_a_theta_for_each_regime_and_the_true_effects():
 def test_what_cannot_be_fitted_is_refused(make, words):
     with pytest.raises(js.OptionError, match=words):
         make()
+
+
+def test_the_command_line_takes_a_copula(fit, tmp_path, capsys):
+    DATA.to_csv(tmp_path / "data.csv")
+    words = ["fit", str(tmp_path / "data.csv"), "--outcome", "y ~ x", "--selection", SELECTION]
+    with pytest.raises(SystemExit, match="0"):
+        main([*words, "--copula", "clayton", "--rotation", "90", "--json"])
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(fit.params.to_dict())
+    with pytest.raises(SystemExit):
+        main([*words, "--rotation", "90"])
+    assert "--copula" in capsys.readouterr().err
 
 
 def test_the_posterior_is_close_to_the_fit_in_a_large_sample(fit):

@@ -6,7 +6,7 @@ law of their own together.
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -84,14 +84,20 @@ class Joined:
         """For a normal margin, E[exp(sigma error)] on one side, over the same on both."""
         return jnp.sum(self._weighted(index, side, sigma)[1], axis=0)
 
-    def average_given(self, function: Callable[[Array], Array], selection_error: Array) -> Array:
-        """The mean of a function of the outcome's error, given the selection error."""
+    def chance_given(self, outcome: Array, selection_error: Array) -> Array:
+        """That a binary outcome with this index is one, given the selection error."""
+        first, second = self.signs
+        u, v = normal_point(first * selection_error), self.margin.point(-second * outcome, self.own)
+        return jnp.exp(self.family.log_conditional(v, u, self.entry, jnp.asarray(second)))
+
+    def mean_given(self, selection_error: Array) -> Array:
+        """The mean of the outcome's error, given the selection error."""
         nodes, log_weights = self._nodes(selection_error)
         side = jnp.where(selection_error > 0, 1.0, -1.0)
         chance = lambda at: jnp.exp(self.log_side(-at, side, nodes))  # noqa: E731
         density = jax.jvp(chance, (selection_error,), (-side,))[1]
         weights = density * jnp.exp(log_weights + self.margin.log_pdf(nodes, self.own))
-        return jnp.sum(function(nodes) * weights, axis=0) / jnp.sum(weights, axis=0)
+        return jnp.sum(nodes * weights, axis=0) / jnp.sum(weights, axis=0)
 
     def outcome_error(self, selection_error: Array, noise: Array) -> Array:
         """A draw given the selection error, from standard normal `noise`."""

@@ -12,6 +12,7 @@ from scipy.special import ndtri, stdtrit
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import DataError, OptionError, suggestion
+from jaxsel.latent.laws.copula import CopulaLaw
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import Student
 from jaxsel.models.predictors.covariates import AnyResult, Covariates, at_covariates
@@ -63,6 +64,9 @@ class _MarginalShift:
 
     def __call__(self, indices: Array, scalars: Array) -> Array:
         errors, (quantiles, values) = self.involved.errors(scalars), indices
+        if isinstance(errors.law.family, CopulaLaw):
+            means = [errors.law.joined(errors.rho(j, 2)).mean_given(-values) for j in (0, 1)]
+            return errors.scales[0] * means[0] - errors.scales[1] * means[1]
         if isinstance(errors.law.family, Student):
             values = student.quantile_by_tail(quantiles, errors.law.own[0], values)
         return (errors.rho(1, 2) * errors.scales[1] - errors.rho(0, 2) * errors.scales[0]) * values
@@ -161,13 +165,15 @@ def _of_numbers(link: Link, scalars: Sequence[str], *indices: ArrayLike) -> Link
 def _from_errors(
     totals: _Totals, average: np.ndarray, quantiles: Sequence[float], nu: float
 ) -> dict[str, np.ndarray]:
-    """Under normal or t errors: the MTE, given the `average` effect, and the bounds on rho."""
-    uncertainty, records = totals.uncertainty, {}
+    """The MTE, given the `average` effect; and under normal or t errors, the bounds on rho."""
+    uncertainty, law, records = totals.uncertainty, totals.involved.law, {}
     if len(quantiles):
-        guesses = ndtri(quantiles) if totals.involved.law == Normal() else stdtrit(nu, quantiles)
+        guesses = stdtrit(nu, quantiles) if law == Student() else ndtri(quantiles)
         shifts = _of_numbers(_MarginalShift(totals.involved), totals.scalars, quantiles, guesses)
         for quantile, shift in zip(quantiles, uncertainty.records(shifts), strict=True):
             records[f"MTE[{quantile:g}]"] = average + shift
+    if isinstance(law, CopulaLaw):
+        return records
     rhos = [f"rho[{regime}]" for regime in _REGIMES]
     lower, upper = uncertainty.records(_of_numbers(_correlation_bound, rhos, [-1, 1]))
     return records | {"rho_lower_bound": lower, "rho_upper_bound": upper}
@@ -188,17 +194,17 @@ def treatment_effects(
     law = design.layout.law
     totals = _Totals(design, result.uncertainty(), *involved(design, law, EQUATIONS))
     settings = instrument_settings(design, instrument) if instrument else []
-    elliptical = isinstance(law, Normal | Student)
+    known_law = isinstance(law, Normal | Student | CopulaLaw)
 
     def effects(rows: pd.DataFrame, shares: np.ndarray) -> dict[str, np.ndarray]:
         records = _averages(totals, rows, shares, settings)
-        if elliptical:
+        if known_law:
             nu = min(result.params.get("nu", np.inf), _NEARLY_NORMAL_NU)
             records |= _from_errors(totals, records["ATE"], quantiles, nu)
         return records
 
     made = at_covariates(design, result, at, effects)
-    if elliptical:
+    if known_law:
         return made
     note = "The MTE and the bounds on rho are given for normal and t errors alone."
     return replace(made, notes=(*made.notes, note))

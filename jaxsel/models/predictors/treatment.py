@@ -12,12 +12,13 @@ from scipy.special import ndtri
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import DataError, OptionError
+from jaxsel.latent.laws.copula import CopulaLaw
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.responses import Binary, Continuous, Interval, Ordered
 from jaxsel.models.predictors.covariates import AnyResult, Covariates, at_covariates
 from jaxsel.models.predictors.roy import check_quantiles, instrument_settings
 from jaxsel.models.system import prediction
-from jaxsel.models.system.means import Errors, Involved, involved, response_mean
+from jaxsel.models.system.means import Errors, Involved, involved, response_mean, within_reach
 from jaxsel.numerics import bivariate, normal
 from jaxsel.results.parts import Matrix, Part
 from jaxsel.results.prediction import IndexPrediction, Prediction
@@ -108,6 +109,11 @@ class _OnSide:
         chosen, rho = self.side * choice, self.side * errors.rho(0, 1)
         if not self.gain:
             return errors.law.cdf(chosen)
+        if isinstance(rule, Binary) and isinstance(errors.law.family, CopulaLaw):
+            joined, one = errors.law.joined(errors.rho(0, 1)), jnp.ones_like(choice)
+            outcomes = jnp.stack([treated, untreated])
+            both = jnp.exp(joined.log_sides(within_reach(choice), self.side * one, outcomes, one))
+            return both[0] - both[1]
         if isinstance(rule, Binary):
             rhos = jnp.broadcast_to(rho, chosen.shape)
             ones = [jnp.exp(bivariate.log_cdf(x, chosen, rhos)) for x in (treated, untreated)]
@@ -127,13 +133,16 @@ class _OnSide:
 
 @dataclass(frozen=True)
 class _Marginal:
-    """The link to the gain at a resistance, the third index, under normal errors."""
+    """The link to the gain at a resistance, the third index, under normal errors or a copula."""
 
     involved: Involved
 
     def __call__(self, indices: Array, scalars: Array) -> Array:
         errors = self.involved.errors(scalars)
         scale, rho = errors.scales[0], errors.rho(0, 1)
+        if isinstance(errors.law.family, CopulaLaw):
+            chances = errors.law.joined(rho).chance_given(indices[:2], -indices[2])
+            return chances[0] - chances[1]
         centres, spread = indices[:2] - rho * scale * indices[2], scale * jnp.sqrt(1 - rho**2)
         treated, untreated = response_mean(errors.rules[0], errors.law, centres, spread)
         return treated - untreated
@@ -198,7 +207,7 @@ class _Effects:
     def marginal(
         self, rows: pd.DataFrame, shares: np.ndarray, quantiles: Sequence[float]
     ) -> dict[str, np.ndarray]:
-        equations, scalars = involved(self.design, Normal(), ["outcome", "selection"])
+        equations, scalars = involved(self.design, self.design.law, ["outcome", "selection"])
         outcomes, found = self._outcomes(rows), {}
         for quantile in quantiles:
             resistance = Piece(2, np.full((len(rows), 1), ndtri(quantile)), [ONE])
@@ -228,7 +237,9 @@ def treatment_effects(
     settings = instrument_settings(design, instrument) if instrument else []
     rule, uncertainty = design.equations["outcome"].rule, result.uncertainty()
     linear = isinstance(rule, Continuous | Interval)
-    closed = linear or (design.layout.law == Normal() and not isinstance(rule, Ordered))
+    closed = linear or (
+        isinstance(design.law, Normal | CopulaLaw) and not isinstance(rule, Ordered)
+    )
     arms = [_arm_values(design, treated) for treated in (True, False)]
     effects = _Effects(design, uncertainty, _mean_predictions(design, mixed, result), arms)
 

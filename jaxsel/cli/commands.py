@@ -207,7 +207,7 @@ def referee(
     arguments["data"] = find_data(
         file, Path(), encoding=encoding, separator=separator, decimal=decimal, sheet=sheet
     )
-    built = model_class(model)(**fitting.read_settings(settings or []) | arguments)
+    built: Any = model_class(model)(**fitting.read_settings(settings or []) | arguments)
     report = jaxsel.referee(
         built, parameters, page=out, rho=rho, level=level, cov=cov, cluster=cluster
     )

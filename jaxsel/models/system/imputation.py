@@ -112,7 +112,8 @@ class _HiddenRows:
             return sigma * unselected.student_errors(rng, edge, dependence, nu)
         if isinstance(law, CopulaLaw):
             given = unselected.normal_below(rng, edge), rng.standard_normal(len(edge))
-            return sigma * np.asarray(law.outcome_errors(*given, dependence, nu))  # type: ignore[arg-type]
+            errors: np.ndarray = np.asarray(law.outcome_errors(*given, dependence, nu))  # type: ignore[arg-type]
+            return sigma * errors
         raise OptionError(f"impute() cannot draw from the error law {law}.")
 
     def responses(

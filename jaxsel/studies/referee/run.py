@@ -48,8 +48,9 @@ def _copulas(stated: Sequence[Copula] | None) -> dict[str, Copula]:
 
 
 def _with_errors(model: Selection, errors: str | Copula) -> Selection:
+    arguments: dict = model.given | {"errors": errors, "nu": None}
     with held_warnings():  # The model has said what it has to say of these data.
-        return type(model)(data=model.rows.table, **model.given | {"errors": errors, "nu": None})
+        return type(model)(data=model.rows.table, **arguments)
 
 
 def _check_model(model: object) -> None:
@@ -129,7 +130,8 @@ def referee(
     _check_model(model)
     check_level(level)
     check_choice("cov", cov or "robust", ("robust", "cluster"), " by referee()")
-    grid, laws = rho_grid(rho), {"t": "t", **_copulas(copulas)}
+    grid = rho_grid(rho)
+    laws: dict[str, str | Copula] = {"t": "t", **_copulas(copulas)}
     if page is not None:
         check_page(page)
     normal = model if model.error_model.normal else _with_errors(model, "normal")
@@ -157,7 +159,9 @@ def referee(
             for name, estimate in estimates.items():
                 try:
                     fits[name] = estimate(**options)
-                except (OptionError, EstimationError) as error:
+                except OptionError:
+                    left_out[name] = "This type of outcome has no such estimator."
+                except EstimationError as error:
                     left_out[name] = str(error)
                 advance(1)
     # A coefficient that is infinite has left the fits. If all have, the error names the first.

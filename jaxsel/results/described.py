@@ -141,6 +141,11 @@ class HasPosteriorPredictive(Protocol[Given]):
 
 
 @runtime_checkable
+class HasPriorDraws(Protocol[Given]):
+    def prior_draws(self, posterior: Given, count: int, seed: int) -> pd.DataFrame: ...
+
+
+@runtime_checkable
 class HasSavageDickey(Protocol[Given]):
     def savage_dickey(self, posterior: Given, seed: int) -> Evidence: ...
 

@@ -1,4 +1,6 @@
-"""Wald intervals and tests, taken on a scale where each parameter is unbounded."""
+"""Intervals from draws; and Wald intervals and tests, on a scale where a parameter is unbounded."""
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +23,15 @@ _TAUS = {"tau": (-1.0, 1.0), "tau>=0": (0.0, 1.0), "tau<=0": (-1.0, 0.0)}
 def check_level(level: float) -> None:
     if not (isinstance(level, float) and 0 < level < 1):
         raise OptionError(f"level is a probability such as 0.95, not {level!r}.")
+
+
+def shortest_interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each column, the shortest interval that holds `level` of its draws."""
+    ordered = np.sort(draws, axis=0)
+    span = math.ceil(round(level * len(ordered), 9)) - 1
+    start = np.argmin(ordered[span:] - ordered[: len(ordered) - span], axis=0)
+    columns = np.arange(ordered.shape[1])
+    return ordered[start, columns], ordered[start + span, columns]
 
 
 def unbounded(kind: str, value: ArrayLike, std_error: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

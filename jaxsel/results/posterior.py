@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsel.exceptions import ConvergenceWarning, OptionError, listing
-from jaxsel.results import diagnostics, intervals, smooths
+from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice, listing
+from jaxsel.results import diagnostics, intervals, learning, smooths
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 from jaxsel.results.described import (
@@ -21,6 +21,7 @@ from jaxsel.results.described import (
     HasPointwiseLikelihood,
     HasPosteriorPredictive,
     HasPredictiveDraws,
+    HasPriorDraws,
     HasSavageDickey,
     HasUnitDraws,
     lacking,
@@ -83,24 +84,33 @@ class Posterior(Result):
     def _mixing(self) -> pd.DataFrame:
         return diagnostics.mixing(self.values).set_axis(list(self.kinds))
 
-    def table(self, level: float = 0.95) -> pd.DataFrame:
+    def table(self, level: float = 0.95, interval: str = "equal_tailed") -> pd.DataFrame:
         """Columns mean, sd, lower, median, upper, nse, ess, inefficiency, rhat and geweke.
 
-        The interval is equal-tailed. `nse` is the numerical standard error of the mean, `ess`
-        the bulk effective sample size, and `inefficiency` the draws per effective draw.
-        `geweke` is the z-score of the chains' first tenth against their last half.
+        `nse` is the numerical standard error of the mean, `ess` the bulk effective sample size,
+        and `inefficiency` the draws per effective draw. `geweke` is the z-score of the chains'
+        first tenth against their last half.
+
+        Args:
+            level: the probability between lower and upper.
+            interval: "equal_tailed", or "hpd" for the shortest such interval, which is that of
+                highest posterior density if there is one mode.
         """
         intervals.check_level(level)
+        check_choice("interval", interval, ("equal_tailed", "hpd"))
         points = np.quantile(self.values, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=(0, 1))
+        if interval == "hpd":
+            points[0], points[2] = intervals.shortest_interval(np.concatenate(self.values), level)
         columns = {"mean": self.params, "sd": self.std_errors}
         columns |= dict(zip(("lower", "median", "upper"), points, strict=True))
         return pd.DataFrame(columns).join(self._mixing).rename_axis("parameter")
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, interval: str = "equal_tailed") -> pd.DataFrame:
         """Columns lower and upper of `table`."""
-        return self.table(level)[["lower", "upper"]]
+        return self.table(level, interval)[["lower", "upper"]]
 
-    def summary(self, level: float = 0.95) -> Summary:
+    def summary(self, level: float = 0.95, interval: str = "equal_tailed") -> Summary:
+        table = self.table(level, interval)
         chains, draws, _ = self.values.shape
         run = ", ".join(f"{name} {value:,}" for name, value in self.settings.items())
         facts = self.model.facts() | {
@@ -110,14 +120,14 @@ class Posterior(Result):
         columns = {
             "mean": ("Mean", ""),
             "sd": ("Std. dev.", ""),
-            "lower": (f"[{100 * level:g}% cred.", ""),
+            "lower": (f"[{100 * level:g}% {'HPD' if interval == 'hpd' else 'cred.'}", ""),
             "upper": ("interval]", ""),
             "ess": ("ESS", ".0f"),
             "rhat": ("R-hat", ".3f"),
         }
         title = f"{self.model.title}: posterior, by method {self.method!r}"
         warnings = [doubt.message for doubt in self.doubts]
-        return render(title, facts, self.table(level), columns, self.kinds, self.notes, warnings)
+        return render(title, facts, table, columns, self.kinds, self.notes, warnings)
 
     def mixing_doubts(self, remedy: str) -> tuple[Caution, ...]:
         """What R-hat, ESS and divergences say against these draws."""
@@ -199,6 +209,19 @@ class Posterior(Result):
         if not isinstance(self.model, HasSavageDickey):
             raise lacking(self.model, "savage_dickey")
         return self.model.savage_dickey(self, seed)
+
+    def identification(self, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """Each parameter's prior beside its posterior, with a warning of any that the data leave.
+
+        The columns are the prior's interval, prior_lower and prior_upper; the posterior's, lower
+        and upper; overlap, the area that the two densities share; and unmoved, whether that is
+        above two thirds.
+        """
+        if not isinstance(self.model, HasPriorDraws):
+            raise lacking(self.model, "identification")
+        intervals.check_level(level)
+        prior = self.model.prior_draws(self, learning.PRIOR_DRAWS, seed)
+        return learning.prior_against_posterior(prior, self.draws, level)
 
     def error_distribution(self) -> ErrorDistribution:
         """The predictive law of mixture errors: its components, dependence and density."""

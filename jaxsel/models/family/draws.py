@@ -12,6 +12,7 @@ from jaxsel.estimators.evidence import (
     check_data_sets,
     check_enough_draws,
     check_pointwise_size,
+    reported_values,
 )
 from jaxsel.exceptions import OptionError, check_choice, check_count
 from jaxsel.families.base import Family
@@ -78,6 +79,25 @@ def pointwise_log_likelihood(model: StatedFamily, result: Posterior) -> np.ndarr
     with jax.enable_x64(True):
         terms = np.asarray(_pointwise(values.reshape(-1, values.shape[-1]), *model.setup[:2]))
     return np.repeat(terms, repeats, axis=1).reshape(*values.shape[:2], -1)
+
+
+@jax.jit
+def _prior_values(keys: Array, family: Family, data: tuple, prior: tuple) -> Array:
+    return lax.map(
+        lambda key: family.values(family.draw_prior(key, data, prior), data, prior), keys
+    )
+
+
+def prior_draws(model: StatedFamily, posterior: Posterior, count: int, seed: int) -> pd.DataFrame:
+    """The parameters, from the prior."""
+    family, report = model.setup.family, model.posed.report
+    reported_values(posterior, report)
+    if type(family).draw_prior is Family.draw_prior:
+        raise OptionError(f"{type(family).__name__} has no draw_prior(), which this needs.")
+    with jax.enable_x64(True):
+        keys = jax.random.split(make_key(check_count("seed", seed, 0)), count)
+        values = jax.device_get(_prior_values(keys, family, model.setup.data, model.prior_arrays()))
+    return pd.DataFrame(report.values(values), columns=list(report.kinds))
 
 
 def predictive(model: StatedFamily, result: Result | None, count: int, seed: int) -> Predictive:

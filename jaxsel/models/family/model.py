@@ -35,6 +35,7 @@ __all__ = [
 class FamilyModel(StatedFamily):
     log_marginal_likelihood = draws.log_marginal_likelihood
     pointwise_log_likelihood = draws.pointwise_log_likelihood
+    prior_draws = draws.prior_draws
     prior_predictive = draws.prior_predictive
     posterior_predictive = draws.posterior_predictive
 

@@ -22,6 +22,7 @@ class SystemModel(SampledSystem):
     pointwise_log_likelihood = evidence.pointwise_log_likelihood
     savage_dickey = evidence.savage_dickey
     error_distribution = mixtures.error_distribution
+    prior_draws = simulation.prior_draws
     prior_predictive = simulation.prior_predictive
     posterior_predictive = simulation.posterior_predictive
     simulated_residuals = simulation.simulated_residuals

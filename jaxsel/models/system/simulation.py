@@ -29,7 +29,7 @@ from jaxsel.models.system import varying
 from jaxsel.models.system.errors import Errors
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
-from jaxsel.models.system.sampling import SampledSystem, draw_width
+from jaxsel.models.system.sampling import UNIDENTIFIED, SampledSystem, draw_width
 from jaxsel.numerics import draws, linalg
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Result
@@ -37,9 +37,14 @@ from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
 
 
-@partial(jax.jit, static_argnums=(1, 4))
+@partial(jax.jit, static_argnums=(1, 4, 5))
 def _prior_draws(
-    key: Array, errors: Errors, data: SystemData, prior: SystemPrior, count: int
+    key: Array,
+    errors: Errors,
+    data: SystemData,
+    prior: SystemPrior,
+    count: int,
+    free_scale: bool = False,
 ) -> Record:
     def one(key: Array) -> Record:
         if errors.copula is not None:
@@ -48,11 +53,20 @@ def _prior_draws(
             return {
                 "values": target.values(target.draw_prior(key, data.layout, prior), data, prior)
             }
-        law = errors.sweep_law(data.layout)
+        law = errors.sweep_law(data.layout, free_scale)
         parameters = draw_prior(key, law, data.layout, prior)
         return Gibbs(law).report(GibbsState(parameters, ()), SweepData(data, (), None), prior)
 
     return jax.vmap(one)(jax.random.split(key, count))
+
+
+@partial(jax.jit, static_argnums=(1, 4, 5))
+def _prior_parameters(
+    key: Array, errors: Errors, data: SystemData, prior: SystemPrior, count: int, free_scale: bool
+) -> tuple[Array, list[Array]]:
+    """The values and smoothness variances alone, so that no long function is computed."""
+    found = _prior_draws(key, errors, data, prior, count, free_scale)
+    return found["values"], [found[f"smoothness_{k}"] for k in range(len(data.smooths))]
 
 
 @partial(jax.jit, static_argnums=2)
@@ -173,6 +187,23 @@ def prior_predictive(self: SampledSystem, draws: int = 200, seed: int = 0) -> Pr
         )
     values = model.posed.report.engine_order(model.posed.report.values(found["values"]))
     return _predictive(model, design.layout, "prior", np.asarray(values), model.extras(found), seed)
+
+
+def prior_draws(model: SampledSystem, posterior: Posterior, count: int, seed: int) -> pd.DataFrame:
+    """The parameters and smoothness variances, from the prior that a posterior was drawn under."""
+    design, report = model.design, model.posed.report
+    reported_values(posterior, report)
+    free_scale = posterior.method == UNIDENTIFIED
+    data = design.arrays._replace(layout=model.estimated_layout(posterior))
+    with jax.enable_x64(True):
+        key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior(free_scale)
+        found = _prior_parameters(key, model.error_model, data, prior, count, free_scale)
+    values, variances = jax.device_get(found)
+    table = pd.DataFrame(report.values(values), columns=list(report.kinds))
+    for term, variance in zip(design.smooths, variances, strict=True):
+        factor = design.equations[term.equation].scale ** 2 / term.data.reach
+        table[term.term.variance_label(term.equation)] = variance * factor
+    return table
 
 
 def posterior_predictive(

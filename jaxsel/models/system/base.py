@@ -87,6 +87,8 @@ class StatedSystem(Model):
         counted = any(response.kind == "count" for response in structure.equations.values())
         if counted and not self.error_model.normal:
             raise OptionError("A count needs errors='normal', for its mean to be known to exist.")
+        if self.error_model.laplace and len(structure.equations) > 1:
+            raise OptionError("Laplace errors are for one equation. For heavy tails, use 't'.")
         if structure.varying and self.error_model.mixture is not None:
             raise OptionError("sigma= and rho= cannot be combined with mixture errors.")
         if self.error_model.copula is not None:
@@ -135,6 +137,11 @@ class StatedSystem(Model):
         if self.stated.smooths:
             raise OptionError("Smooth terms are estimated by sample(). For fit(), use bs(x, df=5).")
         self.error_model.require_likelihood("Use sample().")
+        if self.error_model.has_corners(problem.data.layout):
+            raise OptionError(
+                "Under Laplace errors this likelihood has a corner at its maximum, which gives no "
+                "standard errors. Use sample()."
+            )
         if not problem.data.layout.has_likelihood:
             raise OptionError("This model has no likelihood in closed form. Use sample().")
 

@@ -6,11 +6,14 @@ from dataclasses import asdict, dataclass, field
 from numbers import Real
 
 from jaxsel.exceptions import OptionError
+from jaxsel.latent.laws.laplace import Laplace
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.laws.student import TAIL_LIMIT, Student
+from jaxsel.latent.responses import EXACT
 from jaxsel.latent.system import JointLaw, Layout
 from jaxsel.mcmc.copula import CopulaPosterior
 from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc.laws.laplace import LaplaceErrors
 from jaxsel.mcmc.laws.mixture import DirichletErrors, MixtureErrors
 from jaxsel.mcmc.laws.normal import NormalErrors
 from jaxsel.mcmc.laws.student import StudentErrors
@@ -51,7 +54,7 @@ class DirichletProcess(_MixtureChoice):
     max_components: int = 30
 
 
-#: "normal", "t", a mixture or a law of the user's own; a config gives the last two as tables.
+#: "normal", "t", "laplace", a mixture or a law of the user's own, which a config gives as tables.
 StatedErrors = str | Mixture | DirichletProcess | JointLaw | Mapping[str, object]
 
 
@@ -76,6 +79,14 @@ class Errors:
     @property
     def student(self) -> bool:
         return self.law == Student()
+
+    @property
+    def laplace(self) -> bool:
+        return self.law == Laplace()
+
+    def has_corners(self, layout: Layout) -> bool:
+        """Whether the likelihood lacks a derivative wherever an error is zero."""
+        return self.laplace and any(EXACT in pattern for pattern in layout.patterns)
 
     @property
     def has_nu(self) -> bool:
@@ -115,6 +126,8 @@ class Errors:
             return DirichletErrors(size=self.mixture.max_components, probits=probits)
         if self.student:
             return StudentErrors(free_scale, fixed_nu=self.nu is not None, probits=probits)
+        if self.laplace:
+            return LaplaceErrors(free_scale)
         if self.copula is not None:
             raise OptionError("This is not available under a copula, which has no Gibbs sampler.")
         raise OptionError(f"The error law {self.law} has no sampler. Use fit().")
@@ -136,6 +149,8 @@ class Errors:
             return self.copula.describe() + held
         if self.student:
             return "Student t" + held
+        if self.laplace:
+            return "Laplace"
         return "normal" if self.normal else str(self.law)
 
 
@@ -146,11 +161,11 @@ def as_errors(stated: StatedErrors, nu: float | None = None) -> Errors:
         laws = {name: law for name, law in JointLaw.registry.items() if not inspect.isabstract(law)}
         errors = from_table(stated, laws | kinds, "errors")
     if isinstance(errors, str):
-        errors = {"normal": Normal(), "t": Student()}.get(errors, errors)
+        errors = {"normal": Normal(), "t": Student(), "laplace": Laplace()}.get(errors, errors)
     if not isinstance(errors, JointLaw | Mixture | DirichletProcess):
         raise OptionError(
-            f"errors={stated!r} is not supported. Use 'normal', 't', js.Copula(family), "
-            "js.Mixture(k) or js.DirichletProcess()."
+            f"errors={stated!r} is not supported. Use 'normal', 't', 'laplace', "
+            "js.Copula(family), js.Mixture(k) or js.DirichletProcess()."
         )
     t_margin = isinstance(errors, Copula) and errors.margin == "t"
     if nu is not None and errors != Student() and not t_margin:

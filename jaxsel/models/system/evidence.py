@@ -13,7 +13,6 @@ from jaxsel.estimators.evidence import (
     engine_values,
 )
 from jaxsel.exceptions import OptionError, check_choice, check_count
-from jaxsel.latent.laws.student import Student
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.latent.smooths import DENSE_POINTS
@@ -80,9 +79,8 @@ def log_marginal_likelihood(
     _check_identified_prior(model, result)
     _check_likelihood(model, "The marginal likelihood")
     layout = model.design.layout
-    conjugate = not (
-        layout.law == Student() or any(e.rule.free_cutpoints for e in layout.equations)
-    )
+    cutpoints = any(e.rule.free_cutpoints for e in layout.equations)
+    conjugate = model.error_model.normal and not cutpoints
     conjugate &= layout.directly_observed and all(term.dense for term in layout.smooths)
     methods = [] if layout.smooths else [*evidence.FROM_DRAWS]
     if conjugate:

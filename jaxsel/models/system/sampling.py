@@ -32,7 +32,7 @@ _MOST_REPEATED_ROWS = 5_000_000
 
 
 def has_marginal_moves(layout: Layout, errors: Errors) -> bool:
-    return errors.mixture is None and supports(layout)
+    return errors.mixture is None and supports(layout) and not errors.has_corners(layout)
 
 
 def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool = False) -> Kernel:
@@ -56,8 +56,8 @@ def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool
     if method == "nuts":
         if not has_marginal_moves(layout, errors):
             raise OptionError(
-                "method='nuts' needs a likelihood with the latent data integrated out, which this "
-                "model lacks. Use method='auto' or 'gibbs'."
+                "method='nuts' needs a smooth likelihood with the latent data integrated out, "
+                "which this model lacks. Use method='auto' or 'gibbs'."
             )
         if keep_latent:
             raise OptionError("method='nuts' has no latent data to keep. Use method='gibbs'.")

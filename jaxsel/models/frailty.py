@@ -47,7 +47,7 @@ def extra_draws(family: Duration, natural: np.ndarray) -> dict[str, np.ndarray]:
     own = natural[..., -2 * family.size - 1 :]
     flat = own.reshape(-1, own.shape[-1])
     with jax.enable_x64(True):
-        values, log_shares = frailty_laws(flat[:, 0], flat[:, 1], flat[:, 2:])
+        values, log_shares = frailty_laws(flat[:, 0], flat[:, 1], flat[:, 2:])  # type: ignore[arg-type]
     shape = *own.shape[:2], -1
     law = {VALUES: np.reshape(values, shape), SHARES: np.exp(log_shares).reshape(shape)}
     return law | {NORMALS: own[..., 2:]}

@@ -30,7 +30,7 @@ SIDES = {"all": 0, "treated": 1, "untreated": -1}
 UNIFORM = "uniform"
 _THRESHOLD, _PARTIAL = "(threshold)", "(partial rho)"
 _CERTAIN = 35.0  # A normal index beyond which nothing changes.
-_TINY = 1e-12
+_TINY, _HUGE = 1e-12, 1e300
 
 
 @dataclass(frozen=True)
@@ -130,10 +130,10 @@ class _Group:
         return np.append(mean + sd * scores, -np.delete(gradient, place) / gradient[place])
 
 
-def _numbers(name: str, values: object, limit: float = np.inf) -> list[float]:
+def _numbers(name: str, values: object, limit: float = _HUGE) -> list[float]:
     listed = np.ravel(np.asarray(values, object)).tolist()
-    if not all(isinstance(x, Real) and np.isfinite(x) and abs(x) <= limit for x in listed):
-        wanted = "finite numbers" if np.isinf(limit) else f"numbers from -1 to 1, or {UNIFORM!r}"
+    if not all(isinstance(x, Real) and abs(float(x)) <= limit for x in listed):
+        wanted = "finite numbers" if limit > 1 else f"numbers from -1 to 1, or {UNIFORM!r}"
         raise OptionError(f"{name}= takes {wanted}, not {values!r}.")
     return list(dict.fromkeys(map(float, listed)))
 

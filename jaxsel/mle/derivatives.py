@@ -191,11 +191,15 @@ class RowLikelihood(Generic[Rows]):
 
         return sum_over_blocks(total, (self.arguments, self.rows, self.weight))
 
+    def expansion(self, values: list[Array], weight: Array, rows: Rows) -> Array:
+        """What `expand` gives, indexed by result and then by row."""
+        return rowwise(self.expand, self.log_rows, values, weight, rows)
+
     def derivatives(self, position: Array) -> Derivatives:
         def total(part: tuple[list[Argument], Rows, Array]) -> Derivatives:
             arguments, rows, weight = part
             values = argument_values(arguments, position)
-            return _assemble(arguments, rowwise(self.expand, self.log_rows, values, weight, rows))
+            return _assemble(arguments, self.expansion(values, weight, rows))
 
         whole = self.arguments, self.rows, self.weight
         return total(whole) if _any_sparse(self.arguments) else sum_over_blocks(total, whole)
@@ -204,7 +208,7 @@ class RowLikelihood(Generic[Rows]):
         """Each row's unweighted gradient, of shape (parameters, rows)."""
         values = argument_values(self.arguments, position)
         ones = namespace(self.weight).ones_like(self.weight)
-        results = rowwise(self.expand, self.log_rows, values, ones, self.rows)
+        results = self.expansion(values, ones, self.rows)
         return by_parameter(self.arguments, list(results[1 : 1 + len(values)]))
 
 

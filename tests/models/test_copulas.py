@@ -257,6 +257,21 @@ def test_what_cannot_be_fitted_is_refused(make, words):
         make()
 
 
+@pytest.mark.usefixtures("x64")
+def test_derivatives_by_the_chain_rule_match_differences():
+    errors, weights = js.Copula("clayton", 90, "t"), 1 + np.arange(200) % 3
+    options = {"errors": errors, "weights": weights, "weight_type": "frequency"}
+    posed = js.Roy("switched ~ x", SELECTION, DATA[:200], **options).posed
+    objective = posed.family.objective(posed.data)
+    centre = np.linspace(0.1, 0.4, posed.data.layout.size)
+    found = objective.derivatives(centre)
+    assert found.value == pytest.approx(objective.value(centre))
+    for step, slope, bends in zip(1e-5 * np.eye(len(centre)), *found[1:], strict=True):
+        low, high = objective.derivatives(centre - step), objective.derivatives(centre + step)
+        assert slope == pytest.approx((high.value - low.value) / 2e-5, abs=1e-5)
+        np.testing.assert_allclose(bends, (high.gradient - low.gradient) / 2e-5, atol=1e-5)
+
+
 def test_the_command_line_takes_a_copula(fit, tmp_path, capsys):
     DATA.to_csv(tmp_path / "data.csv")
     words = ["fit", str(tmp_path / "data.csv"), "--outcome", "y ~ x", "--selection", SELECTION]

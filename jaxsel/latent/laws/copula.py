@@ -9,7 +9,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxsel.latent.copulas.margins import MARGINS, Margin, normal_point
 from jaxsel.latent.parameters import ATANH_RHO_LIMIT
 from jaxsel.latent.system import ErrorParameters, JointLaw, Layout, Own, Scalar, SystemData
 from jaxsel.numerics import draws, normal
+from jaxsel.numerics.arrays import namespace
 from jaxsel.numerics.rowwise import rowwise
 
 #: What multiplies the selection error and the outcome's, for them to have the unrotated copula.
@@ -35,6 +36,30 @@ ROTATIONS: dict[int, tuple[float, float]] = {
 }
 #: A side is so nearly certain at this index that the rest needs no nodes of its own.
 _CERTAIN = 6.0
+
+
+class RowFlags(NamedTuple):
+    """A row's side of selection, and whether it shows an outcome.
+
+    `settled` marks rows whose selection is predicted perfectly, and so has left the likelihood.
+    """
+
+    side: Array
+    seen: Array
+    settled: Array | None
+
+
+def of_the_row(data: SystemData, values: Sequence[Scalar]) -> Array:
+    """Of a value for each outcome, that of the one which the row shows. It serves on the host."""
+    chosen = values[0]
+    for rows, value in zip(data.observed[2:], values[1:], strict=True):
+        chosen = namespace(rows, value, chosen).where(rows, value, chosen)
+    return chosen  # type: ignore[return-value]
+
+
+def row_flags(data: SystemData) -> RowFlags:
+    settled = ~data.observed[0] if data.layout.equations[0].optional else None
+    return RowFlags(data.sides[0], of_the_row(data, data.observed[1:]), settled)
 
 
 @dataclass(frozen=True)
@@ -61,6 +86,32 @@ class Joined:
         first, second = self.signs
         u, v = normal_point(-first * index), self.margin.point(-second * outcome, self.own)
         return self.family.log_quadrant(u, v, self.entry, (first * side, second * outcome_side))
+
+    def log_row(self, index: Array, error: Array, row: RowFlags) -> Array:
+        """A row's log-likelihood, for a continuous outcome whose sigma is one."""
+        chosen = self.log_side(index, row.side, error)
+        if row.settled is not None:
+            chosen = jnp.where(row.settled, 0.0, chosen)
+        shown = chosen + self.margin.log_pdf(error, self.own)
+        return jnp.where(row.seen, shown, self._log_alone(index, row.side))
+
+    def log_binary_row(
+        self, index: Array, outcome: Array, outcome_side: Array, row: RowFlags
+    ) -> Array:
+        outcome, outcome_side = (
+            jnp.where(row.seen, outcome, 0),
+            jnp.where(row.seen, outcome_side, -1),
+        )
+        shown = self.log_sides(index, row.side, outcome, outcome_side)
+        if row.settled is not None:
+            alone = self.margin.log_cdf(outcome_side * outcome, self.own)
+            shown = jnp.where(row.settled, alone, shown)
+        return jnp.where(row.seen, shown, self._log_alone(index, row.side))
+
+    def _log_alone(self, index: Array, side: Array) -> Array:
+        """The log probability of a side, from the point that the copula needs anyway."""
+        first = self.signs[0]
+        return normal_point(-first * index).mirrored(first * side > 0).lower
 
     def _nodes(self, selection_error: Array, centre: Scalar = 0.0) -> tuple[Array, Array]:
         """Strong dependence makes a step, at the outcome error that is ranked with this one."""
@@ -110,14 +161,6 @@ def _outcome_errors(
     law: "CopulaLaw", selection_errors: Array, noise: Array, theta: Scalar, own: Own
 ) -> list[Array]:
     return [law.at(theta, own).outcome_error(selection_errors, noise)]
-
-
-def _of_the_row(seen: Sequence[Array], values: Sequence[Scalar]) -> Array:
-    """Of a value for each outcome, that of the one which the row shows."""
-    chosen = jnp.asarray(values[0])
-    for rows, value in zip(seen[1:], values[1:], strict=True):
-        chosen = jnp.where(rows, value, chosen)
-    return chosen
 
 
 @dataclass(frozen=True)
@@ -187,23 +230,13 @@ class CopulaLaw(JointLaw):
         signs: Signs | None = None,
     ) -> Array:
         """With `signs` for the rotation, one compiled program serves all four."""
-        pick, margin = partial(_of_the_row, data.observed[1:]), self.outcome_law
+        pick, row = partial(of_the_row, data), row_flags(data)
         joined = self.joined(pick(errors.dependence), errors.own, signs)
-        index, side, seen = indices[0], data.sides[0], pick(data.observed[1:])
-        # A row that is predicted perfectly has left the selection equation.
-        chosen = data.observed[0]
         if data.layout.equations[1].rule.discrete:
-            outcome, outcome_side = jnp.where(seen, indices[1], 0.0), data.sides[1]
-            shown = joined.log_sides(index, side, outcome, jnp.where(seen, outcome_side, -1.0))
-            if data.layout.equations[0].optional:
-                alone = margin.log_cdf(outcome_side * outcome, errors.own)
-                shown = jnp.where(chosen, shown, alone)
-        else:
-            gap = jnp.where(seen, pick(data.responses[1:]) - pick(indices[1:]), 0.0)
-            error = gap * (1 / pick(errors.scales[1:]))
-            shown = margin.log_pdf(error, errors.own) - pick(errors.log_scales[1:])
-            shown += jnp.where(chosen, joined.log_side(index, side, error), 0.0)
-        return jnp.where(seen, shown, normal.log_cdf(side * index))
+            return joined.log_binary_row(indices[0], indices[1], data.sides[1], row)
+        gap = jnp.where(row.seen, pick(data.responses[1:]) - pick(indices[1:]), 0.0)
+        standard = joined.log_row(indices[0], gap * (1 / pick(errors.scales[1:])), row)
+        return standard - row.seen * pick(errors.log_scales[1:])
 
     def log_cdf(self, x: Array, own: Own) -> Array:
         return normal.log_cdf(x)

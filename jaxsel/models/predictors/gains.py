@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from scipy.optimize.elementwise import find_root
+from scipy.special import ndtri
 
 from jaxsel.data.design import Design
 from jaxsel.exceptions import OptionError, check_choice, check_count
@@ -116,11 +117,13 @@ class _Group:
 
         def gap(trials: np.ndarray, draws: np.ndarray) -> np.ndarray:
             scores[draws] = trials
-            return (self._total("above", at_scores(plain), None) / share - (1 - level))[draws]
+            above = self._total("above", at_scores(plain), None) / share
+            # On the normal scale the gap is nearly linear, so its root takes few steps.
+            return ndtri(np.clip(above[draws], _TINY, 1 - _TINY)) + ndtri(level)
 
         # By Cantelli's inequality, these bracket the quantile's standard score.
         reach = 1.01 * np.sqrt(level / (1 - level)), 1.01 * np.sqrt((1 - level) / level)
-        draws, tolerances = np.arange(len(mean)), {"xatol": 1e-7, "fatol": 1e-8}
+        draws, tolerances = np.arange(len(mean)), {"xatol": 1e-6, "fatol": 1e-6}
         scores[:] = find_root(gap, (-reach[1], reach[0]), args=(draws,), tolerances=tolerances).x
         if not isinstance(uncertainty, DeltaMethod):
             return mean + sd * scores

@@ -163,16 +163,16 @@ def _of_numbers(link: Link, scalars: Sequence[str], *indices: ArrayLike) -> Link
 
 
 def _from_errors(
-    totals: _Totals, average: np.ndarray, quantiles: Sequence[float], nu: float
+    totals: _Totals, average: np.ndarray, quantiles: Sequence[float], nu: float, bounds: bool
 ) -> dict[str, np.ndarray]:
-    """The MTE, given the `average` effect; and under normal or t errors, the bounds on rho."""
+    """The MTE, given the `average` effect; and under normal or t errors, any `bounds` on rho."""
     uncertainty, law, records = totals.uncertainty, totals.involved.law, {}
     if len(quantiles):
         guesses = stdtrit(nu, quantiles) if law == Student() else ndtri(quantiles)
         shifts = _of_numbers(_MarginalShift(totals.involved), totals.scalars, quantiles, guesses)
         for quantile, shift in zip(quantiles, uncertainty.records(shifts), strict=True):
             records[f"MTE[{quantile:g}]"] = average + shift
-    if isinstance(law, CopulaLaw):
+    if isinstance(law, CopulaLaw) or not bounds:
         return records
     rhos = [f"rho[{regime}]" for regime in _REGIMES]
     lower, upper = uncertainty.records(_of_numbers(_correlation_bound, rhos, [-1, 1]))
@@ -200,7 +200,7 @@ def treatment_effects(
         records = _averages(totals, rows, shares, settings)
         if known_law:
             nu = min(result.params.get("nu", np.inf), _NEARLY_NORMAL_NU)
-            records |= _from_errors(totals, records["ATE"], quantiles, nu)
+            records |= _from_errors(totals, records["ATE"], quantiles, nu, not at)
         return records
 
     made = at_covariates(design, result, at, effects)

@@ -97,6 +97,25 @@ def mills_ratio(x: ArrayLike) -> Array:
     return _mills_ratio(as_float(x))
 
 
+@jax.custom_jvp
+def split_cdf(x: Array) -> tuple[Array, Array]:
+    """Phi(x) as exp(first) * second, which saves a logarithm and cannot underflow.
+
+    The first result counts as a constant, so the second carries all of the derivative.
+    """
+    exponent, kernel, ratio = _tail_parts(x)
+    return jnp.where(x < 0, exponent, 0.0), jnp.where(x < 0, ratio, 1 - kernel * ratio)
+
+
+@split_cdf.defjvp
+def _split_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (x,) = primals
+    exponent, factor = split_cdf(x)
+    anchor = jax.lax.stop_gradient(jnp.minimum(x, 0))
+    slope = jnp.exp(-0.5 * (x - anchor) * (x + anchor) - LOG_SQRT_2PI)
+    return (exponent, factor), (jnp.zeros_like(x), slope * tangents[0])
+
+
 @cache
 def _quantile_coefficients() -> tuple[float, ...]:
     from scipy.special import erfcx, ndtri_exp

@@ -20,6 +20,7 @@ from jaxsel.estimators.restrictions import (
     stated_constraints,
     stated_fixed,
 )
+from jaxsel.estimators.simulated import Accuracy, refined, with_paths
 from jaxsel.estimators.starts import Start, stated_position, stated_values
 from jaxsel.estimators.tests import (
     Row,
@@ -44,7 +45,7 @@ from jaxsel.mle.maximize import Maximum
 from jaxsel.mle.optimize import Optimum, newton
 from jaxsel.mle.search import highest
 from jaxsel.mle.status import Status
-from jaxsel.numerics import linalg
+from jaxsel.numerics import ghk, linalg
 from jaxsel.numerics.arrays import item, map_stack, namespace, on_host, stacked
 from jaxsel.problem import Problem
 from jaxsel.results.cautions import Caution
@@ -57,6 +58,7 @@ class _Details(NamedTuple):
     maximum: Maximum
     spread: Spread
     two_step: twostep.TwoStep | None
+    accuracy: Accuracy | None = None
 
 
 def _family(problem: Problem) -> Family:
@@ -191,6 +193,9 @@ class MaximumLikelihood(RobustEstimator):
     def run(self, key: Array | None, problem: Problem) -> Estimates:
         family, data, xp = _family(problem), problem.data, namespace(problem.data)
         restrictions = self._restrictions(problem)
+        refining, accuracy = on_host(data) and family.is_simulated(data), None
+        if refining:
+            problem = replace(problem, data=with_paths(data, ghk.FEW_PATHS))
         default, two_step = self._default_start(problem, restrictions)
         box, names = restrictions.box, self.test_names(problem, restrictions)
         nulls = [restrictions.null_box(name) for name in names]
@@ -205,6 +210,9 @@ class MaximumLikelihood(RobustEstimator):
         plans = [(start, box, xp.array(True))]
         plans += [(default, n, xp.array(x != "lr")) for x, n in zip(names, nulls, strict=True)]
         ends = map_stack(lambda plan: climber.climb(*plan), stacked(plans))
+        if refining:
+            ends, accuracy = refined(climber, ends, [plan[:2] for plan in plans], problem.report)
+            problem = replace(problem, data=with_paths(data, accuracy.paths))
         best = map_stack(highest, ends)
         maximum = climber.assess(item(best, 0), box)
         ratios = xp.where(best.converged[1:], 2 * (best.value[0] - best.value[1:]), xp.nan)
@@ -229,7 +237,7 @@ class MaximumLikelihood(RobustEstimator):
             problem.user_loglik(maximum.loglik),
             ratios,
             suspicious=suspicious,
-            details=_Details(item(ends, 0), maximum, spread, two_step),
+            details=_Details(item(ends, 0), maximum, spread, two_step, accuracy),
         )
 
     def _tests(
@@ -253,7 +261,7 @@ class MaximumLikelihood(RobustEstimator):
         return rows
 
     def present(self, found: Estimates, problem: Problem, model: Estimable) -> Fit:
-        ends, maximum, spread, _ = _Details(*found.details)
+        ends, maximum, spread, _, accuracy = _Details(*found.details)
         if found.status == Status.FAILED:
             raise EstimationError(
                 "The likelihood is not finite at the start values. Try others, or look for "
@@ -278,6 +286,9 @@ class MaximumLikelihood(RobustEstimator):
         one_sided = any(kinds[label] in ONE_SIDED for label in rhos)
         notes = restriction_notes(fixed, constraints)
         notes += [*describe_tests(table, model.effect, one_sided), *mode_notes]
+        if accuracy is not None and found.status <= Status.BOUNDARY:
+            cautions += accuracy.cautions()
+            notes.append(accuracy.describe(problem.loglik_scale))
         for block in restrictions.blocks:
             if block.fixed is not None:
                 notes.append(f"{block.name} is fixed, so it has no standard error.")

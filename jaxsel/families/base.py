@@ -113,6 +113,10 @@ class Family(Target, Generic[Data, PriorArrays]):
         scores = _scores(self, _spread_out(point, padded), padded.data)
         return scores[padded.places, : len(data.weight)]  # type: ignore[attr-defined]
 
+    def is_simulated(self, data: Data) -> bool:
+        """Whether the likelihood is simulated. The data then have a field for its `paths`."""
+        return False
+
     def is_flat(self, covariance: Array, data: Data) -> Array | bool:
         """Whether a finite covariance is still too large for a maximum to exist."""
         return False

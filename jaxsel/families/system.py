@@ -63,6 +63,9 @@ class SystemFamily(SummedFamily[SystemData, SystemPrior]):
     def likelihood(self, data: SystemData) -> RowLikelihood:
         return system_likelihood(data)
 
+    def is_simulated(self, data: SystemData) -> bool:
+        return data.layout.simulated
+
     def is_flat(self, covariance: Array, data: SystemData) -> Array:
         return maximize.is_flat(covariance, data)
 

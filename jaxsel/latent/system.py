@@ -15,6 +15,7 @@ from jaxsel.latent.blocks import Block, slices
 from jaxsel.latent.links import Link
 from jaxsel.latent.responses import EXACT, INTERVAL, MISSING, Continuous, Limits, Rule
 from jaxsel.latent.smooths import Smooth, SmoothData
+from jaxsel.numerics.ghk import Paths
 
 Pattern = tuple[str, ...]
 #: A plain number where it is known, so that ones and zeros cost nothing.
@@ -26,6 +27,8 @@ Own = Sequence[Array]
 Entry = TypeVar("Entry")
 #: The parameters that can have covariates -> the name of the index that they are made from.
 VARYING = {"sigma": "log_sigma", "rho": "atanh_rho"}
+#: A likelihood has code for each pattern of responses, so a simulated one allows just so many.
+MOST_PATTERNS = 32
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,8 @@ class JointLaw(ABC):
     blocks: ClassVar[tuple[Block, ...]] = ()
     #: The most discrete or censored responses of a row for which it has a likelihood.
     most_intervals: ClassVar[int] = 1
+    #: Whether it simulates the likelihood of rows that have more.
+    simulates: ClassVar[bool] = False
     #: An error's scale as a share of its standard deviation, at the blocks' starting values.
     start_scale: ClassVar[float] = 1.0
     #: The label and the kind of a parameter that ties two errors together.
@@ -218,6 +223,12 @@ class Layout:
         return self.intervals_per_row <= self.law.most_intervals and len(self.counts) <= 1
 
     @cached_property
+    def simulated(self) -> bool:
+        """Whether the GHK simulator integrates them out instead."""
+        possible = self.law.simulates and not self.counts and len(self.patterns) <= MOST_PATTERNS
+        return possible and not self.integrable
+
+    @cached_property
     def probits(self) -> tuple[int, ...]:
         """The equations that a t law or a mixture leaves normal, to keep the errors independent."""
         if not self.independent:
@@ -292,6 +303,7 @@ class SystemData(NamedTuple):
             all that estimation needs of them; they serve to simulate, and may be infinite.
         varying: of the sigma and the rho of two equations, None for a constant; empty if both
             are. Their coefficients take the place of the layout's one entry in a position.
+        paths: those of a simulated likelihood, if not the usual ones.
     """
 
     layout: Layout
@@ -304,6 +316,7 @@ class SystemData(NamedTuple):
     offsets: tuple[Array | None, ...] = ()
     limits: tuple[Limits | None, ...] = ()
     varying: tuple[Varying | None, ...] = ()
+    paths: Paths | None = None
 
     def offset(self, j: int) -> Array | None:
         return self.offsets[j] if self.offsets else None

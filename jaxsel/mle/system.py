@@ -22,7 +22,9 @@ from jaxsel.mle.derivatives import (
     expand_sparsely,
     pair,
 )
+from jaxsel.mle.slopes import expand_slopes
 from jaxsel.numerics.elementary import stored
+from jaxsel.numerics.ghk import paths_for
 
 _SPARSE_LIMIT = 5  # Past this many row arguments, entry-by-entry code compiles too slowly.
 
@@ -87,4 +89,7 @@ def system_likelihood(data: SystemData) -> RowLikelihood[SystemData]:
     arguments = arguments_of(data_blocks(data))
     rows = data._replace(layout=data.layout.kind, designs=(), weight=None, smooths=())  # type: ignore[arg-type]
     rows = rows._replace(offsets=(), limits=(), varying=())
+    if data.layout.simulated:
+        rows = rows._replace(paths=data.paths or paths_for(data.weight))
+        return RowLikelihood(_log_rows, arguments, rows, data.weight, expand_slopes)
     return RowLikelihood(_log_rows, arguments, rows, data.weight, _expand)

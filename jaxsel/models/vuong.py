@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.estimators.evidence import engine_values
+from jaxsel.estimators.simulated import with_paths
 from jaxsel.exceptions import EstimationError, IdentificationWarning, OptionError, warn
 from jaxsel.models.base import Model
 from jaxsel.models.system.base import StatedSystem
@@ -16,6 +17,8 @@ from jaxsel.results.likelihoods import check_comparable, sharing_units
 
 #: Rows' log-likelihoods that differ by less than this are the same, to the optimiser's tolerance.
 _SAME = 1e-6
+#: The paths a row of a simulated likelihood.
+_PATHS = 1024
 
 
 def _check_usable(name: str, fit: Fit) -> None:
@@ -34,16 +37,20 @@ def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     model = fit.model
     assert isinstance(model, Model) and model.posed.family is not None
     problem, family = model.posed, model.posed.family
+    simulated = family.is_simulated(problem.data)
+    data = with_paths(problem.data, _PATHS) if simulated else problem.data
     with jax.enable_x64(True), np.errstate(all="ignore"):
         point = family.point_at(engine_values(fit, problem.report)[0, 0], problem.data)
         point = np.clip(point, *map(np.asarray, family.limits(problem.data)))
-        terms = np.array(family.unit_log_likelihoods(point, problem.data))[: problem.unit_count]
+        terms = np.array(family.unit_log_likelihoods(point, data))[: problem.unit_count]
     weights = np.asarray(problem.weight)[: problem.unit_count]
     if isinstance(model, StatedSystem):
         # A row that is predicted perfectly in every equation has no weight, and a term of zero.
         terms = np.where(weights > 0, terms, 0.0) + model.design.log_jacobian
         weights = model.design.weights
-    if not abs(terms @ weights - fit.loglik) < 0.01:
+    # Two simulations of a likelihood differ by an error that grows with the root of the rows.
+    room = 0.01 * (np.linalg.norm(weights) if simulated else 1)
+    if not abs(terms @ weights - fit.loglik) < room:
         raise EstimationError("The rows' log-likelihoods cannot be found again from the estimates.")
     return terms, weights
 

@@ -279,7 +279,9 @@ def test_endogenous_regressors_are_simulated_before_their_use():
         ),
         (lambda d: js.Probit(SELECTION, d).sample(draws=10**9), "limit"),
         (
-            lambda d: js.MultivariateProbit(["inlf ~ educ", "city ~ age", "kids ~ age"], d).fit(),
+            lambda d: js.MultivariateProbit(
+                ["inlf ~ educ", "city ~ age", "kids ~ age"], d, errors="t"
+            ).fit(),
             "sample",
         ),
     ],

@@ -39,14 +39,17 @@ _UNUSED = _Interval(0.0, 0.0, False)  # type: ignore[arg-type]
 
 
 class RowTerms(NamedTuple):
-    """What a row's likelihood depends on. Entries common to all rows may be plain numbers."""
+    """What a row's likelihood depends on. Entries common to all rows may be plain numbers.
+
+    `correlations` are those of the intervals' variables, below the diagonal and row by row.
+    """
 
     constant: Scalar
     distance: Array
     exact_count: Scalar
     intervals: tuple[_Interval, ...]
     interval_count: Scalar
-    correlation: Scalar
+    correlations: tuple[Scalar, ...]
     own: tuple[Array, ...]
 
 
@@ -70,7 +73,8 @@ def _interval(
         return _Interval(side * (mean - response) * (1 / spread), 0.0, False), side
     lower, upper = rule.bounds(response, side, cutpoints)
     # Reflect so that the interval leans left, where the log-CDF keeps its precision.
-    above = upper - mean > mean - lower
+    # A simulated chance would jump where the reflection changed, so there the data decide it.
+    above = jnp.isfinite(lower) if data.layout.simulated else upper - mean > mean - lower
     sign = jnp.where(above, 1.0, -1.0)
     near, far = jnp.where(above, lower, upper), jnp.where(above, upper, lower)
     closed = jnp.isfinite(far)
@@ -100,14 +104,18 @@ def _pattern_terms(
         interval, sign = _interval(data, j, errors.cutpoints[j], mean, errors.scales[j] * row[-1])
         intervals.append(interval)
         signs.append(sign)
-    correlation: Scalar = 0.0
-    if len(bounded) == 2:
-        covariance = errors.correlation[bounded[0]][bounded[1]] - dot(rows[0][:-1], rows[1])
-        correlation = signs[0] * signs[1] * (covariance / (rows[0][-1] * rows[1][-1]))
+
+    def correlation(a: int, b: int) -> Scalar:
+        if b >= len(bounded):
+            return 0.0
+        covariance = errors.correlation[bounded[a]][bounded[b]] - dot(rows[a][:-1], rows[b])
+        return signs[a] * signs[b] * (covariance / (rows[a][-1] * rows[b][-1]))
+
     intervals += [_UNUSED] * (data.layout.intervals_per_row - len(bounded))
+    correlations = tuple(correlation(a, b) for b in range(len(intervals)) for a in range(b))
     distance = dot(innovations, innovations)
     return RowTerms(
-        constant, distance, len(exact), tuple(intervals), len(bounded), correlation, errors.own
+        constant, distance, len(exact), tuple(intervals), len(bounded), correlations, errors.own
     )
 
 
@@ -181,7 +189,7 @@ class Elliptical(JointLaw):
         first = row.intervals[0]
         probability = _log_interval(first, normal.log_cdf if layout.independent else log_cdf)
         if len(row.intervals) == 2:
-            pair = _log_rectangle(first, row.intervals[1], row.correlation)
+            pair = _log_rectangle(first, row.intervals[1], row.correlations[0])
             probability = jnp.where(row.interval_count == 2, pair, probability)
         return density + jnp.where(row.interval_count > 0, probability, 0.0)
 
@@ -192,7 +200,7 @@ class Elliptical(JointLaw):
         return row.constant + self.log_probability(row, data.layout)
 
     def log_cdf(self, x: Array, own: Own) -> Array:
-        nothing_exact = RowTerms(0.0, jnp.zeros_like(x), 0, (), 1, 0.0, tuple(own))
+        nothing_exact = RowTerms(0.0, jnp.zeros_like(x), 0, (), 1, (), tuple(own))
         return self.given_exact(nothing_exact, 0)[1](x)
 
     def selected_mean(self, chosen: Array, rho: Scalar, own: Own) -> Array:

@@ -22,7 +22,7 @@ from jaxsel.exceptions import OptionError
 from jaxsel.families.copula import CopulaSystem
 from jaxsel.families.system import SystemFamily
 from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous, Interval
-from jaxsel.latent.system import Layout, SystemData
+from jaxsel.latent.system import MOST_PATTERNS, Layout, SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model
 from jaxsel.models.system import checks, copula, parts, varying
@@ -31,6 +31,12 @@ from jaxsel.models.system.prior import resolve_prior
 from jaxsel.problem import Problem, Report
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
+
+NEEDS_LIKELIHOOD = (
+    "needs a likelihood, which this model lacks. A row may hold one discrete or censored response "
+    "with t errors, two beside a count, and any number with normal errors and no count, in up to "
+    f"{MOST_PATTERNS} patterns of censored and missing responses. It may hold one count."
+)
 
 
 def _boundary_cause(kind: str, value: float, layout: Layout) -> str:
@@ -142,8 +148,8 @@ class StatedSystem(Model):
                 "Under Laplace errors this likelihood has a corner at its maximum, which gives no "
                 "standard errors. Use sample()."
             )
-        if not problem.data.layout.has_likelihood:
-            raise OptionError("This model has no likelihood in closed form. Use sample().")
+        if not (problem.data.layout.integrable or problem.data.layout.simulated):
+            raise OptionError(f"fit() {NEEDS_LIKELIHOOD} Use sample().")
 
     def require_posterior(self) -> None:
         if self.stated.varying:

@@ -258,6 +258,7 @@ def started(
         StatesDoNotFit: if `states` cannot be continued.
     """
     settings = _Settings(seed, chains, warmup, states, precision, progress)
+    kernel = kernel if states is None else kernel.continuing(jax.tree.leaves(states))
     data, prior = _in_precision((data, prior), "float64")
     with one_blas_thread(), np.errstate(all="ignore"), jax.enable_x64(True):
         if isinstance(kernel, Marginal):

@@ -35,6 +35,10 @@ class Kernel(ABC, Generic[Data, Prior, Ready, State]):
         """The states, with `resize` applied to whatever holds coefficients."""
         return states
 
+    def continuing(self, leaves: Sequence[ArrayLike]) -> "Kernel":
+        """The kernel that takes up stored chains, which an earlier version may have begun."""
+        return self
+
     def prepare(self, data: Data, prior: Prior) -> Ready:
         """The data, with whatever is computed once and shared by all chains."""
         return cast(Ready, data)

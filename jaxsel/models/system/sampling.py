@@ -10,7 +10,7 @@ from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice
 from jaxsel.latent.links import Logistic
 from jaxsel.latent.parameters import COUNT_RHO_LIMIT
 from jaxsel.latent.system import Layout, SystemData
-from jaxsel.mcmc import marginal
+from jaxsel.mcmc import ghk, marginal
 from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
@@ -35,6 +35,10 @@ def has_marginal_moves(layout: Layout, errors: Errors) -> bool:
     return errors.mixture is None and supports(layout) and not errors.has_corners(layout)
 
 
+def has_ghk_moves(layout: Layout, errors: Errors) -> bool:
+    return errors.mixture is None and ghk.supports(layout)
+
+
 def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool = False) -> Kernel:
     """The kernel behind a value of `method=`."""
     methods: tuple[str, ...] = METHODS
@@ -53,6 +57,8 @@ def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool
     law = errors.sweep_law(layout, method == UNIDENTIFIED)
     if method == "auto" and has_marginal_moves(layout, errors) and not keep_latent:
         return marginal.Auto(SystemPosterior(law))
+    if method == "auto" and has_ghk_moves(layout, errors) and not keep_latent:
+        return ghk.Ghk(ghk.SystemPaths(law))
     if method == "nuts":
         if not has_marginal_moves(layout, errors):
             raise OptionError(
@@ -174,9 +180,9 @@ class SampledSystem(StatedSystem):
 
     def mixing_remedy(self, sampler: Sampler) -> str:
         remedy = super().mixing_remedy(sampler)
-        if isinstance(sampler.kernel, Gibbs) and has_marginal_moves(
-            self.design.layout, self.error_model
-        ):
+        model = self.design.layout, self.error_model
+        faster = has_marginal_moves(*model) or has_ghk_moves(*model)
+        if isinstance(sampler.kernel, Gibbs) and faster:
             return f"{remedy} So may method='auto'."
         return remedy
 

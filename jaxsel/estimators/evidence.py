@@ -1,12 +1,18 @@
 """What all models share when they compute from a posterior's draws."""
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxsel.estimators.sampling import MOST_STORED
-from jaxsel.exceptions import OptionError, check_count
+from jaxsel.exceptions import OptionError, check_choice, check_count
+from jaxsel.mcmc.evidence import FROM_DRAWS
+from jaxsel.mcmc.simulated_evidence import from_draws
+from jaxsel.mcmc.target import Target
+from jaxsel.numerics.draws import make_key
 from jaxsel.problem import Report
 from jaxsel.results.base import Result
+from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
 
 MOST_DATA_SETS = 1_000_000
@@ -30,6 +36,18 @@ def check_enough_draws(method: str, values: np.ndarray | Array) -> None:
         raise OptionError(
             f"The {method} estimate needs at least {20 * values.shape[-1]} draws in all."
         )
+
+
+def simulated_evidence(
+    method: str | None, seed: int, target: Target, points: Array, data: tuple, prior: tuple
+) -> Evidence:
+    """The log integral of a density whose likelihood is simulated, from draws of its points."""
+    method = method or "bridge"
+    check_choice("method", method, FROM_DRAWS, " for this model")
+    check_enough_draws(method, points)
+    with jax.enable_x64(True):
+        key = make_key(check_count("seed", seed, 0))
+        return checked_evidence(from_draws(method, key, target, points, data, prior), method)
 
 
 def check_pointwise_size(values: np.ndarray | Array, rows: int) -> None:

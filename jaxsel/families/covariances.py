@@ -68,7 +68,12 @@ def reported_matrix(values: Array, size: int) -> Array:
 
 
 def entries_of(covariance: Array) -> Array:
-    xp, factor = namespace(covariance), linalg.cholesky(covariance)
+    return entries_at_root(linalg.cholesky(covariance))
+
+
+def entries_at_root(factor: Array) -> Array:
+    """From the covariance's lower Cholesky factor."""
+    xp = namespace(factor)
     roots = xp.diagonal(factor)
     links = -linalg.solve_lower(factor / roots, xp.eye(len(roots), dtype=roots.dtype))
     return xp.append(links[np.tril_indices(len(roots), -1)], 2 * xp.log(roots))

@@ -5,6 +5,7 @@ alternative's coefficients on the person's covariates, the common ones on the al
 covariates, and the errors' covariance. Reports divide by the first error's standard deviation.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import NamedTuple
@@ -19,22 +20,30 @@ from jaxsel.families.base import Family, FamilyKernel, Prepared, SweepState
 from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.driver import Record
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
-from jaxsel.numerics import draws, linalg, normal
+from jaxsel.numerics import draws, ghk, linalg
 from jaxsel.numerics.arrays import namespace
 from jaxsel.numerics.elementary import stored
 
 #: The default prior's degrees of freedom, beyond the number of utilities.
 EXTRA_DF = 3
+#: Among a run's other draws, the standard deviation that the parameters were divided by.
+FREE_SCALE = "free_scale"
 _LATTICE_POINTS = 64
 
 
 class ChoiceData(NamedTuple):
-    """`person` is (regressor, row) and `varying` is (utility, regressor, row), less the base's."""
+    """`person` is (regressor, row) and `varying` is (utility, regressor, row), less the base's.
+
+    `rivals` are each row's other alternatives, in the order of its GHK paths. Any order is valid,
+    and by default it is their own.
+    """
 
     person: Array
     varying: Array
     response: Array
     weight: Array
+    rivals: tuple[Array, ...] = ()
+    paths: ghk.Paths | None = None
 
     @property
     def coefficient_count(self) -> int:
@@ -49,7 +58,7 @@ class ChoicePrior(NamedTuple):
 def mean_utilities(coefficients: Array, person: Array, varying: Array) -> Array:
     size, count = len(varying), len(person)
     own = coefficients[: size * count].reshape(size, count) @ person
-    return own + jnp.stack([coefficients[size * count :] @ part for part in varying])
+    return own + namespace(own).stack([coefficients[size * count :] @ part for part in varying])
 
 
 @cache
@@ -63,27 +72,32 @@ def _lattice(dimensions: int) -> np.ndarray:
     return qmc.Sobol(dimensions, scramble=False).random(count) + 0.5 / count
 
 
+def choice_region(
+    means: Array, covariance: Array, choice: Array | int, rivals: Sequence[Array] = ()
+) -> ghk.Region:
+    """Where no rival's utility is above the chosen one. The covariance may vary by row too."""
+    size, choice = len(means), jnp.broadcast_to(choice, means.shape[1:])
+    rivals = rivals or [j + (choice <= j) for j in range(size)]
+
+    def indicators(alternative: Array) -> Array:
+        return jax.nn.one_hot(alternative - 1, size, dtype=means.dtype, axis=0)
+
+    contrasts = jnp.stack([indicators(choice) - indicators(rival) for rival in rivals])
+    half = jnp.einsum("aj...,jk...->ak...", contrasts, covariance)
+    spread = sum(half[:, None, k] * contrasts[None, :, k] for k in range(size))
+    gaps = sum(contrasts[:, k] * means[k] for k in range(size))
+    return ghk.box([None] * size, list(gaps), linalg.many_choleskys(spread))  # type: ignore[call-overload, arg-type]
+
+
 def choice_probability(means: Array, covariance: Array, choice: int) -> Array:
-    """Each row's chance of one alternative, by the GHK recursion on fixed points."""
-    size = len(means)
-    # The chosen utility less each other one must be positive.
-    utilities = np.vstack([np.zeros(size), np.eye(size)]).astype(means.dtype)
-    contrasts = utilities[choice] - np.delete(utilities, choice, axis=0)
-    gaps, factor = contrasts @ means, linalg.cholesky(contrasts @ covariance @ contrasts.T)
+    """Each row's chance of one alternative. All rows take the same paths, so equal rows agree."""
+    region = choice_region(means, covariance, choice)
 
-    def add(total: Array, log_u: Array) -> tuple[Array, None]:
-        errors: list[Array] = []
-        log_chance = jnp.zeros_like(total)
-        for j in range(size):
-            room = (gaps[j] + sum(factor[j, k] * e for k, e in enumerate(errors))) / factor[j, j]
-            step = normal.log_cdf(room)
-            log_chance += step
-            if j < size - 1:
-                errors.append(draws.invert_upper_tail(step + log_u[j]))
-        return total + jnp.exp(log_chance), None
+    def add(total: Array, uniforms: Array) -> tuple[Array, None]:
+        return total + jnp.exp(ghk.log_weight(region, uniforms)), None
 
-    points = np.log(_lattice(size - 1)).astype(means.dtype)
-    return jax.lax.scan(add, 0 * gaps[0], points)[0] / len(points)
+    points = jnp.asarray(_lattice(len(means) - 1), means.dtype)
+    return jax.lax.scan(add, 0 * means[0], points)[0] / len(points)
 
 
 def _products(data: ChoiceData) -> Array:
@@ -95,28 +109,51 @@ def _products(data: ChoiceData) -> Array:
     return xp.tensordot(designs, designs, (2, 2)).swapaxes(1, 2)
 
 
+def _exchangeable(data: ChoiceData) -> Array:
+    """The covariance of differences between independent utilities, whichever is the base."""
+    return (namespace(data).eye(len(data.varying), dtype=data.person.dtype) + 1) / 2
+
+
+def _moments(data: ChoiceData) -> Array:
+    """The coefficients' information in a row, if such utilities were observed."""
+    precision = linalg.inverse(_exchangeable(data))
+    return namespace(data).tensordot(precision, _products(data)) / len(data.weight)
+
+
+def _cross_products(pulls: Array, person: Array, varying: Array) -> Array:
+    """Of the full designs with a vector for each utility."""
+    common = sum(part @ pulls[j] for j, part in enumerate(varying))
+    return namespace(pulls).append(pulls @ person.T, common)
+
+
+def with_strongest_rivals_first(data: ChoiceData) -> ChoiceData:
+    """By least squares on the choices. Paths vary far less if their tightest limits come first."""
+    xp, (person, varying, response, *_) = namespace(data), data
+    chosen = (response == xp.arange(len(varying) + 1)[:, None]).astype(person.dtype)
+    pulls = linalg.inverse(_exchangeable(data)) @ (chosen[1:] - chosen[0])
+    rough = linalg.solve(_moments(data), _cross_products(pulls, person, varying))
+    utilities = xp.vstack([0 * chosen[0], mean_utilities(rough, person, varying)])
+    order = xp.argsort(xp.where(chosen > 0, xp.inf, -utilities), axis=0)
+    return data._replace(rivals=tuple(order[:-1]))
+
+
 @dataclass(frozen=True)
 class Multinomial(Family[ChoiceData, ChoicePrior]):
     def split(self, point: Array, data: ChoiceData) -> tuple[Array, Array]:
         """The coefficients, and the entries of the covariance."""
         return point[: data.coefficient_count], point[data.coefficient_count :]
 
-    def _exchangeable(self, data: ChoiceData) -> Array:
-        """The covariance of differences between independent utilities, whichever is the base."""
-        return (namespace(data).eye(len(data.varying), dtype=data.person.dtype) + 1) / 2
-
     def start(self, data: ChoiceData) -> Array:
         return jnp.append(
             jnp.zeros(data.coefficient_count, data.person.dtype),
-            covariances.entries_of(self._exchangeable(data)),
+            covariances.entries_of(_exchangeable(data)),
         )
 
     def unit_log_likelihoods(self, point: Array, data: ChoiceData) -> Array:
         (coefficients, entries), size = self.split(point, data), len(data.varying)
         means = mean_utilities(coefficients, data.person, data.varying)
         spread = covariances.matrix(entries, size)
-        chances = jnp.stack([choice_probability(means, spread, j) for j in range(size + 1)])
-        return jnp.log(chances[data.response, jnp.arange(len(data.response))])
+        return ghk.log_chance(choice_region(means, spread, data.response, data.rivals), data.paths)
 
     def natural(self, point: Array, data: ChoiceData) -> Array:
         (coefficients, entries), size = self.split(point, data), len(data.varying)
@@ -130,10 +167,7 @@ class Multinomial(Family[ChoiceData, ChoicePrior]):
         return jnp.append(coefficients, covariances.entries_of(spread))
 
     def default_prior(self, data: ChoiceData) -> ChoicePrior:
-        spread, size = self._exchangeable(data), len(data.varying)
-        moments = namespace(data).tensordot(linalg.inverse(spread), _products(data)) / len(
-            data.weight
-        )
+        spread, moments, size = _exchangeable(data), _moments(data), len(data.varying)
         coefficients = NormalPrior(0 * moments[0], moments / priors.COEFFICIENT_SPREAD**2)
         layout, df = covariances.chain_layout(size), size + EXTRA_DF
         return ChoicePrior(coefficients, priors.inverse_wishart(layout, df, df * spread))
@@ -152,7 +186,7 @@ class Multinomial(Family[ChoiceData, ChoicePrior]):
         factor = linalg.cholesky(covariances.matrix(entries, len(means)))
         utilities = means + factor @ draws.normal(key, means.shape, means.dtype)
         choice = jnp.argmax(jnp.vstack([0 * means[0], utilities]), axis=0)
-        return tuple(utilities), data._replace(response=choice)
+        return tuple(utilities), data._replace(response=choice, rivals=())
 
 
 @dataclass(frozen=True)
@@ -164,6 +198,10 @@ class UtilitySweep(FamilyKernel[ChoiceData, ChoicePrior]):
     """
 
     sweeps: int = 1
+
+    def report(self, kept: SweepState, data: Prepared, prior: ChoicePrior) -> Record:
+        scale = jnp.exp(kept.point[-len(data.observed.varying)] / 2)
+        return super().report(kept, data, prior) | {FREE_SCALE: scale}
 
     def prepare(self, data: ChoiceData, prior: ChoicePrior) -> Prepared:
         return Prepared(data, _products(data))
@@ -187,7 +225,7 @@ class UtilitySweep(FamilyKernel[ChoiceData, ChoicePrior]):
     def sweep(
         self, key: Array, state: SweepState, data: Prepared, prior: ChoicePrior
     ) -> SweepState:
-        person, varying, response, _ = data.observed
+        person, varying, response, *_ = data.observed
         (coefficients, entries), size = self.family.split(state.point, data.observed), len(varying)
         precision, keys = covariances.precision(entries, size), jax.random.split(key, size + 2)
         means, utilities = stored(mean_utilities(coefficients, person, varying)), list(state.latent)
@@ -200,8 +238,7 @@ class UtilitySweep(FamilyKernel[ChoiceData, ChoicePrior]):
             noise = draws.normal_above(keys[j], stored(side * (rival - mean) / spread))
             utilities[j] = stored(mean + side * spread * noise)
 
-        pulls = precision @ jnp.stack(utilities)
-        shift = jnp.append(pulls @ person.T, sum(part @ pulls[j] for j, part in enumerate(varying)))
+        shift = _cross_products(precision @ jnp.stack(utilities), person, varying)
         own = prior.coefficients
         coefficients = linalg.gaussian_from_precision(
             jnp.tensordot(precision, data.summaries) + own.precision,

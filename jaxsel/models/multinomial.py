@@ -1,6 +1,7 @@
 """A choice among unordered alternatives."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -13,10 +14,14 @@ from jaxsel.data.frames import as_frame
 from jaxsel.data.identification import separating_columns
 from jaxsel.data.source import Source
 from jaxsel.data.table import TableSource
+from jaxsel.estimators.evidence import engine_values, simulated_evidence
 from jaxsel.exceptions import IdentificationWarning, OptionError, listing
 from jaxsel.families import multinomial
 from jaxsel.families.base import Family
+from jaxsel.families.choice_likelihood import ChoiceLikelihood
+from jaxsel.families.choice_posterior import ChoicePaths, points_at
 from jaxsel.mcmc.driver import Kernel
+from jaxsel.mcmc.ghk import Ghk
 from jaxsel.mcmc.prior import COEFFICIENT_SPREAD
 from jaxsel.models.base import NO_DATA, Table, separation_cause
 from jaxsel.models.family.model import (
@@ -31,14 +36,16 @@ from jaxsel.models.family.regression import stated_covariance, stated_normal
 from jaxsel.models.predictors.multinomial import choice_predictors
 from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import Values
+from jaxsel.problem import Problem
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
+from jaxsel.results.evidence import Evidence
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
 
 MOST_ALTERNATIVES = 12
-#: The sweep is cheap and mixes slowly, so by default a step makes several.
-AUTO_SWEEPS = 10
+#: The moves' code grows with the cube of the alternatives, and so does the wait for it to compile.
+_MOST_FOR_GHK_MOVES = 6
 
 
 class MultinomialProbit(FamilyModel):
@@ -58,7 +65,7 @@ class MultinomialProbit(FamilyModel):
     """
 
     title = "Multinomial probit"
-    sampling_methods, smooth = ("auto", "gibbs"), False
+    sampling_methods = ("auto", "gibbs")
     default_kind = "probability"
 
     def __init__(
@@ -122,8 +129,16 @@ class MultinomialProbit(FamilyModel):
         rows.check_rank(stacked, list(kinds), "outcome")
         to_user = linalg.block_diagonal(*[transform] * size, np.eye(len(self._varying)))  # type: ignore[arg-type]
         data = multinomial.ChoiceData(person, varying, choice, rows.weights)
+        data = multinomial.with_strongest_rivals_first(data)
         kinds |= spread_kinds(levels[1:], 1)
         return Setup(multinomial.Multinomial(), data, kinds, levels, to_user)
+
+    def problem(self, source: Source) -> Problem:
+        """The likelihood is maximised on the reported scale, where the prior is on a free one."""
+        return replace(super().problem(source), family=ChoiceLikelihood())
+
+    def _setup_of(self, problem: Problem) -> Setup:
+        return super()._setup_of(problem)._replace(family=multinomial.Multinomial())
 
     def prior_words(self) -> dict[str, str]:
         return {
@@ -140,10 +155,23 @@ class MultinomialProbit(FamilyModel):
         return multinomial.ChoicePrior(coefficients, stated_covariance(prior.covariance, spread))
 
     def kernel(self, method: str, family: Family) -> Kernel:
-        return multinomial.UtilitySweep(family, AUTO_SWEEPS if method == "auto" else 1)
+        if method == "gibbs":
+            return multinomial.UtilitySweep(family)
+        target = ChoicePaths()
+        return Ghk(target) if len(self._levels) <= _MOST_FOR_GHK_MOVES else target.plain_sweep()
+
+    def log_marginal_likelihood(self, result: Posterior, method: str | None, seed: int) -> Evidence:
+        values, data = engine_values(result, self.posed.report), self.setup.data
+        if multinomial.FREE_SCALE not in result.extras:
+            raise OptionError(
+                "The marginal likelihood needs the draws of the free scale, which an earlier "
+                "version of jaxsel did not keep. Call sample() again."
+            )
+        points = points_at(values, result.extras[multinomial.FREE_SCALE], data)
+        return simulated_evidence(method, seed, ChoicePaths(), points, data, self.prior_arrays())
 
     def separation(self) -> list[str]:
-        (person, _, choice, _), to_user = self.setup.data, self.setup.to_user
+        (person, _, choice, *_), to_user = self.setup.data, self.setup.to_user
         own = to_user[: len(person), : len(person)], self.rows.encodings["outcome"].columns
         found = {
             x: separating_columns(person, 2.0 * (choice == j) - 1, *own)
@@ -153,11 +181,20 @@ class MultinomialProbit(FamilyModel):
 
     def design_cautions(self) -> list[Caution]:
         message = "With no covariate of the alternatives, the errors' covariance is identified by "
-        message += "functional form alone, and follows its prior closely."
+        message += (
+            "functional form alone. Its estimate is fragile, and a posterior follows its prior."
+        )
         fragile = len(self._levels) > 2 and not self._varying
         return (
             [Caution("no_exclusion_restriction", IdentificationWarning, message)] if fragile else []
         )
+
+    def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
+        labels = [label for label, held in zip(values, stopped, strict=True) if held]
+        return [
+            f"The errors' covariance is singular: given the rest of it, {listing(labels)} is at "
+            "the end of its range. The standard errors hold that fixed. sample() does not need to."
+        ]
 
     def facts(self) -> dict[str, str]:
         counts = zip(self._levels, np.bincount(self.setup.data.response), strict=True)

@@ -49,7 +49,9 @@ MODELS = {
     "Changepoint": {"formula": "y ~ x", "time": "w"},
     "MultinomialProbit": {"formula": "o ~ x", "levels": [0, 1, 2]},
 }
-WITHOUT_FIT = {"Changepoint", "MultinomialProbit"}
+WITHOUT_FIT = {"Changepoint"}
+#: These data barely identify it. Its options are tried in models/test_several_responses.py.
+SIMULATED = {"MultinomialProbit"}
 CORRELATED = {"Heckman", "Treatment", "Roy", "IV", "SUR", "MultivariateProbit", "System"}
 TWO_STEP = {"Heckman", "Treatment", "Roy"}
 ERRORS = {
@@ -104,7 +106,7 @@ def test_the_table_has_every_model():
     assert set(MODELS) == set(js.MODEL_NAMES) - {"LeeBounds", "ManskiBounds"}
 
 
-@pytest.mark.parametrize("name", sorted(MODELS.keys() - WITHOUT_FIT))
+@pytest.mark.parametrize("name", sorted(MODELS.keys() - WITHOUT_FIT - SIMULATED))
 def test_options_take_effect(name):
     plain = model(name).fit(start="twostep")
     fits = [model(name).fit(start="twostep", **options) for options in ERRORS.values()]

@@ -1,6 +1,4 @@
-"""Logit, complementary log-log, multinomial probit and count models."""
-
-from dataclasses import replace
+"""Logit, complementary log-log and count models."""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,7 @@ from jaxsel.latent.layout import system_data
 from jaxsel.latent.likelihood import pointwise_log_likelihood
 from jaxsel.latent.responses import Binary
 from jaxsel.latent.system import Equation, Layout
-from jaxsel.priors import InverseWishart, Normal
+from jaxsel.priors import Normal
 
 import peers
 from references import mroz
@@ -55,31 +53,6 @@ def test_logit_evidence_matches_quadrature():
     assert (
         abs(found.value - special.logsumexp(logs, b=2.5 / 2000)) < critical_z(1) * found.std_error
     )
-
-
-def test_multinomial_posterior_matches_bayesm_and_probabilities_match_scipy():
-    prior = js.Prior(coefficients=Normal(0, 10), covariance=InverseWishart(6, 6))
-    varying, frame = {"cost": "cost.{}", "time": "time.{}"}, peers.modes()
-    model = js.MultinomialProbit(
-        "choice ~ 1", frame, by_alternative=varying, levels=peers.MODES, prior=prior
-    )
-    post = model.sample(250, 200, thin=10)
-    peers.assert_same_posterior(post, "multinomial")
-    post = replace(post, values=post.values[:, :10])
-    chances, row = post.predict(frame[:2]), frame.iloc[0]
-    np.testing.assert_allclose(chances.sum(axis=1), 1, atol=2e-3)
-    assert list(chances.columns) == peers.MODES
-
-    def chance_of_base(draw):
-        gaps = [[row[f"{v}.{mode}"] - row[f"{v}.car"] for v in varying] for mode in peers.MODES[1:]]
-        correlation, sigmas = np.eye(3), np.array([1, *draw[5:7]])
-        correlation[[1, 2, 2], [0, 0, 1]] = correlation[[0, 0, 1], [1, 2, 2]] = draw[7:]
-        law = stats.multivariate_normal(cov=correlation, seed=0)
-        return law.cdf(-(draw[:3] + gaps @ draw[3:5]) / sigmas)
-
-    exact = np.mean([chance_of_base(draw) for draw in post.draws.to_numpy()])
-    assert chances.car.iloc[0] == pytest.approx(exact, abs=1e-3)
-    assert post.margins(category="bus", variables="cost.bus", at="mean").params.item() < 0
 
 
 def test_poisson_lognormal_fit_matches_lme4():

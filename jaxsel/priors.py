@@ -36,15 +36,22 @@ class Part:
                 continue
             by_label = isinstance(value, Mapping) and "Mapping" in str(item.type)
             for entry in value.values() if by_label else [value]:
-                _check_number(self, item.name, entry, item.name not in self.signed)
+                self._check_entry(item.name, entry)
 
-    def by_label(self, name: str, labels: list[str], fallback: float | None = None) -> np.ndarray:
-        """A field for each label. It is one number, or a dict in which "*" stands for the rest."""
+    def _check_entry(self, name: str, entry: object) -> None:
+        _check_number(self, name, entry, name not in self.signed)
+
+    def _table(self, name: str, labels: list[str]) -> Mapping:
         value = getattr(self, name)
         table = value if isinstance(value, Mapping) else {"*": value}
         unknown = [label for label in table if label != "*" and label not in labels]
         if unknown:
             raise OptionError(f"The prior names {unknown[0]!r}. {suggestion(unknown[0], labels)}")
+        return table
+
+    def by_label(self, name: str, labels: list[str], fallback: float | None = None) -> np.ndarray:
+        """A field for each label. It is one number, or a dict in which "*" stands for the rest."""
+        table = self._table(name, labels)
         entries = [table.get(label, table.get("*", fallback)) for label in labels]
         if None in entries:
             absent = labels[entries.index(None)]
@@ -199,12 +206,27 @@ class Smoothness(Part):
 
     A term's smoothness variance v is inverse gamma(shape, rate), and its value at the second
     design point has variance v times `initial_variance`. Each is a number, or a dict by label
-    such as {"wage[s(educ)]": 0.02, "*": 0.0002}.
+    such as {"wage[s(educ)]": 0.02, "*": 0.0002}; one that is left out keeps its default.
+
+    `mean` is the function that a term is shrunk towards, as arithmetic on its covariate:
+    "0.1 * educ", or a dict of such texts by label. By default it is zero.
     """
 
-    shape: float | Mapping[str, float]
-    rate: float | Mapping[str, float]
-    initial_variance: float | Mapping[str, float]
+    shape: float | Mapping[str, float] | None = None
+    rate: float | Mapping[str, float] | None = None
+    initial_variance: float | Mapping[str, float] | None = None
+    mean: str | Mapping[str, str] | None = None
+
+    def _check_entry(self, name: str, entry: object) -> None:
+        if name != "mean":
+            super()._check_entry(name, entry)
+        elif not isinstance(entry, str):
+            raise OptionError(f"Smoothness: mean is a text such as '0.1 * educ', not {entry!r}.")
+
+    def means(self, labels: list[str]) -> list[str | None]:
+        """The text of each label's mean, if it has one."""
+        table = self._table("mean", labels)
+        return [table.get(label, table.get("*")) for label in labels]
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ def _smooth_design(
         )
     everywhere = np.zeros(padded, np.int32)
     everywhere[np.flatnonzero(rows)] = levels
-    arrays: Any = everywhere, np.diff(points) / np.ptp(points), np.ptp(points)
+    arrays: Any = everywhere, np.diff(points) / np.ptp(points), np.ptp(points), points
     return SmoothDesign(equation, term, points, SmoothData(*arrays))
 
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.numerics.arrays import namespace
+
 #: Up to this many points, a term joins the coefficients' dense block.
 DENSE_POINTS = 100
 #: Values closer than this share of their range count as one point.
@@ -30,7 +32,7 @@ class Smooth:
 
 
 class SmoothData(NamedTuple):
-    """Each row's point, the distances between points as shares of the range, and the range.
+    """Each row's point, the distances between points as shares of the range, the range, the points.
 
     Points that the data do not fill come last, at distance zero.
     """
@@ -38,10 +40,18 @@ class SmoothData(NamedTuple):
     levels: Array
     spacings: Array
     reach: Array
+    points: Array
 
     def values(self, bends: Array) -> Array:
-        """The function at each point."""
-        return jnp.pad(jnp.cumsum(self.spacings * jnp.cumsum(bends)), (1, 0))
+        """The function at each point, along the last axis."""
+        xp = namespace(self.spacings, bends)
+        rises = xp.cumsum(self.spacings * xp.cumsum(bends, axis=-1), axis=-1)
+        return xp.pad(rises, [(0, 0)] * (rises.ndim - 1) + [(1, 0)])
+
+    def bends(self, values: Array) -> Array:
+        """The inverse of `values`, whatever the function's level."""
+        xp, real = namespace(self.spacings, values), self.spacings > 0
+        return real * xp.diff(xp.diff(values) / xp.where(real, self.spacings, 1), prepend=0)
 
     def ramps(self) -> Array:
         """The regressor of each bend, of shape (bends, rows)."""
@@ -60,4 +70,4 @@ def smooth_data(x: Array, observed: Array, size: int) -> tuple[SmoothData, Array
     points = jnp.full(size, ordered[-1]).at[ranks].min(ordered)
     points = jnp.minimum(points, points[ranks[-1]])
     levels = jnp.zeros_like(ranks).at[order].set(ranks)
-    return SmoothData(levels, (points[1:] - points[:-1]) / reach, reach), points
+    return SmoothData(levels, (points[1:] - points[:-1]) / reach, reach, points), points

@@ -82,7 +82,8 @@ def draw_prior(key: Array, law: ErrorLaw, layout: Layout, prior: SystemPrior) ->
     for own, first, second in zip(prior.smooths, keys[3::2], keys[4::2], strict=True):
         variance = own.rate / draws.gamma(first, own.shape)
         noise = draws.normal(second, own.bend_variances.shape, variance.dtype)
-        smooths.append(SmoothState(noise * jnp.sqrt(variance * own.bend_variances), variance))
+        bends = own.mean + noise * jnp.sqrt(variance * own.bend_variances)
+        smooths.append(SmoothState(bends, variance))
     means = prior.coefficients.draw(keys[0]), prior.gaps.draw(keys[1])
     return Parameters(*means, law.draw_prior(keys[2], layout, prior), tuple(smooths))
 

@@ -100,18 +100,20 @@ class NuPrior(NamedTuple):
 
 
 class SmoothPrior(NamedTuple):
-    """A smooth term's bends are N(0, v bend_variances), with v inverse gamma(shape, rate)."""
+    """A smooth term's bends are N(mean, v bend_variances), with v inverse gamma(shape, rate)."""
 
     shape: Array
     rate: Array
     bend_variances: Array
+    mean: Array
 
 
 def smooth_prior(data: SmoothData, shape: Scalar, rate: Scalar, first_slope: Scalar) -> SmoothPrior:
     """The second-order Markov prior, in which the first slope has variance v `first_slope`."""
     xp = namespace(data, shape, rate, first_slope)
     variances = replaced(1 / xp.where(data.spacings > 0, data.spacings, 1), 0, first_slope)
-    return SmoothPrior(*(xp.asarray(x, variances.dtype) for x in (shape, rate, variances)))
+    fields = shape, rate, variances, xp.zeros_like(variances)
+    return SmoothPrior(*(xp.asarray(x, variances.dtype) for x in fields))
 
 
 def _default_smooth(data: SmoothData, residual_variance: Array) -> SmoothPrior:

@@ -37,7 +37,10 @@ def test_sweep_with_smooth_terms_keeps_the_joint_law():
         for x, term in zip(covariates, terms, strict=True)
     )
     data = data._replace(layout=replace(data.layout, smooths=terms), smooths=arrays)
-    priors = tuple(smooth_prior(own, 3.0, 0.5, 4.0) for own in arrays)
+    priors = tuple(
+        smooth_prior(own, 3.0, 0.5, 4.0)._replace(mean=own.bends(jnp.sin(own.points)))
+        for own in arrays
+    )
     prior = proper_prior(data.layout)._replace(smooths=priors)
     z = np.asarray(system_joint_test(draws.make_key(1), Gibbs(), data, prior))
     assert np.max(np.abs(z)) < critical_z(len(z))

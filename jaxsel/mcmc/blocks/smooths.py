@@ -80,7 +80,7 @@ def dense_prior(layout: Layout, prior: SystemPrior, smooths: Sequence[SmoothStat
     mean, precision = prior.coefficients
     own = [1 / (s.variance * p.bend_variances) for s, p in zip(smooths, prior.smooths, strict=True)]
     linear, diagonal = dense_places(layout)[0], jnp.diag(join_dense(layout, 0 * mean, own))
-    centre = join_dense(layout, mean, [0 * entries for entries in own])
+    centre = join_dense(layout, mean, [term.mean for term in prior.smooths])
     return NormalPrior(centre, diagonal.at[np.ix_(linear, linear)].set(precision))
 
 
@@ -91,7 +91,7 @@ def variance_law(data: SmoothData, bends: Array | None, prior: SmoothPrior) -> R
         real = data.spacings > 0
         shape, rate = (
             shape + jnp.sum(real) / 2,
-            rate + (real * bends**2) @ (0.5 / prior.bend_variances),
+            rate + (real * (bends - prior.mean) ** 2) @ (0.5 / prior.bend_variances),
         )
     return RegressionPrior(shape, rate, none, jnp.outer(none, none), rate + jnp.inf)
 
@@ -167,6 +167,7 @@ def draw_long_term(
     """
     variance_key, noise_key = jax.random.split(key)
     count = len(data.spacings)
+    pull = pull - weight * data.values(prior.mean)[data.levels]
     rows = jnp.concatenate([jnp.stack([weight, pull]), design * weight]).T
     sums = jax.ops.segment_sum(rows, data.levels, count + 1)[1:]
     variance = _draw_variance(variance_key, data, variance, sums[:, 0], sums[:, 1], prior)
@@ -188,4 +189,5 @@ def draw_long_term(
         return (level + h * new, new), new - slope
 
     points = data.spacings, shift / precision, cross / precision, stiffness / precision
-    return SmoothState(lax.scan(forward, (0 * variance,) * 2, points)[1], variance), change
+    bends = prior.mean + lax.scan(forward, (0 * variance,) * 2, points)[1]
+    return SmoothState(bends, variance), change

@@ -11,8 +11,9 @@ from jaxsel.exceptions import OptionError
 from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc import prior as engine
 from jaxsel.mcmc.laws.mixture import MixturePrior
-from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SmoothPrior, SystemPrior
+from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
 from jaxsel.models.system.errors import DirichletProcess, Errors
+from jaxsel.models.system.smooth_prior import stated_smooths
 from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import Values, namespace
 from jaxsel.problem import Problem
@@ -98,27 +99,6 @@ def _regression(
     return default._replace(mean=mean * linked / unit, precision=precision, df=np.inf)  # type: ignore[arg-type]
 
 
-def _smoothness(
-    part: priors.Smoothness, structure: Structure, data: SystemData, units: np.ndarray
-) -> tuple[SmoothPrior, ...]:
-    """The engine measures a covariate in shares of its range, and the response in `units`."""
-    labels = [
-        t.label(name) for name in structure.order for t in structure.equations[name].parsed.smooths
-    ]
-    shapes, rates, firsts = (
-        part.by_label(f, labels) for f in ("shape", "rate", "initial_variance")
-    )
-    return tuple(
-        engine.smooth_prior(
-            own,
-            shapes[k],
-            rates[k] * own.reach / units[term.equation] ** 2,
-            firsts[k] / (own.reach * own.spacings[0] ** 2),
-        )
-        for k, (term, own) in enumerate(zip(data.layout.smooths, data.smooths, strict=True))
-    )
-
-
 def _mixture_parts(prior: priors.Prior, layout: Layout) -> tuple[priors.Components, priors.Gamma]:
     components = prior.components or priors.Components(df=len(layout) + 2.0)
     return components, prior.concentration or DEFAULT_CONCENTRATION
@@ -190,7 +170,8 @@ def resolve_prior(
     resolved = resolved._replace(regressions=regressions)
 
     if prior.smoothness is not None:
-        resolved = resolved._replace(smooths=_smoothness(prior.smoothness, structure, data, units))
+        smooths = stated_smooths(prior.smoothness, resolved.smooths, structure, data, units)
+        resolved = resolved._replace(smooths=smooths)
     if prior.cutpoints is not None:
         names = [label.name for label in labels if label.kind == "cutpoint"]
         resolved = resolved._replace(gaps=normal_prior(prior.cutpoints, names, np.eye(len(names))))

@@ -3,6 +3,7 @@
 These records are pytrees of NumPy arrays for a table, and of traced arrays in a study.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -16,7 +17,7 @@ from jaxsel.data.structure import Label
 from jaxsel.families.base import Family
 from jaxsel.latent.copulas.kendall import tau_and_slope, tau_kind
 from jaxsel.latent.laws.copula import CopulaLaw
-from jaxsel.mcmc.driver import Kernel
+from jaxsel.mcmc.driver import Kernel, Record
 from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import SameKind, namespace
 
@@ -120,6 +121,7 @@ class Sampler:
         width: about how many numbers a draw stores.
         hyperparameters: the labels of further draws to report, each with its name in a record.
         factors: what takes each of those to the user's units.
+        readout: on a table, takes the kernel's record of draws to the model's, if they differ.
     """
 
     kernel: Kernel = field(metadata=_STATIC)
@@ -128,6 +130,7 @@ class Sampler:
     width: int = field(metadata=_STATIC)
     hyperparameters: tuple[tuple[str, str], ...] = field(default=(), metadata=_STATIC)
     factors: tuple[Array | float, ...] = ()
+    readout: Callable[[Record], Record] | None = field(default=None, metadata=_STATIC)
 
 
 @register_dataclass

@@ -53,6 +53,20 @@ def on_meps() -> None:
     harness.show("Heckman on MEPS", rows)
 
 
+def beyond_normal_and_linear() -> None:
+    """t errors and small smooth terms, with the marginal moves and without."""
+    meps, formulas = harness.meps(), (harness.MEPS_OUTCOME, harness.MEPS_SELECTION)
+    smooth = [formula.replace("age", "s(age)") for formula in formulas]
+    models = {
+        "Selection-t on MEPS": js.Heckman(*formulas, meps, errors="t"),
+        "Heckman on MEPS, with s(age) in each equation": js.Heckman(*smooth, meps),
+    }
+    for title, model in models.items():
+        rows = {method: harness.sampler_speed(model, 5000, method) for method in ("auto", "gibbs")}
+        harness.show(f"{title}, 4 x 5,000", rows)
+
+
 if __name__ == "__main__":
     against_mcmcpack()
     on_meps()
+    beyond_normal_and_linear()

@@ -34,12 +34,13 @@ def _sampler(problem: Problem) -> Sampler:
     return problem.sampler
 
 
-def _in_double(run: driver.Run) -> driver.Run:
-    double = {
+def _read(run: driver.Run, sampler: Sampler) -> driver.Run:
+    """With the model's record of draws, in double precision."""
+    record: dict = {
         name: np.asarray(stack, float) if stack.dtype.kind == "f" else stack
         for name, stack in run.draws.items()
     }
-    return run._replace(draws=double)  # type: ignore[arg-type]
+    return run._replace(draws=record if sampler.readout is None else sampler.readout(record))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +126,12 @@ class Sampling(Estimator):
             raise OptionError("Sampling weights define no posterior. Use fit().")
         check_choice("precision", self.precision, ("float64", "float32"))
         check_count("seed", self.seed, 0)
-        sampler = model.sampler(problem, source, self.method, self.keep_latent)
-        self._check_size(sampler.width)
+        method = self.method
         if self.start is not None:
             self._check_start(self.start, model)
+            method = model.method_to_continue(self.start)
+        sampler = model.sampler(problem, source, method, self.keep_latent)
+        self._check_size(sampler.width)
         return replace(problem, sampler=sampler)
 
     def labels(self, problem: Problem) -> dict[str, str]:
@@ -151,12 +154,12 @@ class Sampling(Estimator):
         )
         try:
             with chains as run_to:
-                output = _in_double(run_to(length))
+                output = _read(run_to(length), sampler)
                 while goal is not None:
                     values = np.asarray(reported_draws(output.draws, problem, sampler))
                     if (longer := goal.longer(values, length)) is None:
                         break
-                    later = _in_double(run_to(longer))
+                    later = _read(run_to(longer), sampler)
                     output, length = (
                         chunks.joined(output, later, longer.thin // length.thin),
                         longer,

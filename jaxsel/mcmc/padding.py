@@ -11,12 +11,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.prior import NormalPrior, SystemPrior
+from jaxsel.mle.derivatives import Derivatives
 from jaxsel.mle.twostep import rough_fit
 from jaxsel.numerics import linalg
 
@@ -53,6 +55,14 @@ class Spare:
         """With rows and columns of the identity for them, in the last two axes."""
         grown = self.insert(self.insert(matrices).swapaxes(-1, -2)).swapaxes(-1, -2)
         return grown + np.diag(1 - self.insert(np.ones(matrices.shape[-1], matrices.dtype)))
+
+    def insert_derivatives(self, found: Derivatives) -> Derivatives:
+        value, gradient, hessian = found
+        return Derivatives(value, self.insert(gradient), self.insert_square(hessian))
+
+    def remove_derivatives(self, found: Derivatives) -> Derivatives:
+        value, gradient, hessian = jax.device_get(found)
+        return Derivatives(value, self.remove(gradient), self.remove_square(hessian))
 
     def in_normal(self, prior: NormalPrior) -> NormalPrior:
         return NormalPrior(self.insert(prior.mean), self.insert_square(prior.precision))

@@ -256,6 +256,10 @@ class Model(Identified):
         """Refuse stored chains that this model's sampler cannot continue."""
         return None
 
+    def method_to_continue(self, start: Posterior) -> str:
+        """The sampler that stored chains came from: "auto" may have stood for another."""
+        return start.method
+
     def extras(self, record: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A run's draws other than the parameters', in the user's units."""
         return {name: draws for name, draws in record.items() if name != "values"}

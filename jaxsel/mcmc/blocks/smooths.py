@@ -28,16 +28,20 @@ class SmoothState(NamedTuple):
     variance: Array
 
 
+def with_regressors(data: SystemData, designs: tuple[Array, ...]) -> SystemData:
+    """The system with these regressors, in place of its own and its smooth terms."""
+    equations = zip(data.layout.equations, designs, strict=True)
+    resized = tuple(replace(e, size=len(x)) for e, x in equations)
+    layout = replace(data.layout, equations=resized, smooths=())
+    return data._replace(layout=layout, designs=designs, smooths=())
+
+
 def with_ramps(data: SystemData) -> SystemData:
     """The system in which the bends of each dense term are regressors."""
     designs = [[design] for design in data.designs]
     for term, own in zip(data.layout.smooths, data.smooths, strict=True):
         designs[term.equation] += [own.ramps()] if term.dense else []
-    joined = tuple(map(jnp.concatenate, designs))
-    equations = zip(data.layout.equations, joined, strict=True)
-    resized = tuple(replace(e, size=len(x)) for e, x in equations)
-    layout = replace(data.layout, equations=resized, smooths=())
-    return data._replace(layout=layout, designs=joined, smooths=())
+    return with_regressors(data, tuple(map(jnp.concatenate, designs)))
 
 
 def dense_places(layout: Layout) -> tuple[np.ndarray, dict[int, slice]]:

@@ -20,6 +20,8 @@ from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.checks import check_sweep
 from jaxsel.models.system.errors import DirichletProcess, Errors
 from jaxsel.models.system.prior import describe_prior, resolve_prior
+from jaxsel.models.system.smooth_sampling import has_small_terms, with_marginal_moves
+from jaxsel.numerics.arrays import on_host
 from jaxsel.problem import Problem, Sampler
 from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
@@ -136,8 +138,12 @@ class SampledSystem(StatedSystem):
                 "needs model = 'TwoPart'."
             )
         data, layout = problem.data, problem.data.layout
-        kernel = choose_kernel(method, layout, self.error_model, keep_latent)
-        if isinstance(kernel, Gibbs):
+        marginal_terms = method in ("auto", "nuts") and not keep_latent and on_host(data)
+        marginal_terms = marginal_terms and has_small_terms(data, self.error_model)
+        kernel = choose_kernel(
+            "gibbs" if marginal_terms else method, layout, self.error_model, keep_latent
+        )
+        if isinstance(kernel, Gibbs) and not marginal_terms:
             check_sweep(kernel.law, data)
         free_scale = method == UNIDENTIFIED or self.error_model.mixture is not None
         prior = resolve_prior(self.prior, self.stated, problem, self.error_model, free_scale)
@@ -152,7 +158,14 @@ class SampledSystem(StatedSystem):
             labels.append((term.variance_label(name), f"smoothness_{k}"))
             factors.append(problem.scales[layout.smooths[k].equation] ** 2 / data.smooths[k].reach)  # type: ignore[arg-type]
         data = source.with_all_covariates(data) if method in AUGMENTED else data
-        return Sampler(kernel, data, prior, width, tuple(labels), tuple(factors))
+        sampler = Sampler(kernel, data, prior, width, tuple(labels), tuple(factors))
+        return with_marginal_moves(sampler, method, self.error_model) if marginal_terms else sampler
+
+    def method_to_continue(self, start: Posterior) -> str:
+        swept = start.method == "auto" and "accepted" not in start.sample_stats
+        if swept and has_small_terms(self.design.arrays, self.error_model):
+            return "gibbs"
+        return super().method_to_continue(start)
 
     def check_continuable(self, start: Posterior) -> None:
         parts.check_continuable(self.design.layout, self.error_model.mixture is not None, start)
@@ -182,6 +195,7 @@ class SampledSystem(StatedSystem):
         remedy = super().mixing_remedy(sampler)
         model = self.design.layout, self.error_model
         faster = has_marginal_moves(*model) or has_ghk_moves(*model)
+        faster = faster or has_small_terms(self.design.arrays, self.error_model)
         if isinstance(sampler.kernel, Gibbs) and faster:
             return f"{remedy} So may method='auto'."
         return remedy

@@ -138,13 +138,6 @@ def log_prior_constant(law: ErrorLaw, layout: Layout, prior: SystemPrior) -> Arr
     return total + sum(map(RegressionPrior.log_constant, prior.regressions, free))
 
 
-def log_posterior(law: ErrorLaw, point: Array, data: SystemData, prior: SystemPrior) -> Array:
-    """Log likelihood plus `log_prior`."""
-    total = log_likelihood(position_at(law, point, prior), data)
-    total += log_prior(law, data.layout, point, prior)
-    return jnp.where(jnp.isnan(total), -jnp.inf, total)
-
-
 def _with_prior(
     target: "SystemPosterior",
     layout: Layout,

@@ -92,7 +92,8 @@ class PostEstimation(Estimated):
                 latent variable; "conditional" and "unselected", given selection and non-selection;
                 "unconditional", with zeros on unselected rows; "probability", of selection;
                 "mills", the expected selection error of selected rows; "given", the mean given
-                the row's own treatment or other endogenous regressors, and given selection.
+                the row's own treatment or other endogenous regressors, and given selection;
+                "sigma" and "rho", where those have covariates.
             equation: whose response to predict; by default the first.
             category: for an ordered response or a choice, the one whose probability is wanted;
                 by default all, side by side.

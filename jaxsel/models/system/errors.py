@@ -132,10 +132,10 @@ class Errors:
             raise OptionError("This is not available under a copula, which has no Gibbs sampler.")
         raise OptionError(f"The error law {self.law} has no sampler. Use fit().")
 
-    def posterior(self, layout: Layout | None = None) -> SystemPosterior:
-        """What the marginal kernels sample. `layout` is as for `sweep_law`."""
+    def posterior(self) -> SystemPosterior:
+        """The posterior with the latent data integrated out."""
         if self.copula is None:
-            return SystemPosterior(self.sweep_law(layout))
+            return SystemPosterior(self.sweep_law())
         fixed = self.nu is not None
         return CopulaPosterior(StudentErrors(fixed_nu=fixed) if self.has_nu else NormalErrors())
 

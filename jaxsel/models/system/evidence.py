@@ -17,8 +17,8 @@ from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.latent.smooths import DENSE_POINTS
 from jaxsel.latent.system import SystemData, add_smooths, linear_indices
-from jaxsel.mcmc import evidence, ordinates, posterior
-from jaxsel.mcmc.laws.base import ErrorLaw
+from jaxsel.mcmc import evidence, ordinates
+from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.checks import check_sweep
@@ -45,14 +45,19 @@ def _check_likelihood(model: StatedSystem, what: str) -> None:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _from_draws(
-    method: str, law: ErrorLaw, key: Array, values: Array, data: SystemData, prior: SystemPrior
+    method: str,
+    target: SystemPosterior,
+    key: Array,
+    values: Array,
+    data: SystemData,
+    prior: SystemPrior,
 ) -> tuple[Array, Array]:
     def point(natural: Array) -> Array:
-        return posterior.point_at(law, position_of(data.layout, natural), prior)
+        return target.point_at(position_of(data.layout, natural), data.layout, prior)
 
-    density = partial(posterior.log_posterior, law, data=data, prior=prior)
+    density = partial(target.log_density, data=data, prior=prior)
     value, error = evidence.FROM_DRAWS[method](key, density, jax.vmap(jax.vmap(point))(values))
-    return value + posterior.log_prior_constant(law, data.layout, prior), error
+    return value + target.log_prior_constant(data.layout, prior), error
 
 
 def _sweep_settings(result: Posterior) -> dict[str, int]:
@@ -102,8 +107,8 @@ def log_marginal_likelihood(
         if method == "chib":
             value, error = ordinates.chib(key, data, prior, **_sweep_settings(result))
         else:
-            law = model.error_model.sweep_law()
-            value, error = _from_draws(method, law, key, values, data, prior)
+            target = model.error_model.posterior()
+            value, error = _from_draws(method, target, key, values, data, prior)
         return checked_evidence((model.posed.user_loglik(value), error), method)
 
 

@@ -16,9 +16,14 @@ Total = TypeVar("Total")
 _BLOCK_ROWS = 4096
 
 
+def _cut(cut: Callable[[Array], Array], data: Data) -> Data:
+    """Numbers that are common to all rows stay as they are."""
+    return jax.tree.map(lambda x: cut(x) if getattr(x, "ndim", 0) else x, data)
+
+
 def _sum_on_host(function: Callable[[Data], Total], data: Data, rows: int) -> Total:
     def block(start: int) -> Total:
-        return function(jax.tree.map(lambda x: x[..., start : start + size], data))
+        return function(_cut(lambda x: x[..., start : start + size], data))
 
     size = _BLOCK_ROWS * (2 if jax.default_backend() == "cpu" else 64)
     total = block(0)
@@ -39,6 +44,6 @@ def sum_over_blocks(function: Callable[[Data], Total], data: Data) -> Total:
     size = next((n for n in range(_BLOCK_ROWS, _BLOCK_ROWS // 8, -1) if rows % n == 0), rows)
 
     def block(start: Array) -> Total:
-        return function(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size, -1), data))
+        return function(_cut(lambda x: lax.dynamic_slice_in_dim(x, start, size, -1), data))
 
     return jax.tree.map(lambda parts: parts.sum(axis=0), lax.map(block, jnp.arange(0, rows, size)))

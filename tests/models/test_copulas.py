@@ -112,6 +112,11 @@ def test_the_truth_is_recovered_and_tau_follows_theta(fit):
     assert fit.parameter_count == 7
 
 
+def test_a_long_table_is_summed_in_blocks_and_searched_on_a_subsample():
+    fit = js.Heckman("y ~ x", SELECTION, clayton_90_data(50_000, seed=1), errors=TRUE_LAW).fit()
+    assert_recovers(fit, {"outcome[Intercept]": 1, "outcome[x]": 1, "sigma": 0.8, "theta": 2})
+
+
 def test_the_wrong_sign_ends_at_independence(fit):
     with pytest.warns(js.BoundaryWarning, match="independence.*rotation=90 or 270"):
         wrong = js.Heckman("y ~ x", SELECTION, DATA, errors=js.Copula("clayton")).fit()

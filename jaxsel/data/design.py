@@ -140,9 +140,8 @@ class Design:
     @property
     def encodings(self) -> dict[str, Encoding]:
         """Those of the equations, and of any sigma or rho."""
-        return {
-            name: own.encoding for name, own in [*self.equations.items(), *self.varying.items()]
-        }
+        own = {name: equation.encoding for name, equation in self.equations.items()}
+        return own | {stem: part.encoding for stem, part in self.varying.items()}
 
     @cached_property
     def labels(self) -> list[Label]:

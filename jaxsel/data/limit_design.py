@@ -63,7 +63,8 @@ def limit_design(design: Design, limits: Mapping[str, Limit]) -> LimitDesign:
         )
     parts = {item.name: getattr(design, item.name) for item in fields(Design)}
     settled = {name: limit.settled for name, limit in limits.items()}
-    return LimitDesign(**parts | {"equations": equations, "settled": settled})
+    parts.update(equations=equations, settled=settled)
+    return LimitDesign(**parts)
 
 
 def _ends(equation: EquationDesign) -> tuple[str, str]:

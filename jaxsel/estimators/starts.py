@@ -17,7 +17,7 @@ from jaxsel.results.intervals import ONE_SIDED
 #: "search", "twostep", values by label, or values in the order of `params`.
 Start: TypeAlias = str | Mapping[str, float] | Sequence[float] | np.ndarray | pd.Series
 
-_RANGES = {"sigma": (0, math.inf), "rho": (-1, 1), "nu": (0, math.inf)}
+_RANGES = {"sigma": (0.0, math.inf), "rho": (-1.0, 1.0), "nu": (0.0, math.inf)}
 _RANGES |= {kind: (math.nextafter(end, -1), math.inf) for kind, end in ONE_SIDED.items()}
 
 

@@ -14,6 +14,7 @@ from jaxsel.models.system.base import StatedSystem
 from jaxsel.results.fit import Fit
 from jaxsel.results.intervals import two_sided_p
 from jaxsel.results.likelihoods import check_comparable, sharing_units
+from jaxsel.results.nested import check_maximum
 
 #: Rows' log-likelihoods that differ by less than this are the same, to the optimiser's tolerance.
 _SAME = 1e-6
@@ -22,12 +23,7 @@ _PATHS = 1024
 
 
 def _check_usable(name: str, fit: Fit) -> None:
-    if not isinstance(fit, Fit) or math.isnan(fit.loglik):
-        raise OptionError(
-            f"The {name} result is no maximum-likelihood fit. For posteriors, use js.compare."
-        )
-    if not fit.converged:
-        raise OptionError(f"The {name} fit did not converge, so its likelihood is no maximum.")
+    check_maximum(name, fit)
     if "cluster" in fit.cov_type:
         raise OptionError(f"The {name} fit has clusters, and this test needs independent rows.")
 
@@ -41,7 +37,7 @@ def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     data = with_paths(problem.data, _PATHS) if simulated else problem.data
     with jax.enable_x64(True), np.errstate(all="ignore"):
         point = family.point_at(engine_values(fit, problem.report)[0, 0], problem.data)
-        point = np.clip(point, *map(np.asarray, family.limits(problem.data)))
+        point = point.clip(*map(np.asarray, family.limits(problem.data)))
         terms = np.array(family.unit_log_likelihoods(point, data))[: problem.unit_count]
     weights = np.asarray(problem.weight)[: problem.unit_count]
     if isinstance(model, StatedSystem):

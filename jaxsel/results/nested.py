@@ -14,13 +14,18 @@ from jaxsel.results.likelihoods import check_comparable
 _SHORTFALL = 1e-2
 
 
-def _check_usable(name: str, fit: Fit) -> None:
+def check_maximum(name: str, fit: Fit) -> None:
+    """Refuse a result whose log-likelihood is not a maximum."""
     if not isinstance(fit, Fit) or math.isnan(fit.loglik):
         raise OptionError(
             f"The {name} result is no maximum-likelihood fit. For posteriors, use js.compare."
         )
     if not fit.converged:
         raise OptionError(f"The {name} fit did not converge, so its likelihood is no maximum.")
+
+
+def _check_usable(name: str, fit: Fit) -> None:
+    check_maximum(name, fit)
     if fit.cov_type not in ("hessian", "opg"):
         raise OptionError(
             f"The {name} fit has standard errors ({fit.cov_type}) that allow for a wrong "

@@ -136,6 +136,15 @@ def test_imputations_have_each_rows_mean_and_spread(fit):
             assert abs(means.mean() - expected) < 4 * means.sem()
 
 
+def test_a_correlation_that_runs_to_one_is_a_boundary():
+    rng = np.random.default_rng(1)  # Another stream than that of the covariates.
+    u, other = rng.normal(size=(2, len(DATA)))
+    frame = DATA.assign(s=DATA.w + u > 0, y=DATA.x + np.where(DATA.group == "a", u, other))
+    with pytest.warns(js.JaxselWarning) as caught:
+        js.Heckman(*FORMULAS, frame, **VARYING).fit()
+    assert any("within 0.0001 of +1 or -1" in str(warning.message) for warning in caught)
+
+
 def test_covariates_are_needed_on_selected_rows_alone_and_are_saved(fit, tmp_path):
     sparse = js.Heckman(*FORMULAS, DATA.assign(z=DATA.z.where(DATA.s == 1)), **VARYING).fit()
     assert sparse.loglik == pytest.approx(fit.loglik)

@@ -159,7 +159,8 @@ def as_errors(stated: StatedErrors, nu: float | None = None) -> Errors:
     if isinstance(stated, Mapping):
         kinds: dict[str, type] = {"Mixture": Mixture, "DirichletProcess": DirichletProcess}
         laws = {name: law for name, law in JointLaw.registry.items() if not inspect.isabstract(law)}
-        errors = from_table(stated, laws | kinds, "errors")
+        kinds = {**laws, **kinds}
+        errors = from_table(stated, kinds, "errors")
     if isinstance(errors, str):
         errors = {"normal": Normal(), "t": Student(), "laplace": Laplace()}.get(errors, errors)
     if not isinstance(errors, JointLaw | Mixture | DirichletProcess):

@@ -106,8 +106,10 @@ def _copula_truth(
 ) -> dict[str, float]:
     """Kendall's tau is true of any family. `places` are those of the simulated equations."""
     joined = errors if isinstance(errors, CopulaErrors) else None
-    simulated = Copula("gaussian") if errors.law == "normal" else joined and joined.copula
-    truth = {}
+    simulated = Copula("gaussian") if errors.law == "normal" else None
+    if joined is not None:
+        simulated = joined.copula
+    truth: dict[str, float] = {}
     for name, j in places.items():
         if name == "selection":
             continue

@@ -31,7 +31,7 @@ def log_mean(log_terms: Array) -> tuple[Array, Array]:
     return top + xp.log(mean), xp.var(means, ddof=1) / len(means) / mean**2
 
 
-def _fitted_proposal(points: Array) -> Proposal:
+def fitted_proposal(points: Array) -> Proposal:
     flat = points.reshape(-1, points.shape[-1])
     precision = linalg.inverse(jnp.atleast_2d(jnp.cov(flat.T)))
     return normal_mixture(jnp.ones(1, flat.dtype), jnp.mean(flat, axis=0)[None], precision[None])
@@ -44,7 +44,7 @@ def _log_weights(key: Array, log_density: LogDensity, points: Array) -> tuple[Ar
     fitting and using it on the same draws would bias the result.
     """
     chains, length, size = points.shape
-    proposal, used = _fitted_proposal(points[:, : length // 2]), points[:, length // 2 :]
+    proposal, used = fitted_proposal(points[:, : length // 2]), points[:, length // 2 :]
     used = used.reshape(-1, size)
     proposed = jax.vmap(proposal.draw)(jax.random.split(key, 2 * len(used)))
     everywhere = jnp.concatenate([used, proposed, proposal.means])
@@ -62,7 +62,11 @@ def bridge_sampling(key: Array, log_density: LogDensity, points: Array) -> tuple
         log_density: the log of likelihood times normalised prior, on an unbounded space.
         points: posterior draws in that space, of shape (chain, draw, parameter).
     """
-    own, other, _ = _log_weights(key, log_density, points)
+    return optimal_bridge(*_log_weights(key, log_density, points)[:2])
+
+
+def optimal_bridge(own: Array, other: Array) -> tuple[Array, Array]:
+    """That estimate, from log(density / proposal) at posterior draws and at proposed points."""
     odds = math.log(other.size / own.size)
 
     def improve(_: int, estimate: tuple[Array, Array]) -> tuple[Array, Array]:

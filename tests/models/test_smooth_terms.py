@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxsel as js
+from jaxsel.results.diagnostics import squared_error_of_mean
 from jaxsel.studies.config.reading import find_config, parse_config, read_toml
 from jaxsel.studies.fits import build_models
 
@@ -26,7 +27,7 @@ def wage_models():
 
 
 def test_table_3(wage_models):
-    result = wage_models["semiparametric"].sample(2500)
+    result = wage_models["semiparametric"].sample(2500, method="gibbs")
     draws = result.draws
     for a, b in combinations_with_replacement(["wage", "educ", "hours"], 2):
         draws[f"omega[{a},{b}]"] = (
@@ -53,35 +54,80 @@ def regression(frame, term="s(x)", **options):
     return js.System({"y": js.continuous(f"y ~ {term}")}, frame, **options)
 
 
-def test_marginal_likelihood_with_a_smooth_term_matches_quadrature():
-    points = np.array([10, 11, 13, 13.5, 17, 22, 23, 29])
-    frame, h = curve(40, points), np.diff(points)
+def stated_regression(frame):
     prior = js.Prior(
         coefficients=js.priors.Normal(4, 3),
         covariance=js.priors.InverseGamma(3, 2),
-        smoothness=js.priors.Smoothness(3, 0.5, 7.0),
+        smoothness=js.priors.Smoothness(3, 0.5, 7.0, mean="3 * log(x) + (x >= 17)"),
     )
-    found = regression(frame, prior=prior).sample().log_marginal_likelihood()
-    # Equations (2.10) and (2.11), with everything but the two variances integrated out.
-    operator = np.eye(7) - np.diag(1 + h[1:] / h[:-1], -1) + np.diag(h[2:] / h[1:-1], -2)
-    root = (
-        (frame.x.to_numpy()[:, None] == points[1:])
-        @ np.linalg.inv(operator)
-        * np.sqrt([7.0, *h[1:]])
-    )
-    logs = np.linspace(-5, 3, 50)
-    terms = [
-        stats.multivariate_normal.logpdf(
-            frame.y, np.full(40, 4.0), 9 + v * np.eye(40) + t * root @ root.T
-        )
-        + stats.invgamma.logpdf(v, 3, scale=2)
-        + stats.invgamma.logpdf(t, 3, scale=0.5)
-        + np.log(v * t)
-        for v in np.exp(logs)
-        for t in np.exp(logs)
-    ]
-    exact = special.logsumexp(terms) + 2 * np.log(logs[1] - logs[0])
-    assert abs(found.value - exact) < critical_z(1) * found.std_error < 0.2
+    return regression(frame, prior=prior)
+
+
+def by_quadrature(frame):
+    """The log marginal likelihood of that regression, and the mean of its function's last value.
+
+    From equations (2.10) and (2.11), with everything but the two variances integrated out.
+    """
+    x = frame.x.to_numpy()
+    points, stated = np.unique(x), 3 * np.log(x / x.min()) + (x >= 17)
+    h = np.diff(points)
+    operator = np.eye(len(h)) - np.diag(1 + h[1:] / h[:-1], -1) + np.diag(h[2:] / h[1:-1], -2)
+    root = (x[:, None] == points[1:]) @ np.linalg.inv(operator) * np.sqrt([7.0, *h[1:]])
+    errors, logs, last = frame.y - 4 - stated, np.linspace(-7, 3, 80), np.argmax(x)
+    terms, ends = [], []
+    for t in np.exp(logs):
+        values, vectors = np.linalg.eigh(9 + t * root @ root.T)
+        totals, rotated = values + np.exp(logs)[:, None], errors @ vectors
+        height = stats.norm.logpdf(rotated, 0, np.sqrt(totals)).sum(axis=1)
+        height += stats.invgamma.logpdf(np.exp(logs), 3, scale=2) + logs
+        terms.append(height + stats.invgamma.logpdf(t, 3, scale=0.5) + np.log(t))
+        ends.append(stated[last] + rotated / totals @ (t * root[last] @ root.T @ vectors))
+    evidence = special.logsumexp(terms) + 2 * np.log(logs[1] - logs[0])
+    return evidence, np.sum(special.softmax(terms) * ends)
+
+
+@pytest.mark.parametrize(
+    ("rows", "points", "estimators"),
+    [
+        (40, np.array([10, 11, 13, 13.5, 17, 22, 23, 29]), [None, "bridge"]),
+        (600, np.linspace(10, 30, 401), [None]),
+    ],
+    ids=["short", "long"],
+)
+def test_a_term_with_a_prior_mean_matches_quadrature(rows, points, estimators):
+    frame = curve(rows, points)
+    result, (evidence, end) = stated_regression(frame).sample(), by_quadrature(frame)
+    assert ("accepted" in result.sample_stats) == (rows == 40)
+    draws = result.extras["y[s(x)]"][..., -1:]
+    assert abs(draws.mean() - end) < critical_z(2) * squared_error_of_mean(draws) ** 0.5
+    for method in estimators:
+        found = result.log_marginal_likelihood(method)
+        assert abs(found.value - evidence) < critical_z(3) * found.std_error < 0.2
+
+
+@pytest.mark.parametrize(
+    ("mean", "message"),
+    [
+        ("0.1 * age", "arithmetic on educ alone"),
+        ("center(educ)", "arithmetic on educ alone"),
+        ("log(educ - 5)", "undefined where educ is 5"),
+        ({"outcome[s(edu)]": "educ"}, "outcome.s.educ"),
+        (0.1, "is a text"),
+    ],
+)
+def test_unusable_prior_means_get_a_clear_message(mean, message):
+    with pytest.raises(js.OptionError, match=message):
+        prior = js.Prior(smoothness=js.priors.Smoothness(mean=mean))
+        js.Probit("inlf ~ age + s(educ)", mroz(), prior=prior).sample()
+
+
+def test_chains_of_either_sampler_are_saved_and_continued(tmp_path):
+    """With `keep_latent`, as in results of the first release, "auto" stands for the Gibbs sweep."""
+    model = stated_regression(curve(40, np.array([10, 11, 13, 13.5, 17, 22, 23, 29])))
+    for swept in (False, True):
+        model.sample(keep_latent=swept).save(tmp_path / "result.nc")
+        more = model.sample(seed=1, start=js.load(tmp_path / "result.nc"))
+        assert more.converged and ("accepted" in more.sample_stats) != swept
 
 
 @pytest.fixture(scope="module")
@@ -99,8 +145,7 @@ def test_every_value_may_be_unique_or_nearly_tied(continuous_covariate):
     # Some ten effective parameters from 600 rows: an error near sqrt(10 / 600) = 0.13.
     assert np.sqrt(np.mean((table["mean"] - truth) ** 2)) < 0.26
     assert result.posterior_predictive(20).statistic(lambda d: d.y.corr(frame.y)).mean() > 0.5
-    with pytest.raises(js.OptionError, match="bins=100"):
-        result.log_marginal_likelihood()
+    assert result.log_marginal_likelihood().std_error < 0.1
 
 
 def test_default_prior_ignores_the_units_of_x_and_y(continuous_covariate):
@@ -138,6 +183,7 @@ def test_a_study_scores_functions_against_the_truth(tmp_path):
                 "model": "System",
                 "method": "gibbs",
                 "equations": {"y": {"formula": "y ~ s(x)"}},
+                "prior": {"smoothness": {"kind": "Smoothness", "mean": "sin(x)"}},
             }
         },
     }

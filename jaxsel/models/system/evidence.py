@@ -15,9 +15,8 @@ from jaxsel.estimators.evidence import (
 from jaxsel.exceptions import OptionError, check_choice, check_count
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
-from jaxsel.latent.smooths import DENSE_POINTS
 from jaxsel.latent.system import SystemData, add_smooths, linear_indices
-from jaxsel.mcmc import evidence, ordinates
+from jaxsel.mcmc import evidence, ordinates, smooth_evidence
 from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system.base import StatedSystem
@@ -78,6 +77,33 @@ def _check_identified_prior(model: StatedSystem, result: Posterior) -> None:
         raise OptionError("The unidentified sampler gives no evidence. Use another method.")
 
 
+def _functions(model: StatedSystem, result: Posterior) -> list[np.ndarray]:
+    """The draws of each smooth term, in the engine's units."""
+    design = model.design
+    return [result.extras[t.label] / design.equations[t.equation].scale for t in design.smooths]
+
+
+def _bridge_with_smooths(
+    model: StatedSystem,
+    result: Posterior,
+    key: Array,
+    values: Array,
+    data: SystemData,
+    prior: SystemPrior,
+) -> tuple[Array, Array]:
+    design, labels = model.design, list(result.kinds)
+    variances = [
+        result.values[..., labels.index(t.term.variance_label(t.equation))]
+        * (t.data.reach / design.equations[t.equation].scale ** 2)
+        for t in design.smooths
+    ]
+    found = np.asarray(values), _functions(model, result), np.stack(variances, axis=-1)
+    wide, split = smooth_evidence.split_draws(data, prior, smooth_evidence.SmoothDraws(*found))
+    check_enough_draws("bridge", np.concatenate([split.values, split.variances], axis=-1))
+    law = model.error_model.sweep_law()
+    return smooth_evidence.bridge_sampling(law, key, data, prior, wide, split)
+
+
 def log_marginal_likelihood(
     model: StatedSystem, result: Posterior, method: str | None, seed: int
 ) -> Evidence:
@@ -87,14 +113,9 @@ def log_marginal_likelihood(
     cutpoints = any(e.rule.free_cutpoints for e in layout.equations)
     conjugate = model.error_model.normal and not cutpoints
     conjugate &= layout.directly_observed and all(term.dense for term in layout.smooths)
-    methods = [] if layout.smooths else [*evidence.FROM_DRAWS]
+    methods = ["bridge"] if layout.smooths else [*evidence.FROM_DRAWS]
     if conjugate:
-        methods.append("chib")
-    if not methods:
-        raise OptionError(
-            "With smooth terms, the marginal likelihood needs normal errors, no count or cutpoint, "
-            f"and at most {DENSE_POINTS} points a term: write s(x, bins={DENSE_POINTS})."
-        )
+        methods.insert(0 if layout.smooths else len(methods), "chib")
     method = method or methods[0]
     check_choice("method", method, methods, " for this model")
     values, data = engine_values(result, model.posed.report), _arrays(model, result)
@@ -106,6 +127,8 @@ def log_marginal_likelihood(
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         if method == "chib":
             value, error = ordinates.chib(key, data, prior, **_sweep_settings(result))
+        elif layout.smooths:
+            value, error = _bridge_with_smooths(model, result, key, values, data, prior)
         else:
             target = model.error_model.posterior()
             value, error = _from_draws(method, target, key, values, data, prior)
@@ -171,9 +194,7 @@ def pointwise_log_likelihood(model: StatedSystem, result: Posterior) -> np.ndarr
     scales = np.array([equation.scale for equation in design.equations.values()])
     factors = zip(COMPONENT_FIELDS, (1.0, scales, np.outer(scales, scales)), strict=True)
     components = tuple(result.extras[name] / by for name, by in factors if name in result.extras)
-    functions = [
-        result.extras[t.label] / design.equations[t.equation].scale for t in design.smooths
-    ]
+    functions = _functions(model, result)
     flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (values, components, functions))
     with jax.enable_x64(True):
         terms = np.asarray(_pointwise(*flat, _arrays(model, result)))

@@ -86,7 +86,10 @@ def interpolant(function: Callable[[np.ndarray], np.ndarray], terms: int) -> tup
 def log_given_excess(x: Array, excess: Array) -> Array:
     """log(x), using `excess` = x - 1 near one, where the caller knows it more exactly."""
     if x.dtype != jnp.float64:
-        return jnp.where(jnp.abs(excess) < 0.3, jnp.log1p(excess), jnp.log(x))
+        # XLA vectorises its own `log` in single precision, but not its `log1p`.
+        ratio = excess / (excess + 2)
+        near_one = ratio * polynomial(_ATANH_SERIES[:5], ratio * ratio)
+        return jnp.where(jnp.abs(excess) < 0.3, near_one, jnp.log(x))
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)

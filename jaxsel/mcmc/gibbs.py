@@ -5,12 +5,13 @@ The papers' samplers are settings of this one sweep:
     van Hasselt's Algorithm 1   Gibbs(NormalErrors(free_scale=True), augment=True)
     his Algorithm 2; Obrizan    Gibbs(augment=True)
     his Algorithm 3             Gibbs(), on a layout without links
+    his Algorithms 4 and 5      Gibbs(MixtureErrors() or DirichletErrors(), augment=True)
     Chib, Greenberg, Jeliazkov  Gibbs()
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,12 +50,14 @@ class SweepData(NamedTuple):
     """A data set, its active rows, and X'X on them where the error law can use it.
 
     `dense` is the data set with its short smooth terms as regressors, if it has any terms.
+    `moves` is for a kernel that adds moves of its own to the sweep.
     """
 
     system: SystemData
     active: tuple[Array, ...]
     products: Array | None
     dense: SystemData | None = None
+    moves: Any = None
 
 
 class GibbsState(NamedTuple):

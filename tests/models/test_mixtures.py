@@ -58,7 +58,8 @@ def test_number_of_components_matches_exact_enumeration():
     )
     frame = pd.DataFrame(points, columns=["a", "b"])
     model = js.SUR(["a ~ 1", "b ~ 1"], frame, errors=js.DirichletProcess(60), prior=prior)
-    counts = model.sample(10_000).draws["components"].to_numpy().reshape(4, -1, 1)
+    posterior = model.sample(5000)
+    counts = posterior.draws["components"].to_numpy().reshape(4, -1, 1)
     hits = (counts == np.arange(1, 7)).astype(float)
     z = (hits.mean(axis=(0, 1)) - exact) / np.sqrt(diagnostics.squared_error_of_mean(hits))
     assert np.max(np.abs(z)) < critical_z(6)
@@ -68,11 +69,8 @@ def test_number_of_components_matches_exact_enumeration():
 
 @pytest.fixture(scope="module")
 def posteriors():
-    laws = {"mixture": js.Mixture(2), "dirichlet": js.DirichletProcess(40)}
-    found = {
-        name: heckman("mroz_normal", errors=law).sample(warmup=2000, thin=12)
-        for name, law in laws.items()
-    }
+    laws = {"mixture": js.Mixture(2), "dirichlet": js.DirichletProcess()}
+    found = {name: heckman("mroz_normal", errors=law).sample() for name, law in laws.items()}
     return found | {"normal": heckman("mroz_normal").sample(method="gibbs", thin=5)}
 
 
@@ -86,6 +84,10 @@ def test_van_hasselt_table_2(posteriors):
     shares = posteriors["dirichlet"].error_distribution().components()
     assert shares[1] < 0.01 and shares.sum() == pytest.approx(1)
     assert "normal errors are rejected" in " ".join(posteriors["dirichlet"].notes)
+
+
+def test_the_defaults_converge(posteriors):
+    assert posteriors["mixture"].status == posteriors["dirichlet"].status == "converged"
 
 
 def test_predictive_errors_are_normalised_and_match_their_density(posteriors):

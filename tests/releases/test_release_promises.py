@@ -101,13 +101,15 @@ def test_stored_chains_continue_from_where_they_ended(name):
     old, chains = open_stored(name), TO_CONTINUE["chains"]
 
     def continued(start):
-        return old.model.sample(10, 0, chains, seed=1, method=old.method, start=start)
+        return old.model.sample(10, 0, chains, seed=1, method=start.method, start=start)
 
     new = continued(old)
     assert list(new.kinds) == list(old.kinds)
-    # The step from the last stored draw to the first new one is a step like any before it.
+    # The step from the last stored draw to the first new one is a step like any before it, if it
+    # is by the same moves. For mixtures, the release's "auto" had just those of "gibbs".
+    alike = continued(replace(old, method="gibbs")) if name == "chains_mixture" else new
     usual = np.mean(np.diff(old.values, axis=1) ** 2, axis=(0, 1))
-    steps = np.sum((new.values[:, 0] - old.values[:, -1]) ** 2, axis=0) / usual
+    steps = np.sum((alike.values[:, 0] - old.values[:, -1]) ** 2, axis=0) / usual
     assert steps.max() < stats.chi2.isf(1e-3 / (len(CHAINS) * len(steps)), chains)
     # A sampler that forgets at once would pass that from any start, so change the start too.
     swapped = continued(replace(old, last_states=tuple(x[::-1] for x in old.last_states)))

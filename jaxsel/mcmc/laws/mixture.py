@@ -10,7 +10,7 @@ gives its occupied components Dirichlet weights and breaks the remaining stick a
 records when a row lands there.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,13 +19,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.latent.system import Layout
-from jaxsel.mcmc.blocks.coefficients import link_matrix
+from jaxsel.mcmc.blocks.components import (
+    component_priors,
+    draw_slots,
+    errors_in,
+    normal_components,
+    relative_masses,
+)
 from jaxsel.mcmc.blocks.covariance import Covariance, draw_regressions, update_regression
 from jaxsel.mcmc.blocks.metropolis import slice_step
 from jaxsel.mcmc.blocks.rows import RowErrors, innovation
 from jaxsel.mcmc.laws.base import ErrorLaw
-from jaxsel.mcmc.prior import RegressionPrior, SystemPrior
-from jaxsel.numerics import draws, linalg
+from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.numerics import draws
 from jaxsel.numerics.elementary import stored
 
 
@@ -59,39 +65,6 @@ class MixtureState(NamedTuple):
     slots: Array | None
 
 
-def _component_priors(prior: SystemPrior, factor: Array) -> list[RegressionPrior]:
-    priors = []
-    for own in prior.regressions:
-        precision = jnp.pad(own.precision * factor, ((1, 0), (1, 0)))
-        precision = precision.at[0, 0].set(1 / prior.law.spread)
-        mean = jnp.pad(own.mean, (1, 0))
-        priors.append(own._replace(rate=own.rate * factor, mean=mean, precision=precision))
-    return priors
-
-
-def _errors_in(components: Covariance, pick: Callable[[Array], Array]) -> RowErrors:
-    """The law of rows, where `pick` takes an array over slots to one over rows."""
-    columns = [[pick(column) for column in links.T] for links in components.links]
-    precisions = [pick(1 / variances) for variances in components.variances.T]
-    return RowErrors([row[0] for row in columns], [row[1:] for row in columns], precisions)
-
-
-def _draw_slots(key: Array, masses: Array) -> Array:
-    """A slot for each row, from unnormalised probabilities of shape (slots, rows)."""
-    count = len(masses)
-    running = jnp.tri(count, dtype=masses.dtype) @ masses
-    level = draws.uniform(key, masses.shape[1:], masses.dtype) * running[-1]
-    return (jnp.ones(count - 1, masses.dtype) @ (running[:-1] < level)).astype(jnp.int32)
-
-
-def _largest(rows: Array) -> Array:
-    """The maximum over the first axis, as element-wise steps that vectorise."""
-    largest = rows[0]
-    for row in rows[1:]:
-        largest = jnp.maximum(largest, row)
-    return stored(largest)
-
-
 @dataclass(frozen=True)
 class MixtureErrors(ErrorLaw[MixtureState]):
     """A mixture with `size` components. Only the `probits` have a fixed scale and location."""
@@ -105,6 +78,14 @@ class MixtureErrors(ErrorLaw[MixtureState]):
         """The weights and the concentration, given the counts."""
         masses = draws.gamma(key, prior.law.weight + state.counts)
         return masses / jnp.sum(masses), state.concentration
+
+    def weight_shapes(self, state: MixtureState, prior: SystemPrior) -> tuple[Array, Array]:
+        """The Dirichlet parameter of one weight, and the sum of all of them."""
+        return prior.law.weight, self.size * prior.law.weight
+
+    def leading_slots(self, most: int) -> int:
+        """How many slots a move may take for components of their own."""
+        return min(most, self.size)
 
     def overflows(self, before: Array, after: Array) -> Array:
         """Whether the slots ran out, from the counts before and after rows were assigned."""
@@ -150,7 +131,7 @@ class MixtureErrors(ErrorLaw[MixtureState]):
         return self.size
 
     def row_errors(self, state: MixtureState) -> RowErrors:
-        return _errors_in(state.components, lambda values: stored(values[state.slots]))
+        return errors_in(state.components, lambda values: stored(values[state.slots]))
 
     def _assign(
         self,
@@ -160,13 +141,12 @@ class MixtureErrors(ErrorLaw[MixtureState]):
         errors: Sequence[Array],
         active: Sequence[Array],
     ) -> Array:
-        law = _errors_in(state.components, lambda values: values[:, None])
+        law = errors_in(state.components, lambda values: values[:, None])
         log_masses = jnp.log(state.weights)[:, None]
         for j, precision in enumerate(law.precisions):
             square = innovation(layout, law, errors, j) ** 2
             log_masses += 0.5 * active[j] * (jnp.log(precision) - precision * square)
-        log_masses = stored(log_masses)
-        return _draw_slots(key, jnp.exp(log_masses - _largest(log_masses)))
+        return draw_slots(key, relative_masses(stored(log_masses)))
 
     def _draw_factor(self, key: Array, state: MixtureState, prior: SystemPrior) -> Array:
         """c_u given the occupied components; the empty ones must be redrawn after it."""
@@ -204,12 +184,29 @@ class MixtureErrors(ErrorLaw[MixtureState]):
         prior: SystemPrior,
     ) -> MixtureState:
         keys = jax.random.split(key, 4)
-        slots = self._assign(keys[0], layout, state, errors, active)
-        members, counts = self.members(slots, active)
+        state = self.assigned(state, self._assign(keys[0], layout, state, errors, active), active)
+        return self.update_given_slots(keys[1:], layout, state, errors, active, prior)
+
+    def assigned(self, state: MixtureState, slots: Array, active: Sequence[Array]) -> MixtureState:
+        """The state with its rows in these slots."""
+        counts = self.members(slots, active)[1]
         truncated = self.overflows(state.counts, counts)
-        state = state._replace(slots=slots, counts=counts, truncated=truncated)
-        weights, concentration = self.draw_weights(keys[1], state, prior)
-        factor, products = self._draw_factor(keys[2], state, prior), []
+        return state._replace(slots=slots, counts=counts, truncated=truncated)
+
+    def update_given_slots(
+        self,
+        keys: Array,
+        layout: Layout,
+        state: MixtureState,
+        errors: Sequence[Array],
+        active: Sequence[Array],
+        prior: SystemPrior,
+    ) -> MixtureState:
+        """All but the slots, from three keys. The weights and empty components are not read."""
+        assert state.slots is not None
+        members = self.members(state.slots, active)[0]
+        weights, concentration = self.draw_weights(keys[0], state, prior)
+        factor, products = self._draw_factor(keys[1], state, prior), []
         for j, equation in enumerate(layout.equations):
             columns = [active[j], *(active[j] * errors[k] for k in (*equation.links, j))]
             order = range(len(columns))
@@ -218,7 +215,7 @@ class MixtureErrors(ErrorLaw[MixtureState]):
             }
             entries = jnp.array([[lower[max(a, b), min(a, b)] for b in order] for a in order])
             products.append(jnp.moveaxis(entries, -1, 0))
-        components = self._draw_components(keys[3], _component_priors(prior, factor), products)
+        components = self._draw_components(keys[2], component_priors(prior, factor), products)
         return state._replace(
             components=components, weights=weights, factor=factor, concentration=concentration
         )
@@ -226,40 +223,32 @@ class MixtureErrors(ErrorLaw[MixtureState]):
     def draw_prior(self, key: Array, layout: Layout, prior: SystemPrior) -> MixtureState:
         keys = jax.random.split(key, 3)
         factor = prior.law.factor_rate / draws.gamma(keys[0], prior.law.factor_shape)
-        priors = _component_priors(prior, factor)
+        priors = component_priors(prior, factor)
         empty = [jnp.zeros((self.size, *[len(p.mean) + 1] * 2), factor.dtype) for p in priors]
         state = self._blank(self._draw_components(keys[1], priors, empty), prior, factor)
         weights, concentration = self.draw_weights(keys[2], state, prior)
         return state._replace(weights=weights, concentration=concentration)
 
     def draw_rows(self, key: Array, state: MixtureState, rows: int) -> MixtureState:
-        slots = _draw_slots(key, jnp.broadcast_to(state.weights[:, None], (self.size, rows)))
+        slots = draw_slots(key, jnp.broadcast_to(state.weights[:, None], (self.size, rows)))
         counts = jnp.bincount(slots, length=self.size).astype(state.weights.dtype)
         return state._replace(slots=slots, counts=counts)
 
     def without_rows(self, state: MixtureState) -> MixtureState:
         return state._replace(slots=None)
 
-    def normal_components(self, layout: Layout, state: MixtureState) -> tuple[Array, Array]:
-        """Each component's mean and covariance."""
-
-        def one(component: Covariance) -> tuple[Array, Array]:
-            plain = component._replace(links=tuple(links[1:] for links in component.links))
-            shifts = jnp.stack([links[0] for links in component.links])
-            unit = link_matrix(layout, plain.links).astype(shifts.dtype)
-            return linalg.solve_lower(unit, shifts), plain.matrix(layout)
-
-        return jax.vmap(one)(state.components)
-
     def moments(self, layout: Layout, state: MixtureState) -> tuple[Array, Array, list[Array]]:
-        means, covariances = self.normal_components(layout, state)
+        means, covariances = normal_components(layout, state.components)
         mean = state.weights @ means
         between = ((means - mean).T * state.weights) @ (means - mean)
         return mean, between + jnp.tensordot(state.weights, covariances, 1), []
 
     def details(self, layout: Layout, state: MixtureState) -> dict[str, Array]:
-        """The components, centred, with each discrete equation at unit overall variance."""
-        means, covariances = self.normal_components(layout, state)
+        """The components, centred, with each discrete equation at unit overall variance.
+
+        The origin, units and factor are what that hides of the state.
+        """
+        means, covariances = normal_components(layout, state.components)
         mean, matrix, _ = self.moments(layout, state)
         discrete = jnp.array([equation.rule.discrete for equation in layout.equations])
         units = jnp.where(discrete, jnp.sqrt(jnp.diagonal(matrix)), 1.0)
@@ -267,6 +256,10 @@ class MixtureErrors(ErrorLaw[MixtureState]):
             "component_weights": state.weights,
             "component_means": (means - mean) / units,
             "component_covariances": covariances / jnp.outer(units, units),
+            "component_rows": state.counts,
+            "component_origin": mean,
+            "component_units": units,
+            "component_factor": state.factor,
         }
 
 
@@ -300,6 +293,12 @@ class DirichletErrors(MixtureErrors):
         pieces = before * jnp.where(_last(empty), 1.0, -jnp.expm1(log_left))
         masses = jnp.where(empty, jnp.where(rows > 0, stick, 1.0) * pieces, masses[:-1])
         return masses / jnp.sum(masses), concentration
+
+    def weight_shapes(self, state: MixtureState, prior: SystemPrior) -> tuple[Array, Array]:
+        return 0 * state.concentration, state.concentration
+
+    def leading_slots(self, most: int) -> int:
+        return min(most, self.size - 1)
 
     def overflows(self, before: Array, after: Array) -> Array:
         return jnp.all(after > 0) | jnp.any(_last(before == 0) & (after > 0))

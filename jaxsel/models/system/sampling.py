@@ -14,6 +14,8 @@ from jaxsel.mcmc import ghk, marginal
 from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
+from jaxsel.mcmc.laws.mixture import MixtureErrors
+from jaxsel.mcmc.mixtures.kernel import MixtureSweep
 from jaxsel.mcmc.posterior import SystemPosterior, supports
 from jaxsel.models.system import mixtures, parts
 from jaxsel.models.system.base import StatedSystem
@@ -61,6 +63,8 @@ def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool
         return marginal.Auto(SystemPosterior(law))
     if method == "auto" and has_ghk_moves(layout, errors) and not keep_latent:
         return ghk.Ghk(ghk.SystemPaths(law))
+    if method == "auto" and isinstance(law, MixtureErrors) and not keep_latent:
+        return MixtureSweep(law)
     if method == "nuts":
         if not has_marginal_moves(layout, errors):
             raise OptionError(
@@ -196,7 +200,7 @@ class SampledSystem(StatedSystem):
         model = self.design.layout, self.error_model
         faster = has_marginal_moves(*model) or has_ghk_moves(*model)
         faster = faster or has_small_terms(self.design.arrays, self.error_model)
-        if isinstance(sampler.kernel, Gibbs) and faster:
+        if type(sampler.kernel) is Gibbs and (faster or self.error_model.mixture is not None):
             return f"{remedy} So may method='auto'."
         return remedy
 

@@ -1,0 +1,1 @@
+"""What the sweep lacks for mixture errors: faster moves, and a marginal likelihood."""

@@ -1,0 +1,97 @@
+"""Mixture errors on Mroz: `sample()` with no arguments but the seed, beside release 22bcf4b.
+
+JAXSEL_RELEASE names a checkout of that release. Without it, only the seeds are run. The release
+needs a long run for its ESS to mean anything, so its warm-up is a thirtieth of its time, where ours
+is a third. Compilation is left out of both.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import harness
+
+import numpy as np
+
+import jaxsel as js
+
+LAWS = {"Mixture(2)": js.Mixture(2), "DirichletProcess()": js.DirichletProcess()}
+SEEDS = 10
+RELEASE_WARMUP, RELEASE_THIN = 1000, 30
+
+
+def model(name: str) -> Any:
+    formulas = "lwage ~ educ + exper + expersq", f"inlf ~ {harness.MROZ_SELECTION}"
+    return js.Heckman(*formulas, js.datasets.mroz(), errors=LAWS[name])
+
+
+def timed_sample(own: Any, **options: int) -> tuple[float, Any]:
+    start = time.perf_counter()
+    posterior = own.sample(**options)
+    return time.perf_counter() - start, posterior
+
+
+def run_as_release(name: str, path: str) -> None:
+    """In a process of its own. There, long runs that differ only in `thin` share a program."""
+    if not Path(js.__file__).is_relative_to(Path(os.environ["JAXSEL_RELEASE"]).resolve()):
+        raise SystemExit("JAXSEL_RELEASE holds no jaxsel.")
+    own = model(name)
+    own.sample(warmup=RELEASE_WARMUP, thin=2)
+    seconds, posterior = timed_sample(own, warmup=RELEASE_WARMUP, thin=RELEASE_THIN)
+    np.savez(path, seconds=seconds, values=posterior.values)
+
+
+def from_release(name: str) -> tuple[float, np.ndarray]:
+    environment = os.environ | {"PYTHONPATH": str(Path(os.environ["JAXSEL_RELEASE"]).resolve())}
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/draws.npz"
+        subprocess.run(
+            [sys.executable, __file__, "release", name, path], env=environment, check=True
+        )
+        with np.load(path) as stored:
+            return float(stored["seconds"]), stored["values"]
+
+
+def largest_z(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """Of the gaps in each parameter's chances of lying below three of its quantiles."""
+    from jaxsel.results.diagnostics import squared_error_of_mean
+
+    points = np.quantile(ours, [0.1, 0.5, 0.9], axis=(0, 1))
+    below = [np.concatenate([1.0 * (x <= at) for at in points], axis=2) for x in (ours, theirs)]
+    gaps = below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))
+    return float(np.max(np.abs(gaps) / np.sqrt(sum(map(squared_error_of_mean, below)))))
+
+
+def measure(name: str) -> dict[str, float]:
+    own = model(name)
+    compiling, _ = timed_sample(own, draws=10, warmup=0)
+    times, runs = zip(*(timed_sample(own, seed=seed) for seed in range(SEEDS)), strict=True)
+    sizes = [harness.smallest_ess(run.values) for run in runs]
+    row = {
+        f"converged_of_{SEEDS}": sum(run.status == "converged" for run in runs),
+        "least_ess": min(sizes),
+        "median_ess": float(np.median(sizes)),
+        "seconds": float(np.median(times)),
+        "compile": compiling,
+        "ess_per_second": sum(sizes) / sum(times),
+    }
+    if "JAXSEL_RELEASE" in os.environ:
+        seconds, values = from_release(name)
+        row["release_ess"] = harness.smallest_ess(values)
+        row["release_per_second"] = row["release_ess"] / seconds
+        row["ratio"] = row["ess_per_second"] / row["release_per_second"]
+        row["largest_z"] = largest_z(np.concatenate([run.values for run in runs]), values)
+    return row
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", js.ConvergenceWarning)  # The statuses are counted.
+    if sys.argv[1:2] == ["release"]:
+        run_as_release(*sys.argv[2:])
+    else:
+        harness.show("Mixture errors on Mroz", {name: measure(name) for name in LAWS})

@@ -175,13 +175,10 @@ def posterior_objective(
     spare = padded.spare
 
     def from_host(point: Array) -> Derivatives:
-        height, gradient, hessian = likelihood.derivatives(
-            target.position_at(point, data.layout, prior)
-        )
-        found = Derivatives(height, spare.insert(gradient), spare.insert_square(hessian))
+        position = target.position_at(point, data.layout, prior)
+        found = spare.insert_derivatives(likelihood.derivatives(position))
         arguments = target, padded.data.layout, spare.insert(point), found, padded.prior
-        height, gradient, hessian = jax.device_get(run_compiled(_with_prior, *arguments))
-        return Derivatives(height, spare.remove(gradient), spare.remove_square(hessian))
+        return spare.remove_derivatives(run_compiled(_with_prior, *arguments))
 
     return Objective(value, from_host)
 
@@ -231,11 +228,14 @@ class SystemPosterior(Target[SystemData, SystemPrior]):
     def modes_on_host(self, data: SystemData, prior: SystemPrior) -> Optimum:
         return self.modes(data, prior)
 
+    def ridge_entries(self, layout: Layout, size: int) -> list[int]:
+        """In a point of this size."""
+        entries = list(layout.correlation_slots.values())
+        return [*entries, size - 1] if samples_nu(self.law) else entries
+
     def ridges(self, centre: Array, data: SystemData, prior: SystemPrior) -> Ridges:
-        entries = list(data.layout.correlation_slots.values())
-        if samples_nu(self.law):
-            entries.append(len(centre) - 1)
         objective = posterior_objective(self, data, prior)
+        entries = self.ridge_entries(data.layout, len(centre))
         return Ridges(objective, self.box(data.layout, centre), entries)
 
     def padded_posterior(

@@ -235,6 +235,5 @@ class SmoothPosterior(Target[SystemData, Smoothing]):
 
     def ridges(self, centre: Array, data: SystemData, prior: Smoothing) -> Ridges:
         first = len(centre) - len(prior.shapes)
-        plain = self.system.ridges(centre[:first], data, prior.system)
-        entries = [*plain.entries, *range(first, len(centre))]
+        entries = [*self.system.ridge_entries(data.layout, first), *range(first, len(centre))]
         return Ridges(self._objective(data, prior), self._box(data.layout, prior), entries)

@@ -38,7 +38,7 @@ def three_estimates(results: dict[str, js.Posterior], ours: dict[str, float]) ->
         second = wage_evidence.log_marginal_likelihood(results[name])
         third, error = wage_importance.log_marginal_likelihood(js.datasets.mroz(), name)
         figures = [f"{value:.2f}" for value in (published, ours[name], second)]
-        rows.append([name, *figures, f"{third:.2f} ({error:.2f})"])
+        rows.append([name, *figures, f"{third:.2f} ({error:.3f})"])
     columns = ["model", "published", "ours", "bridge sampling", "importance sampling (error)"]
     return pd.DataFrame(rows, columns=columns)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsel.mcmc.proposal import Proposal, normal_mixture
 from jaxsel.numerics import linalg
-from jaxsel.numerics.arrays import namespace
+from jaxsel.numerics.arrays import fori_loop, namespace
 
 LogDensity = Callable[[Array], Array]
 _BATCHES = 32
@@ -67,14 +67,14 @@ def bridge_sampling(key: Array, log_density: LogDensity, points: Array) -> tuple
 
 def optimal_bridge(own: Array, other: Array) -> tuple[Array, Array]:
     """That estimate, from log(density / proposal) at posterior draws and at proposed points."""
-    odds = math.log(other.size / own.size)
+    xp, odds = namespace(own, other), math.log(other.size / own.size)
 
-    def improve(_: int, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
-        above, above_variance = log_mean(other - jnp.logaddexp(other, estimate[0] + odds))
-        below, below_variance = log_mean(-jnp.logaddexp(own, estimate[0] + odds))
-        return above - below, jnp.sqrt(above_variance + below_variance)
+    def improve(_: Array, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
+        above, above_variance = log_mean(other - xp.logaddexp(other, estimate[0] + odds))
+        below, below_variance = log_mean(-xp.logaddexp(own, estimate[0] + odds))
+        return above - below, xp.sqrt(above_variance + below_variance)
 
-    return lax.fori_loop(0, 50, improve, (jnp.median(own), 0 * own[0, 0]))
+    return fori_loop(50, improve, (xp.median(own), 0 * own[0, 0]))
 
 
 def chib_jeliazkov(key: Array, log_density: LogDensity, points: Array) -> tuple[Array, Array]:

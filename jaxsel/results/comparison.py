@@ -89,9 +89,9 @@ def compare(
     Pass results in turn, by keyword, or as one dict by name. For posteriors, the columns are
     the log marginal likelihood with its numerical error, the log Bayes factor against the best
     and the probability under equal prior odds; then leave-one-out cross-validation, with each
-    model's difference from the best. A model that lacks one of the two, as mixtures lack the
-    marginal likelihood, has NaN there; so has one that leaves out groups where the others leave
-    out rows. For fits, they are the log-likelihood, AIC and BIC.
+    model's difference from the best. A model that lacks one of the two has NaN there; so has one
+    that leaves out groups where the others leave out rows. For fits, they are the log-likelihood,
+    AIC and BIC.
 
     Refused are sampling weights, and models of which one gives a row a density and another a
     probability, such as `Linear` against `Tobit`.

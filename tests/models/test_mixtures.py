@@ -37,7 +37,7 @@ def log_cluster_evidence(points, factor, df=4.0, scale=0.5, spread=6.0):
     return total - count * np.log(np.pi) - np.log1p(spread * count)
 
 
-def test_number_of_components_matches_exact_enumeration():
+def test_number_of_components_and_marginal_likelihood_match_exact_enumeration():
     points = np.array([[-1.6, -1.0], [-1.2, -1.3], [0.1, 0.4], [1.4, 1.1], [1.0, 1.7], [0.9, -1.5]])
     grid = (np.arange(4000) + 0.5) / 4000
     alpha, factor = stats.gamma(2, scale=1 / 2).ppf(grid), stats.invgamma(3, scale=2).ppf(grid)
@@ -49,7 +49,7 @@ def test_number_of_components_matches_exact_enumeration():
             for part in partition
         )
         exact[len(partition)] += np.exp(urn).mean() * np.exp(fits).mean()
-    exact = exact[1:] / exact.sum()
+    log_evidence, exact = np.log(exact.sum()), exact[1:] / exact.sum()
 
     prior = js.Prior(
         coefficients=js.priors.Normal(0.0, 1e-6),
@@ -63,6 +63,8 @@ def test_number_of_components_matches_exact_enumeration():
     hits = (counts == np.arange(1, 7)).astype(float)
     z = (hits.mean(axis=(0, 1)) - exact) / np.sqrt(diagnostics.squared_error_of_mean(hits))
     assert np.max(np.abs(z)) < critical_z(6)
+    value, error, _ = posterior.log_marginal_likelihood()
+    assert abs(value - log_evidence) < critical_z(1) * error < 0.2
     with pytest.warns(js.ConvergenceWarning, match="truncation at 3 components"):
         js.SUR(["a ~ 1", "b ~ 1"], frame, errors=js.DirichletProcess(3), prior=prior).sample()
 
@@ -103,10 +105,10 @@ def test_predictive_errors_are_normalised_and_match_their_density(posteriors):
     assert law.plot().get_xlabel() == "error of selection"
 
 
-def test_leave_one_out_prefers_the_mixtures(posteriors, recwarn):
+def test_leave_one_out_and_bayes_factors_prefer_the_mixtures(posteriors, recwarn):
     table = js.compare(posteriors)
     assert table.elpd_difference["normal"] < -2 * table.difference_se["normal"]
-    assert table.log_marginal_likelihood.isna().tolist() == [True, True, False]
+    assert table.probability["normal"] < 0.01 and table.std_error.max(skipna=False) < 0.2
     assert all(
         "Pareto" in str(w.message) for w in recwarn if issubclass(w.category, js.JaxselWarning)
     )

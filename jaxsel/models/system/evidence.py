@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -13,15 +12,16 @@ from jaxsel.estimators.evidence import (
     engine_values,
 )
 from jaxsel.exceptions import OptionError, check_choice, check_count
+from jaxsel.latent.components import component_rows
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.latent.system import SystemData, add_smooths, linear_indices
 from jaxsel.mcmc import evidence, ordinates, smooth_evidence
 from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.mcmc.prior import SystemPrior
+from jaxsel.models.system import mixtures
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.checks import check_sweep
-from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
@@ -70,9 +70,7 @@ def _sweep_settings(result: Posterior) -> dict[str, int]:
     }
 
 
-def _check_identified_prior(model: StatedSystem, result: Posterior) -> None:
-    if model.error_model.mixture is not None:
-        raise OptionError("Mixture errors have no marginal likelihood here. Compare them by LOO.")
+def _check_identified_prior(result: Posterior) -> None:
     if result.method == "van_hasselt_1":
         raise OptionError("The unidentified sampler gives no evidence. Use another method.")
 
@@ -107,8 +105,10 @@ def _bridge_with_smooths(
 def log_marginal_likelihood(
     model: StatedSystem, result: Posterior, method: str | None, seed: int
 ) -> Evidence:
-    _check_identified_prior(model, result)
+    _check_identified_prior(result)
     _check_likelihood(model, "The marginal likelihood")
+    if model.error_model.mixture is not None:
+        return mixtures.log_marginal_likelihood(model, result, method, seed)
     layout = model.design.layout
     cutpoints = any(e.rule.free_cutpoints for e in layout.equations)
     conjugate = model.error_model.normal and not cutpoints
@@ -136,7 +136,7 @@ def log_marginal_likelihood(
 
 
 def savage_dickey(model: StatedSystem, result: Posterior, seed: int) -> Evidence:
-    _check_identified_prior(model, result)
+    _check_identified_prior(result)
     if not model.error_model.normal or not model.design.layout.correlation_slots:
         raise OptionError(
             "The Savage-Dickey ratio is for correlated normal errors. For others, fit both "
@@ -156,32 +156,15 @@ def _rows(values: Array, indices: tuple[Array, ...], data: SystemData) -> Array:
     return row_log_likelihood(indices, rest, data)
 
 
-def _mixture_rows(values: Array, indices: tuple, components: tuple, data: SystemData) -> Array:
-    layout = data.layout
-
-    def one(component: tuple) -> Array:
-        weight, mean, matrix = component
-        scales, own, shifted = jnp.sqrt(jnp.diagonal(matrix)), values, []
-        for j, index in enumerate(indices):
-            if j in layout.scale_slots:
-                own, unit = own.at[layout.scale_slots[j]].set(scales[j]), 1.0
-            else:
-                own, unit = own.at[layout.cutpoint_slices[j]].divide(scales[j]), scales[j]  # type: ignore[assignment]
-            shifted.append((index + mean[j]) / unit)
-        for (j, k), slot in layout.correlation_slots.items():
-            own = own.at[slot].set(matrix[j, k] / (scales[j] * scales[k]))
-        return jnp.log(weight) + _rows(own, tuple(shifted), data)
-
-    return jax.nn.logsumexp(lax.map(one, components), axis=0)
-
-
 @jax.jit
 def _pointwise(values: Array, components: tuple, functions: list, data: SystemData) -> Array:
     def one(draw: tuple) -> Array:
         natural, own, smooth = draw
         indices = linear_indices(natural[: data.layout.coefficient_count], data)
         indices = add_smooths(indices, smooth, data)
-        return _mixture_rows(natural, indices, own, data) if own else _rows(natural, indices, data)
+        if own:
+            return jax.nn.logsumexp(component_rows(natural, indices, own, data), axis=0)
+        return _rows(natural, indices, data)
 
     return lax.map(one, (values, components, functions))
 
@@ -191,9 +174,7 @@ def pointwise_log_likelihood(model: StatedSystem, result: Posterior) -> np.ndarr
     design, values = model.design, engine_values(result, model.posed.report)
     rows = len(design.frame)
     check_pointwise_size(values, rows)
-    scales = np.array([equation.scale for equation in design.equations.values()])
-    factors = zip(COMPONENT_FIELDS, (1.0, scales, np.outer(scales, scales)), strict=True)
-    components = tuple(result.extras[name] / by for name, by in factors if name in result.extras)
+    components = mixtures.components_in_engine_units(design, result)
     functions = _functions(model, result)
     flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (values, components, functions))
     with jax.enable_x64(True):

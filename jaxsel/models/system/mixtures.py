@@ -1,18 +1,30 @@
 """What a mixture posterior reports, free of label switching and of the unidentified scale."""
 
+import math
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 
 from jaxsel.data.design import Design
-from jaxsel.exceptions import ConvergenceWarning, DataError, OptionError
+from jaxsel.estimators.evidence import engine_values
+from jaxsel.exceptions import ConvergenceWarning, DataError, OptionError, check_choice, check_count
+from jaxsel.mcmc.blocks.latent import active_rows
+from jaxsel.mcmc.laws.mixture import MixtureErrors
+from jaxsel.mcmc.mixtures.density import Reported, parameter_count
+from jaxsel.mcmc.mixtures.evidence import counted_draws, log_evidence
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.results.cautions import Caution
 from jaxsel.results.error_distribution import ErrorDistribution
+from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
+from jaxsel.runtime.threads import one_blas_thread
 
 COMPONENT_FIELDS = ("component_weights", "component_means", "component_covariances")
+#: What the marginal likelihood also needs of each draw. These stay in the engine's units.
+_HIDDEN_FIELDS = ("component_rows", "component_origin", "component_units", "component_factor")
+_DRAWS_PER_PARAMETER = 20
 
 
 def check_intercepts(design: Design) -> None:
@@ -26,15 +38,57 @@ def check_intercepts(design: Design) -> None:
             )
 
 
+def _unit_factors(design: Design) -> dict[str, np.ndarray]:
+    scales = np.array([equation.scale for equation in design.equations.values()])
+    return dict(zip(COMPONENT_FIELDS, (np.ones(()), scales, np.outer(scales, scales)), strict=True))
+
+
 def components_in_user_units(
     design: Design, record: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The components of each draw, with equations in the engine's order."""
-    scales = np.array([equation.scale for equation in design.equations.values()])
-    factors = 1.0, scales, np.outer(scales, scales)
-    return {
-        name: record[name] * factor for name, factor in zip(COMPONENT_FIELDS, factors, strict=True)
-    }
+    scaled = {name: record[name] * factor for name, factor in _unit_factors(design).items()}
+    return scaled | {name: record[name] for name in _HIDDEN_FIELDS}
+
+
+def components_in_engine_units(design: Design, posterior: Posterior) -> tuple[np.ndarray, ...]:
+    """The weights, means and covariances; or nothing, if the errors are no mixture."""
+    factors, extras = _unit_factors(design), posterior.extras
+    return tuple(extras[name] / factor for name, factor in factors.items() if name in extras)
+
+
+def log_marginal_likelihood(
+    model: StatedSystem, posterior: Posterior, method: str | None, seed: int
+) -> Evidence:
+    check_choice("method", method or "bridge", ["bridge"], " for mixture errors")
+    values, data = engine_values(posterior, model.posed.report), model.design.arrays
+    if data.smooths:
+        raise OptionError(
+            "Mixture errors with smooth terms have no marginal likelihood. Compare them by LOO."
+        )
+    if _HIDDEN_FIELDS[0] not in posterior.extras:
+        raise OptionError(
+            "These draws come from an earlier version of jaxsel, which did not keep all that the "
+            "marginal likelihood of a mixture needs. Call sample() again."
+        )
+    law = model.error_model.sweep_law(data.layout)
+    assert isinstance(law, MixtureErrors)
+    rows, *hidden = (posterior.extras[name] for name in _HIDDEN_FIELDS)
+    reported = Reported(values, *components_in_engine_units(model.design, posterior), *hidden)  # type: ignore[arg-type]
+    used, slots = counted_draws(law, rows)
+    needed = _DRAWS_PER_PARAMETER * parameter_count(law, data.layout, slots[used][0].sum())
+    if used.sum() < needed:
+        raise OptionError(
+            f"The bridge estimate needs at least {math.ceil(needed / used.mean()):,} draws in all."
+        )
+    # Methods that simulate the missing responses put every row in a component.
+    everywhere = rows[0, 0].sum() == data.weight.sum()
+    counted = np.any(law.covered(active_rows(data, everywhere)), axis=0)
+    with jax.enable_x64(True), one_blas_thread(), np.errstate(all="ignore"):
+        value, error = log_evidence(
+            law, check_count("seed", seed, 0), reported, rows, data, counted, model.engine_prior()
+        )
+        return checked_evidence((model.posed.user_loglik(value), error), "bridge")
 
 
 def truncation_doubts(record: Mapping[str, np.ndarray], slots: int) -> list[Caution]:

@@ -1,4 +1,4 @@
-"""The marginal moves under a copula: the joint-distribution test, and the prior's constant."""
+"""The posterior under a copula: the joint-distribution test, and the prior's constant."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,13 +13,13 @@ import jaxsel as js
 from jaxsel.latent.layout import heckman_layout, system_data
 from jaxsel.latent.parameters import error_parameters
 from jaxsel.latent.system import linear_indices
-from jaxsel.mcmc.joint_test import kernel_check
-from jaxsel.mcmc.marginal import Auto
+from jaxsel.mcmc.joint_test import joint_test
 from jaxsel.mcmc.prior import NuPrior
 from jaxsel.models.system.errors import as_errors
-from jaxsel.numerics.draws import make_key
+from jaxsel.numerics import draws
+from jaxsel.numerics.arrays import choose
 
-from systems import assert_passes, joint_sizes, proper_prior
+from systems import critical_z, proper_prior
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -30,7 +30,9 @@ def posed(copula):
     return layout, prior, as_errors(copula).posterior()
 
 
-def joint_check(copula):
+def test_metropolis_on_the_density_keeps_the_joint_law():
+    """The marginal kernels know a posterior by this density alone, and have tests of their own."""
+    copula = js.Copula("gumbel", 270)
     layout, prior, target = posed(copula)
     designs = [jnp.array([np.ones(12), x]) for x in np.random.default_rng(0).normal(size=(2, 12))]
     template = system_data(layout, designs, [jnp.ones(12)] * 2)
@@ -39,19 +41,25 @@ def joint_check(copula):
         position = target.position_at(point, layout, prior)
         errors = copula.draw(key, layout, error_parameters(layout, position[4:]), 12)
         selection, outcome = jnp.stack(linear_indices(position[:4], template)) + errors
-        return (point, ()), system_data(layout, designs, [selection > 0, outcome])
+        return point, system_data(layout, designs, [selection > 0, outcome])
+
+    def walk(key, point, data):
+        def step(state, key):
+            first, second = jax.random.split(key)
+            trial = state[0] + draws.normal(first, (6,)) * jnp.array([0.3] * 4 + [0.15, 0.8])
+            height = target.log_density(trial, data, prior)
+            accepted = jnp.log(draws.uniform(second)) < height - state[1]
+            return choose(accepted, (trial, height), state), None
+
+        start = point, target.log_density(point, data, prior)
+        return jax.lax.scan(step, start, jax.random.split(key, 20))[0][0]
 
     def statistics(point, data):
         return jnp.concatenate([point, jnp.array([data.responses[1].mean(), data.sides[0].mean()])])
 
-    kernel, draw = Auto(target), partial(target.draw_prior, layout=layout, prior=prior)
-    return kernel_check(
-        make_key(0), kernel, prior, draw, simulate, statistics, **joint_sizes(kernel)
-    )
-
-
-def test_auto_keeps_the_joint_law_under_a_rotated_one_sided_copula():
-    assert_passes(joint_check(js.Copula("gumbel", 270)))
+    draw = partial(target.draw_prior, layout=layout, prior=prior)
+    z = joint_test(draws.make_key(0), draw, simulate, walk, statistics, chains=1000, steps=8)
+    assert np.max(np.abs(z)) < critical_z(len(z))
 
 
 def test_the_prior_density_is_the_stated_one():

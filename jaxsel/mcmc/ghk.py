@@ -34,6 +34,10 @@ from jaxsel.mle.optimize import Optimum
 from jaxsel.numerics import draws, ghk
 
 _MOST_EQUATIONS = 6
+#: The paths a row in a system's search for modes, which has many climbs and need only be rough.
+_SEARCH_PATHS = 4
+#: The most steps between new uniforms, and between Hamiltonian moves if most proposals succeed.
+_SHORT_PERIOD, _LONG_PERIOD = 3, 12
 
 
 class PathTarget(Target[Data, Prior]):
@@ -83,7 +87,7 @@ class SystemPaths(SystemPosterior, PathTarget[SystemData, SystemPrior]):
         return rest, region
 
     def modes(self, data: SystemData, prior: SystemPrior) -> Optimum:
-        return super().modes(data._replace(paths=ghk.paths_for(data.weight, ghk.FEW_PATHS)), prior)
+        return super().modes(data._replace(paths=ghk.paths_for(data.weight, _SEARCH_PATHS)), prior)
 
     def plain_sweep(self) -> Kernel:
         return Gibbs(self.law)
@@ -111,7 +115,7 @@ class _GivenUniforms(Auto[Data, Prior]):
 
 @dataclass(frozen=True)
 class Ghk(Marginal[Data, Prior]):
-    """The moves of `Auto` given the uniforms, which are redrawn before each Hamiltonian move."""
+    """The moves of `Auto` given the uniforms, which are redrawn every few steps."""
 
     target: PathTarget = field(default_factory=SystemPaths)
     independent: ClassVar[bool] = True
@@ -151,13 +155,21 @@ class Ghk(Marginal[Data, Prior]):
     ) -> tuple[PathState, Record]:
         first, second = jax.random.split(key)
         point, log_density, uniforms = lax.cond(
-            data.tuning.clock % data.tuning.period == 0,
+            data.tuning.clock % jnp.minimum(data.tuning.period, _SHORT_PERIOD) == 0,
             lambda: self.redraw_uniforms(first, state, data.observed, prior),
             lambda: state,
         )
         before, given = MarginalState(point, log_density), _given(data, uniforms)
         after, info = _GivenUniforms[Data, Prior](self.target).step(second, before, given, prior)
         return PathState(*after, uniforms), info
+
+    def adapt(
+        self, data: MarginalData, states: PathState, info: Record, left: Array, warmup: int | Array
+    ) -> MarginalData:
+        tuning = data.tuning
+        longest = jnp.where(2 * tuning.accepted > tuning.seen, _LONG_PERIOD, _SHORT_PERIOD)
+        data = data._replace(tuning=tuning._replace(longest_period=longest.astype(jnp.int32)))
+        return super().adapt(data, MarginalState(*states[:2]), info, left, warmup)
 
     def keep(self, state: PathState) -> PathState:
         return state._replace(uniforms=state.uniforms[:0])

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache, partial
 
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -10,6 +11,9 @@ from statsmodels.tools import numdiff
 
 import jaxsel as js
 from jaxsel.estimators import simulated
+from jaxsel.latent.parameters import natural, position_of
+from jaxsel.mcmc import posterior
+from jaxsel.mcmc.laws.normal import NormalErrors
 
 import peers
 from references import mroz
@@ -211,3 +215,25 @@ def test_marginal_likelihood_of_the_multinomial_probit():
     assert_is_integral(found, partial(np.apply_along_axis, log_density, 1), draws)
     with pytest.raises(js.OptionError, match="draws of the free scale"):
         replace(post, extras={}).log_marginal_likelihood()
+
+
+@pytest.mark.usefixtures("x64")
+def test_marginal_and_pointwise_likelihoods_of_probits():
+    post, report, layout = sampled(probits), probits().posed.report, probits().design.layout
+    prior, law = probits().engine_prior(), NormalErrors()
+
+    @jax.jit
+    @jax.vmap
+    def values_and_prior(point):
+        own = posterior.log_prior(law, layout, point, prior)
+        return natural(layout, point), own + posterior.log_prior_constant(law, layout, prior)
+
+    def log_density(points):
+        values, priors = jax.device_get(values_and_prior(points))
+        return priors + [loglik(probit_orthants, own) for own in report.values(values)]
+
+    draws = jax.jit(jax.vmap(partial(position_of, layout)))(report.to_engine(post.draws.values))
+    assert_is_integral(post.log_marginal_likelihood(), log_density, np.asarray(draws))
+    rows = probits().pointwise_log_likelihood(replace(post, values=post.values[:1, :1]))[0, 0]
+    gaps = rows - log_trivariate(*probit_orthants(post.values[0, 0]))
+    assert abs(gaps.mean()) < critical_z(1) * stats.sem(gaps) and gaps.std() < 0.01

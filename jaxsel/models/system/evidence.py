@@ -10,6 +10,7 @@ from jaxsel.estimators.evidence import (
     check_enough_draws,
     check_pointwise_size,
     engine_values,
+    simulated_evidence,
 )
 from jaxsel.exceptions import OptionError, check_choice, check_count
 from jaxsel.latent.components import component_rows
@@ -17,17 +18,21 @@ from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
 from jaxsel.latent.system import SystemData, add_smooths, linear_indices
 from jaxsel.mcmc import evidence, ordinates, smooth_evidence
+from jaxsel.mcmc.ghk import SystemPaths
 from jaxsel.mcmc.posterior import SystemPosterior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system import mixtures
-from jaxsel.models.system.base import StatedSystem
+from jaxsel.models.system.base import NEEDS_LIKELIHOOD, StatedSystem
 from jaxsel.models.system.checks import check_sweep
 from jaxsel.numerics.draws import make_key
+from jaxsel.numerics.ghk import paths_for
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
 from jaxsel.runtime.threads import one_blas_thread
 
 _LEAST_SWEEPS = 5000
+#: The paths of a simulated likelihood, for each row and draw.
+_POINTWISE_PATHS = 32
 
 
 def _arrays(model: StatedSystem, result: Posterior) -> SystemData:
@@ -35,11 +40,13 @@ def _arrays(model: StatedSystem, result: Posterior) -> SystemData:
 
 
 def _check_likelihood(model: StatedSystem, what: str) -> None:
-    if not model.design.layout.integrable:
+    layout = model.design.layout
+    if layout.simulated and model.error_model.mixture is not None:
         raise OptionError(
-            f"{what} needs the likelihood in closed form, which a model has if a row holds at most "
-            "two discrete or censored responses (one, with t errors), and at most one count."
+            f"{what} of mixture errors needs at most two discrete or censored responses a row."
         )
+    if not (layout.integrable or layout.simulated):
+        raise OptionError(f"{what} {NEEDS_LIKELIHOOD}")
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -102,6 +109,24 @@ def _bridge_with_smooths(
     return smooth_evidence.bridge_sampling(law, key, data, prior, wide, split)
 
 
+def _simulated_evidence(
+    model: StatedSystem, result: Posterior, method: str | None, seed: int
+) -> Evidence:
+    data, target = model.design.arrays, SystemPaths()
+    if data.smooths:
+        raise OptionError(
+            "With smooth terms, the marginal likelihood needs at most two discrete or censored "
+            "responses a row. Compare such models by LOO."
+        )
+    values = engine_values(result, model.posed.report)
+    with jax.enable_x64(True):
+        prior = model.engine_prior()
+        points = jax.jit(jax.vmap(jax.vmap(partial(position_of, data.layout))))(values)
+        constant = target.log_prior_constant(data.layout, prior)
+        found = simulated_evidence(method, seed, target, points, data, prior)
+        return found._replace(value=float(model.posed.user_loglik(found.value + constant)))
+
+
 def log_marginal_likelihood(
     model: StatedSystem, result: Posterior, method: str | None, seed: int
 ) -> Evidence:
@@ -110,6 +135,8 @@ def log_marginal_likelihood(
     if model.error_model.mixture is not None:
         return mixtures.log_marginal_likelihood(model, result, method, seed)
     layout = model.design.layout
+    if layout.simulated:
+        return _simulated_evidence(model, result, method, seed)
     cutpoints = any(e.rule.free_cutpoints for e in layout.equations)
     conjugate = model.error_model.normal and not cutpoints
     conjugate &= layout.directly_observed and all(term.dense for term in layout.smooths)
@@ -177,7 +204,10 @@ def pointwise_log_likelihood(model: StatedSystem, result: Posterior) -> np.ndarr
     components = mixtures.components_in_engine_units(design, result)
     functions = _functions(model, result)
     flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (values, components, functions))
+    data = _arrays(model, result)
+    if data.layout.simulated:
+        data = data._replace(paths=paths_for(data.weight, _POINTWISE_PATHS))
     with jax.enable_x64(True):
-        terms = np.asarray(_pointwise(*flat, _arrays(model, result)))
+        terms = np.asarray(_pointwise(*flat, data))
     terms = terms[:, :rows] + design.log_jacobian
     return terms.reshape(*values.shape[:2], rows)

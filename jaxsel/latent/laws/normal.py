@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.latent.laws.elliptical import Elliptical, LogCdf, RowTerms, row_terms
-from jaxsel.latent.parameters import correlation_factor
+from jaxsel.latent.parameters import dot
 from jaxsel.latent.system import ErrorParameters, Own, SystemData
-from jaxsel.numerics import ghk, normal, student
+from jaxsel.numerics import ghk, linalg, normal, student
+from jaxsel.numerics.elementary import stored
 
 
 def _exact_density(row: RowTerms) -> Array:
@@ -23,14 +24,19 @@ def density_and_region(
 ) -> tuple[Array, ghk.Region]:
     """A row's log-likelihood is the first of these, plus the log chance of the second."""
     row = row_terms(indices, errors, data)
-    order, remaining = range(len(row.intervals)), iter(row.correlations)
-    factor = correlation_factor([[next(remaining) for _ in range(j)] for j in order], order)
+    factor: list[list[Array]] = []
+    remaining = iter(row.correlations)
+    for _ in row.intervals:
+        # As `correlation_factor`, whose power of one half is slow on whole rows.
+        loadings = linalg.many_solves(factor, [next(remaining) for _ in factor])  # type: ignore[arg-type]
+        left = jnp.asarray(1 - dot(loadings, loadings), row.intervals[0].near.dtype)
+        factor.append([*loadings, stored(jnp.sqrt(left))])
     lower = [
         None if closed is False else jnp.where(closed, far, ghk.NO_LIMIT)
         for _, far, closed in row.intervals
     ]
     # An interval that a row does not use is an independent half line.
-    unused = (len(order) - row.interval_count) * math.log(2)
+    unused = (len(factor) - row.interval_count) * math.log(2)
     region = ghk.box(lower, [interval.near for interval in row.intervals], factor)
     return row.constant + _exact_density(row) + unused, region
 

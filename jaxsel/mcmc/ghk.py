@@ -35,9 +35,9 @@ from jaxsel.numerics import draws, ghk
 
 _MOST_EQUATIONS = 6
 #: The paths a row in a system's search for modes, which has many climbs and need only be rough.
-_SEARCH_PATHS = 4
+_SEARCH_PATHS = 8
 #: The most steps between new uniforms, and between Hamiltonian moves if most proposals succeed.
-_SHORT_PERIOD, _LONG_PERIOD = 3, 12
+_SHORT_PERIOD, _LONG_PERIOD = 3, 36
 
 
 class PathTarget(Target[Data, Prior]):

@@ -72,7 +72,7 @@ def log_evidence(
     data: SystemData,
     counted: np.ndarray,
     prior: SystemPrior,
-) -> tuple[Array, Array]:
+) -> tuple[float, float]:
     """The estimate and its error, from draws with leading axes (chain, draw) and each slot's rows.
 
     `counted` marks the rows that the components hold. The proposal is fitted to the first half of
@@ -115,6 +115,6 @@ def log_evidence(
     if isinstance(law, DirichletErrors):
         inside &= filled
     other = np.where(inside, log_weights, -np.inf)[None, len(late) :]
-    value, error = optimal_bridge(log_weights[None, : len(late)], other)
+    value, error = optimal_bridge(log_weights[None, : len(late)], other)  # type: ignore[arg-type]
     log_share, variance = log_mean(np.log(used * 1.0))
-    return value - log_share, np.sqrt(error**2 + variance)
+    return float(value - log_share), float(np.sqrt(error**2 + variance))

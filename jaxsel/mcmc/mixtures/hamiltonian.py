@@ -97,7 +97,7 @@ def paces(point: Point, layout: Layout, shape: Geometry, probits: tuple[int, ...
     """
     at, counts = point.components, jax.nn.softplus(point.sizes) ** 2
     weights = (counts / jnp.sum(counts))[: len(at.means[0])]
-    standard, ones = standard_chain(layout, at.angles), [1.0] * len(layout)
+    standard, ones = standard_chain(layout, at.angles), [jnp.ones_like(weights)] * len(layout)
     of_shape = [_TOLD_OF_SHAPE if e.rule.discrete else _TOLD for e in layout.equations]
     found, precisions = Coordinates([], [], []), []
     for j, equation in enumerate(layout.equations):

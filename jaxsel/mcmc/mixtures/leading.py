@@ -168,8 +168,8 @@ class Leading:
 
     def _force(self, rows: Rows, rest: Laws | None, point: Point) -> Point:
         (components, log_weights, log_prior), back = jax.vjp(self._unpacked, point)
-        coefficients, *single = _single((point.coefficients, components, log_weights))
-        found = scores(rows, coefficients, self._columns(*single, rest), self._summed)
+        columns = self._columns(_single(components), _single(log_weights), rest)
+        found = scores(rows, _single(point.coefficients), columns, self._summed)
         found = jax.tree.map(lambda x: x.astype(log_prior.dtype), found)
         own = item(found.components, slice(len(self.slots)))
         own = own._replace(variances=own.variances / components.variances)

@@ -88,7 +88,7 @@ def log_marginal_likelihood(
         value, error = log_evidence(
             law, check_count("seed", seed, 0), reported, rows, data, counted, model.engine_prior()
         )
-        return checked_evidence((model.posed.user_loglik(value), error), "bridge")
+        return checked_evidence((model.posed.user_loglik(value), error), "bridge")  # type: ignore[arg-type]
 
 
 def truncation_doubts(record: Mapping[str, np.ndarray], slots: int) -> list[Caution]:

@@ -9,7 +9,7 @@ The papers' samplers are settings of this one sweep:
     Chib, Greenberg, Jeliazkov  Gibbs()
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -63,6 +63,9 @@ class SweepData(NamedTuple):
 class GibbsState(NamedTuple):
     parameters: Parameters
     latent: tuple[Array, ...]
+
+
+Update = Callable[[Array, GibbsState, SweepData, SystemPrior], GibbsState]
 
 
 @dataclass(frozen=True)
@@ -256,12 +259,15 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
         vector = linalg.gaussian_from_precision(precision, shift, noise)
         return self._with_dense(state, vector, state.parameters.smooths, data)
 
+    def parameter_blocks(self, prior: SystemPrior) -> list[Update]:
+        """The draws that follow those of the latent data."""
+        terms = [self.update_smoothness, self.update_long_terms] if prior.smooths else []
+        return [self.update_law, *terms, self.update_coefficients]
+
     def step(
         self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
     ) -> tuple[GibbsState, Record]:
-        blocks = [self.update_latent, self.update_law, self.update_coefficients]
-        if prior.smooths:
-            blocks[2:2] = [self.update_smoothness, self.update_long_terms]
+        blocks = [self.update_latent, *self.parameter_blocks(prior)]
         for block, block_key in zip(blocks, jax.random.split(key, len(blocks)), strict=True):
             state = block(block_key, state, data, prior)
         return state, {}

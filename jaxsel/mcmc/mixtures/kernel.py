@@ -144,9 +144,7 @@ class MixtureSweep(Gibbs):
     def step(
         self, key: Array, state: GibbsState, data: SweepData, prior: SystemPrior
     ) -> tuple[GibbsState, Record]:
-        blocks = [self.update_free_directions, self.update_law, self.update_coefficients]
-        if prior.smooths:
-            blocks[2:2] = [self.update_smoothness, self.update_long_terms]
+        blocks = [self.update_free_directions, *self.parameter_blocks(prior)]
         first, second, *keys = jax.random.split(key, 2 + len(blocks))
         if self._has_other_latent(data):
             state = self.update_latent(first, state, data, prior)

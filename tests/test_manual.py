@@ -24,7 +24,14 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def pages_with_examples():
+    for page in PAGES:
+        if code := "".join(blocks(page, "python")):
+            samples = re.search(r"\.sample\(|\brun\(", code)
+            yield pytest.param(page, marks=[pytest.mark.long] if samples else [])
+
+
+@pytest.mark.parametrize("page", list(pages_with_examples()))
 def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 

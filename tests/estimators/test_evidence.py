@@ -28,6 +28,7 @@ def assert_within_errors(estimates, exact=None):
     assert max(estimate.std_error for estimate in estimates) < 0.1
 
 
+@pytest.mark.long
 def test_estimators_match_quadrature_in_a_small_selection_model():
     frame = simulated(30, rho=0.6).assign(y=lambda d: 3 * d.y)
     prior = js.Prior(
@@ -64,6 +65,7 @@ def test_estimators_match_quadrature_in_a_small_selection_model():
     assert_within_errors([result.savage_dickey()], independent - exact)
 
 
+@pytest.mark.long
 def test_t_errors_match_quadrature():
     y = np.array([-3.0, 0.2, 0.5, 0.9, 1.1, 1.4, 2.0, 9.0])
     prior = js.Prior(
@@ -94,6 +96,7 @@ def wages():
     return {name: model.sample(method="gibbs", thin=10) for name, model in models.items()}
 
 
+@pytest.mark.long
 def test_estimators_agree_on_mroz_and_favour_no_selection(wages):
     assert_within_errors([wages["selection"].log_marginal_likelihood(method) for method in METHODS])
     table, ratio = js.compare(wages), wages["selection"].savage_dickey()

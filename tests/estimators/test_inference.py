@@ -76,6 +76,7 @@ def test_sampling_weights_have_no_scale_and_bad_weights_are_refused():
             call()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ml", "twostep"])
 def test_bootstrap_and_sandwich_agree_with_the_model_when_it_is_right(method):
     model = js.Heckman("y ~ x", "s ~ x + w", simulated(8000))

@@ -48,6 +48,7 @@ def posterior():
         return model.sample(4000, method="gibbs", thin=3)
 
 
+@pytest.mark.long
 def test_bridge_matches_the_mean_likelihood_under_the_prior(posterior):
     rng = np.random.default_rng(0)
     likelihoods = likelihoods_under_the_prior(rng.dirichlet([WEIGHT] * 3, 200_000), rng)
@@ -57,6 +58,7 @@ def test_bridge_matches_the_mean_likelihood_under_the_prior(posterior):
     assert abs(found.value - np.log(likelihoods.mean())) < critical_z(1) * error
 
 
+@pytest.mark.long
 def test_labels_do_not_matter(posterior):
     by_slot = [name for name, x in posterior.extras.items() if x.shape[2:3] == (3,)]
     turned = {name: np.roll(posterior.extras[name], 1, axis=2) for name in by_slot}
@@ -67,12 +69,14 @@ def test_labels_do_not_matter(posterior):
     )
 
 
+@pytest.mark.long
 def test_a_saved_posterior_keeps_its_marginal_likelihood(posterior, tmp_path):
     posterior.save(tmp_path / "mixture.nc")
     again = js.load(tmp_path / "mixture.nc").log_marginal_likelihood()
     assert again.value == pytest.approx(posterior.log_marginal_likelihood().value)
 
 
+@pytest.mark.long
 def test_what_the_bridge_cannot_do_is_refused(posterior):
     with pytest.raises(js.OptionError, match="'bridge'"):
         posterior.log_marginal_likelihood("chib")

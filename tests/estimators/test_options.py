@@ -157,6 +157,7 @@ def test_studies_refuse_the_same(name, tmp_path):
             js.run(study({"a": {"model": name} | MODELS[name] | options}), tmp_path)
 
 
+@pytest.mark.long
 def test_studies_give_what_fit_gives(tmp_path):
     """Every model goes through one estimator, so a few stand for all: compiling takes time."""
     entries = {

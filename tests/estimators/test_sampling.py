@@ -46,12 +46,14 @@ def assert_agree(*samples):
     assert np.max(np.abs(z)) < critical_z(z.size)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["mroz_normal", "meps_normal"])
 def test_gibbs_auto_nuts_and_numpyro_agree(case):
     ours = [posterior(case, method).values for method in ("auto", "gibbs", "nuts")]
     assert_agree(*ours, numpyro_draws(heckman(case)))
 
 
+@pytest.mark.long
 def test_van_hasselt_table_1():
     """The paper does not state its prior, so a quarter of a posterior sd is allowed."""
     published = {
@@ -153,6 +155,7 @@ def assert_recovers(result, truth):
     assert np.max(np.abs(z)) < critical_z(len(truth))
 
 
+@pytest.mark.long
 def test_two_selections_and_two_outcomes_recover_the_truth():
     rng, rows = np.random.default_rng(0), 1500
     x, w, v = rng.normal(size=(3, rows))
@@ -180,6 +183,7 @@ def test_two_selections_and_two_outcomes_recover_the_truth():
     assert_recovers(result, truth | {f"rho[{j},{k}]": 0.4 for j, k in combinations("yzab", 2)})
 
 
+@pytest.mark.long
 def test_weak_instruments_warn_and_leave_the_answer_to_the_prior():
     """Li and Tobias, section 2.5.3 and Table 6."""
     rng = np.random.default_rng(0)

@@ -104,6 +104,7 @@ def test_default_prior_on_the_host_is_the_traced_one(case):
     jax.tree.map(close, found, jax.jit(family.default_prior)(data))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", MODELS)
 def test_kernel_keeps_the_joint_law(case):
     family, kernel, template, prior = parts(case)
@@ -126,6 +127,7 @@ def test_family_joint_test_gives_z_scores():
     assert np.max(np.abs(z)) < critical_z(len(z))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", MODELS)
 def test_kernel_lowers_for_cuda(case):
     _, kernel, data, prior = parts(case)

@@ -30,6 +30,7 @@ def posed(copula):
     return layout, prior, as_errors(copula).posterior()
 
 
+@pytest.mark.long
 def test_metropolis_on_the_density_keeps_the_joint_law():
     """The marginal kernels know a posterior by this density alone, and have tests of their own."""
     copula = js.Copula("gumbel", 270)

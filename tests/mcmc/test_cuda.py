@@ -9,6 +9,7 @@ from jaxsel.numerics.draws import make_key
 from systems import assert_lowers_for_cuda
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_kernels_lower_for_cuda_without_host_callbacks(case, x64):
     name, kernel = CASES[case]

@@ -83,10 +83,12 @@ def check_system(kernel=FromExactUniforms):
     return system_joint_check(draws.make_key(1), own, data, proper_prior(layout), **SIZES)
 
 
+@pytest.mark.long
 def test_the_moves_of_a_system_keep_the_joint_law():
     assert_passes(check_system())
 
 
+@pytest.mark.long
 def test_the_moves_of_a_multinomial_probit_keep_the_joint_law():
     frame = pd.DataFrame(COLUMNS, columns=[*"abcd"]).assign(pick=[*"abcd"] * 2)
     covariance = js.priors.InverseWishart(9, [[7, 2, 1], [2, 5, -1], [1, -1, 6]])

@@ -77,11 +77,13 @@ def check(name, kernel, **sizes):
     return system_joint_check(make_key(1), kernel, data, prior, **joint_sizes(kernel) | sizes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_kernel_keeps_the_joint_law(case):
     assert_passes(check(*CASES[case]))
 
 
+@pytest.mark.long
 def test_auto_keeps_the_joint_law_after_all_its_tuning():
     """The tuning is the same for every model. It takes 120 steps to set the period."""
     assert_passes(check("heckman", Auto(), warmup=120, refit=True))
@@ -121,6 +123,7 @@ def independence_z(size=1000):
     return changes.mean(axis=0) / stats.sem(changes)
 
 
+@pytest.mark.long
 def test_batches_of_proposals_keep_the_joint_law(monkeypatch):
     z = independence_z()
     assert np.max(np.abs(z)) < critical_z(len(z))
@@ -143,12 +146,14 @@ class ForgetsPriorMean(Gibbs):
         return precision, shift - prior.coefficients.precision @ prior.coefficients.mean
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", [Gibbs(CountsEveryRow()), ForgetsPriorMean()])
 def test_wrong_conditional_is_caught(kernel):
     z = check("heckman", kernel).z
     assert np.max(np.abs(z)) > 2 * critical_z(len(z))
 
 
+@pytest.mark.long
 def test_covariance_that_never_moves_is_caught(monkeypatch):
     monkeypatch.setattr(NormalErrors, "update", lambda self, key, layout, state, *rest: state)
     found = check("tobit", Gibbs())

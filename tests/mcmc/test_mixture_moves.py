@@ -32,6 +32,7 @@ def check(kernel, data, prior, chains=1000, steps=8):
     return system_joint_check(make_key(1), kernel, data, prior, chains=chains, steps=steps)
 
 
+@pytest.mark.long
 def test_whole_step_keeps_the_joint_law():
     """With two leading components, many rows are among the rest."""
     kernel = MixtureSweep(DirichletErrors(size=20), leading=2)
@@ -46,6 +47,7 @@ class HamiltonianAlone(MixtureSweep):
         return self.update_leading(key, state, data, prior)[0], {}
 
 
+@pytest.mark.long
 def test_hamiltonian_move_keeps_the_joint_law():
     kernel = HamiltonianAlone(MixtureErrors(size=4), leading=2)
     found = check(kernel, *mixture_case("tobit_selection"))
@@ -63,6 +65,7 @@ class GroupsAlone(MixtureSweep):
         return self.update_law(second, state, data, prior), {}
 
 
+@pytest.mark.long
 def test_group_moves_keep_the_joint_law():
     """Both equations have a free scale; one has a smooth term and the other a cutpoint."""
     data, prior = mixture_case("ordered_outcome")

@@ -27,6 +27,7 @@ class Banded(Smooth):
     dense = False
 
 
+@pytest.mark.long
 def test_sweep_with_smooth_terms_keeps_the_joint_law():
     data, rng = template("heckman"), np.random.default_rng(1)
     # The second term has room for more points than it fills, as in a study.

@@ -54,6 +54,7 @@ def system(sizes, rows):
     return data, prior._replace(smooths=tuple(priors))
 
 
+@pytest.mark.long
 def test_marginal_moves_with_smooth_terms_keep_the_joint_law():
     """Parameters come from the Gibbs sweep's prior, so this tests the change of coordinates."""
     data, prior = system((4, 3), 12)

@@ -24,6 +24,7 @@ DATA = pd.DataFrame({"x": RNG.normal(size=300)}).assign(
 )
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("x64")
 def test_the_sweep_keeps_the_joint_law():
     data = template("tobit")

@@ -97,6 +97,7 @@ def test_variance_formula_matches_direct_maximisation():
     assert table.aic.idxmin() == "varying"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["jump", "kink"])
 def test_changepoint_probabilities_match_enumeration(kind):
     rng = np.random.default_rng(0)

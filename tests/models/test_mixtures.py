@@ -37,6 +37,7 @@ def log_cluster_evidence(points, factor, df=4.0, scale=0.5, spread=6.0):
     return total - count * np.log(np.pi) - np.log1p(spread * count)
 
 
+@pytest.mark.long
 def test_number_of_components_and_marginal_likelihood_match_exact_enumeration():
     points = np.array([[-1.6, -1.0], [-1.2, -1.3], [0.1, 0.4], [1.4, 1.1], [1.0, 1.7], [0.9, -1.5]])
     grid = (np.arange(4000) + 0.5) / 4000
@@ -76,6 +77,7 @@ def posteriors():
     return found | {"normal": heckman("mroz_normal").sample(method="gibbs", thin=5)}
 
 
+@pytest.mark.long
 def test_van_hasselt_table_2(posteriors):
     """The paper does not state its prior, so a quarter of a posterior sd is allowed.
 
@@ -88,6 +90,7 @@ def test_van_hasselt_table_2(posteriors):
     assert "normal errors are rejected" in " ".join(posteriors["dirichlet"].notes)
 
 
+@pytest.mark.long
 def test_the_defaults_converge(posteriors):
     assert posteriors["mixture"].status == posteriors["dirichlet"].status == "converged"
 
@@ -105,6 +108,7 @@ def test_predictive_errors_are_normalised_and_match_their_density(posteriors):
     assert law.plot().get_xlabel() == "error of selection"
 
 
+@pytest.mark.long
 def test_leave_one_out_and_bayes_factors_prefer_the_mixtures(posteriors, recwarn):
     table = js.compare(posteriors)
     assert table.elpd_difference["normal"] < -2 * table.difference_se["normal"]

@@ -146,6 +146,7 @@ def test_estimates_that_have_not_settled_get_a_warning(monkeypatch):
         assert choices().fit().status == "simulation"
 
 
+@pytest.mark.long
 def test_multinomial_posterior_matches_bayesm_and_probabilities_match_scipy():
     post = sampled(choices)
     peers.assert_same_posterior(post, "multinomial")
@@ -158,6 +159,7 @@ def test_multinomial_posterior_matches_bayesm_and_probabilities_match_scipy():
     assert post.margins(category="bus", variables="cost.bus", at="mean").params.item() < 0
 
 
+@pytest.mark.long
 def test_the_posterior_of_probits_is_the_sweeps():
     new, old = sampled(probits).table(), sampled(probits, "gibbs").table()
     z = (new["mean"] - old["mean"]) / np.hypot(new.nse, old.nse)
@@ -165,6 +167,7 @@ def test_the_posterior_of_probits_is_the_sweeps():
     assert new.ess.min() > old.ess.min()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxsel.exceptions.ConvergenceWarning")  # The runs are short.
 def test_chains_continue_also_from_the_sweep_that_was_the_default():
     old = sampled(probits, "gibbs")
@@ -188,6 +191,7 @@ def assert_is_integral(evidence, log_density, draws):
     assert abs(evidence.value - logs.max() - np.log(weights.mean())) < critical_z(2) * error
 
 
+@pytest.mark.long
 def test_marginal_likelihood_of_the_multinomial_probit():
     """A point is the scaled coefficients, a root's rows over its diagonal, and the log of that."""
     post = sampled(choices)

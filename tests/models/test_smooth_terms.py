@@ -26,6 +26,7 @@ def wage_models():
     )
 
 
+@pytest.mark.long
 def test_table_3(wage_models):
     result = wage_models["semiparametric"].sample(2500, method="gibbs")
     draws = result.draws
@@ -39,6 +40,7 @@ def test_table_3(wage_models):
     assert [ax.get_xlabel() for ax in result.plot_smooths()][:2] == ["educ", "exper"]
 
 
+@pytest.mark.long
 def test_marginal_likelihood_of_the_linear_model(wage_models):
     evidence = wage_models["linear"].sample(2500, method="gibbs").log_marginal_likelihood()
     assert evidence.value == pytest.approx(-4237.4, abs=0.1)
@@ -86,6 +88,7 @@ def by_quadrature(frame):
     return evidence, np.sum(special.softmax(terms) * ends)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rows", "points", "estimators"),
     [
@@ -121,6 +124,7 @@ def test_unusable_prior_means_get_a_clear_message(mean, message):
         js.Probit("inlf ~ age + s(educ)", mroz(), prior=prior).sample()
 
 
+@pytest.mark.long
 def test_chains_of_either_sampler_are_saved_and_continued(tmp_path):
     """With `keep_latent`, as in results of the first release, "auto" stands for the Gibbs sweep."""
     model = stated_regression(curve(40, np.array([10, 11, 13, 13.5, 17, 22, 23, 29])))
@@ -137,6 +141,7 @@ def continuous_covariate():
     return frame, regression(frame).sample()
 
 
+@pytest.mark.long
 def test_every_value_may_be_unique_or_nearly_tied(continuous_covariate):
     frame, result = continuous_covariate
     table = result.smooth("y[s(x)]", centered=True)
@@ -168,6 +173,7 @@ def test_binning_and_values_between_and_beyond_the_points(continuous_covariate):
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
+@pytest.mark.long
 def test_a_study_scores_functions_against_the_truth(tmp_path):
     config = {
         "replications": 5,

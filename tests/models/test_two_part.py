@@ -64,6 +64,7 @@ def test_t_fit_is_a_probit_and_a_t_regression(t_fit):
         assert t_fit.std_errors[label] == pytest.approx(part.std_errors.iloc[1], rel=1e-4)
 
 
+@pytest.mark.long
 def test_t_pointwise_likelihood_matches_scipy(t_posterior):
     found = t_posterior.model.pointwise_log_likelihood(t_posterior)[0, 0]
     np.testing.assert_allclose(found, t_rows(t_posterior.draws.iloc[0]), rtol=1e-8)
@@ -80,6 +81,7 @@ def test_simulated_t_errors_are_independent():
     assert abs(sizes) * len(outcome) ** 0.5 < critical_z(1)
 
 
+@pytest.mark.long
 def test_mixture_is_the_law_of_the_outcome_alone():
     result, frame = two_part(js.DirichletProcess(8)).sample(20), mroz()
     law = result.error_distribution()

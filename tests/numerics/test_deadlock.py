@@ -87,6 +87,7 @@ def estimators(columns):
     }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("columns", [5, 60])
 @pytest.mark.parametrize("name", estimators(5))
 def test_no_estimator_batches_lapack(name, columns):

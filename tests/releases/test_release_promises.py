@@ -95,6 +95,7 @@ def test_a_refit_gives_the_estimates_of_the_release(name):
     np.testing.assert_allclose(new.loglik, old.loglik, atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxsel.exceptions.ConvergenceWarning")  # The runs are short.
 @pytest.mark.parametrize("name", CHAINS)
 def test_stored_chains_continue_from_where_they_ended(name):
@@ -140,6 +141,7 @@ def test_a_stored_study_opens_with_nothing_computed_again(tmp_path):
     pd.testing.assert_frame_equal(new[old.columns], old, check_dtype=False, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_a_stored_study_resumes_with_more_replications(tmp_path):
     folder, done = shutil.copytree(FOLDER / "study", tmp_path / "study"), []
     batches = batches_in(folder)

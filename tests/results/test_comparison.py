@@ -67,6 +67,7 @@ def test_likelihoods_of_the_same_thing_are_compared_across_classes():
         assert list(compared(*models).index) == ["model 1", "model 2"]
 
 
+@pytest.mark.long
 def test_grouped_and_plain_posteriors_share_marginal_likelihoods_but_not_loo():
     grouped = js.Hierarchical("age ~ exper", DATA, group="unit").sample()
     plain, empty = (js.Linear(formula, DATA).sample() for formula in ("age ~ exper", "age ~ 1"))

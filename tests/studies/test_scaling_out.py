@@ -34,6 +34,7 @@ def local(tmp_path_factory):
     return estimates(js.run(TWO_STEP, tmp_path_factory.mktemp("local")).folder)
 
 
+@pytest.mark.long
 def test_several_devices_share_the_batches_and_agree(local, tmp_path):
     script = f"""
 import jax, jaxsel
@@ -87,6 +88,7 @@ def await_workers(address, count):
         client.wait_for_workers(count, timeout=120)
 
 
+@pytest.mark.long
 def test_dask_survives_the_death_of_a_worker_and_agrees(local, address, start, tmp_path):
     start("scheduler")
     workers = [start("worker") for _ in range(2)]
@@ -181,6 +183,7 @@ def test_batches_are_sized_from_device_memory():
     )
 
 
+@pytest.mark.long
 def test_single_precision_is_within_a_hundredth_of_a_standard_error():
     config = CONFIG | {"estimators": {"t": CONFIG["estimators"]["t"]}}
     double, single = (

@@ -172,6 +172,7 @@ def test_error_laws_have_the_moments_used_as_truth(errors, x64):
     assert np.max(np.abs(gaps.mean(1)) / gaps.std(1)) * 200_000**0.5 < critical_z(24)
 
 
+@pytest.mark.long
 def test_bayesian_estimators_sit_beside_maximum_likelihood(tmp_path):
     gibbs = FORMULAS | {"method": "gibbs", "draws": 1500, "warmup": 200}
     config = BASE | {"replications": 10, "estimators": {"ml": FORMULAS, "gibbs": gibbs}}
@@ -252,6 +253,7 @@ def test_shipped_studies_are_valid_and_as_large_as_the_paper():
     assert data_sets == 336_000
 
 
+@pytest.mark.long
 def test_the_other_models_recover_what_their_simulators_state(tmp_path):
     table = js.run("li_tobias_models", tmp_path, replications=20).table
     table = table[table.truth.notna()]

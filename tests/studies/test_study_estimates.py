@@ -22,6 +22,7 @@ def heckman_study(n, covariates, selection, estimators):
     return {"simulator": simulator, "estimators": estimators}
 
 
+@pytest.mark.long
 def test_separated_replications_fail_just_where_fit_refuses_them():
     from jaxsel.data.identification import separating_columns
 
@@ -78,6 +79,7 @@ YEARS = {"x": {}, "w": {}, "year": {"law": "uniform", "lower": 1990, "upper": 20
 TREND = "x + year + I(year**2)"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "estimator",
     [

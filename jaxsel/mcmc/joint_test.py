@@ -83,7 +83,8 @@ def _check(
     def chain(key: Array) -> tuple[Array, Array, Array]:
         first, second = jax.random.split(key)
         start = draw_parameters(first)
-        end, (before, after, changes) = lax.scan(advance, start, jax.random.split(second, steps))
+        end, records = lax.scan(advance, start, jax.random.split(second, steps))
+        before, after, changes = records
         gaps = jnp.mean(jax.vmap(_features)(after), axis=0) - _features(before[0])
         gaps = jnp.concatenate([gaps, jnp.mean(changes, axis=0)])
         return gaps, tracked(before[0], start), tracked(after[-1], end)

@@ -59,11 +59,18 @@ def sampler_speed(model: Any, draws: int, method: str = "auto") -> dict[str, flo
     return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds, "compile": compiling}
 
 
-def process(*arguments: str, cache: str = "off", all_cores: bool = True) -> dict[str, float]:
-    """Wall seconds and peak memory of a Python process, with any `name number` pairs it prints."""
+def process(
+    *arguments: str, cache: str = "off", all_cores: bool = True, checkout: str | None = None
+) -> dict[str, float]:
+    """Wall seconds and peak memory of a Python process, with any `name number` pairs it prints.
+
+    `checkout` is a folder whose jaxsel it imports, in place of the installed one.
+    """
     # As for a user: Python's bytecode is kept, and JAX and BLAS have their own defaults.
     unset = ("PYTHONDONTWRITEBYTECODE", "JAX_", "OPENBLAS_", "OMP_")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(unset)}
+    if checkout is not None:
+        environment["PYTHONPATH"] = checkout
     cores = ALL_CORES if all_cores else {min(ALL_CORES)}
     with tempfile.TemporaryFile("w+") as output:
         start = time.perf_counter()

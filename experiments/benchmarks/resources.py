@@ -1,8 +1,10 @@
 """Whole processes: start-up time, memory, large data, and single precision.
 
 Name any of startup, memory, many_models, large_fit, tables or precision to run just those.
+If JAXSEL_RELEASE names a checkout of release 22bcf4b, large_fit times that too.
 """
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -94,6 +96,9 @@ def large_fit() -> None:
         f"{count:,} rows": process("-c", LARGE.format(rows=count) + FIT)
         for count in (100_000, 1_000_000)
     }
+    if release := os.environ.get("JAXSEL_RELEASE"):
+        script = LARGE.format(rows=1_000_000) + FIT
+        rows["the same in the release"] = process("-c", script, checkout=release)
     harness.show("Selection-t with 20 regressors an equation, from an empty cache", rows)
 
 

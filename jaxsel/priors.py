@@ -234,11 +234,11 @@ class RandomWalk(Part):
     """A baseline's differences of this `order` are N(0, v); v is inverse gamma(shape, rate).
 
     Order 1 pulls it towards a constant, 2 towards a line over the pieces, and 3 towards a
-    parabola. The rate is by default 0.1 to the power of the order.
+    parabola. A smaller rate smooths more: 0.01 suits order 2, and 0.001 order 3.
     """
 
     shape: float = 2.0
-    rate: float | None = None
+    rate: float = 0.1
     order: int = 1
 
     def __post_init__(self) -> None:
@@ -246,8 +246,6 @@ class RandomWalk(Part):
         if self.order not in (1, 2, 3, 4):
             raise OptionError(f"RandomWalk: order must be 1, 2, 3 or 4, not {self.order!r}.")
         object.__setattr__(self, "order", int(self.order))
-        if self.rate is None:
-            object.__setattr__(self, "rate", 1 / 10**self.order)
 
 
 _ACCEPTED: dict[str, tuple[type[Part], ...]] = {

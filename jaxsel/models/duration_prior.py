@@ -41,7 +41,6 @@ def _walk(part: priors.RandomWalk, default: NormalPrior) -> WalkBaseline:
             f"A RandomWalk of order {order} needs at least {order} pieces, and this baseline has "
             f"{len(ones)}. Give more breaks=."
         )
-    assert part.rate is not None
     differences = np.stack([np.diff(np.eye(order), lower, axis=0)[0] for lower in range(order)])
     precisions = ones[:order].at[0].set(default.precision[0, 0])
     first = NormalPrior(default.mean[:order], differences.T * precisions @ differences)

@@ -95,6 +95,7 @@ def test_the_defaults_converge(posteriors):
     assert posteriors["mixture"].status == posteriors["dirichlet"].status == "converged"
 
 
+@pytest.mark.long
 def test_predictive_errors_are_normalised_and_match_their_density(posteriors):
     result = posteriors["mixture"]
     law = result.error_distribution()

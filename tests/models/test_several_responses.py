@@ -221,6 +221,7 @@ def test_marginal_likelihood_of_the_multinomial_probit():
         replace(post, extras={}).log_marginal_likelihood()
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("x64")
 def test_marginal_and_pointwise_likelihoods_of_probits():
     post, report, layout = sampled(probits), probits().posed.report, probits().design.layout

@@ -119,6 +119,7 @@ def test_leave_one_out_and_bayes_factors_prefer_the_mixtures(posteriors, recwarn
     )
 
 
+@pytest.mark.long
 def test_mixture_likelihood_matches_scipy(posteriors):
     result, frame = posteriors["mixture"], mroz()
     draw, law = result.draws.iloc[0], result.error_distribution()

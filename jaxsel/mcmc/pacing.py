@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
-#: The seconds that a piece should take.
-PIECE_SECONDS = 0.15
+#: The seconds that a piece should take. On long data, just starting one takes a twentieth.
+PIECE_SECONDS = 0.4
 _GROWTH = 8
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxsel.families import separation
 from jaxsel.families.base import Indices
 from jaxsel.families.rows import Responses, RowFamily
-from jaxsel.latent.blocks import Block, Transform
+from jaxsel.latent.blocks import Block, Tanh
 from jaxsel.mcmc.padding import PaddedPosterior, with_spare_columns, with_spare_rows
 from jaxsel.mcmc.prior import NormalPrior, weak_coefficients
 from jaxsel.numerics import bivariate, draws
@@ -26,6 +26,7 @@ _CUBE = (4 - math.pi) / 2
 #: That of the half-normal itself.
 MOST_SKEWNESS = _CUBE * (2 / (math.pi - 2)) ** 1.5
 _LIMIT = 3.0  # Where maximum likelihood reports a boundary: a skewness of 0.99.
+_SKEWNESS = Tanh(MOST_SKEWNESS)
 _LEAST_SKEWNESS = 1e-7
 
 
@@ -48,15 +49,6 @@ class SkewProbitPrior(NamedTuple):
     coefficients: NormalPrior
 
 
-@dataclass(frozen=True)
-class _Skewness(Transform):
-    def forward(self, entries: Array) -> Array:
-        return MOST_SKEWNESS * jnp.tanh(entries)
-
-    def inverse(self, values: Array) -> Array:
-        return jnp.arctanh(values / MOST_SKEWNESS)
-
-
 def log_probability(index: Array, skewness: Array, side: Array | float) -> Array:
     """Of a one where `side` is 1, and of a zero where it is -1."""
     # The cube root has no derivative at zero, though the probability has.
@@ -72,14 +64,14 @@ class SkewProbit(RowFamily[SkewProbitData, SkewProbitPrior]):
     def blocks(self, data: SkewProbitData) -> tuple[Block, ...]:
         return (
             Block("outcome", regressors=data.regressors, offset=data.offset),
-            Block("skewness", "rho", 1, _Skewness(), (-_LIMIT, _LIMIT), start=0.1, test="lr"),
+            Block("skewness", "rho", 1, _SKEWNESS, (-_LIMIT, _LIMIT), start=0.1, test="lr"),
         )
 
     def responses(self, data: SkewProbitData) -> Responses:
         return data.sides
 
     def log_rows(self, indices: Indices, responses: Responses) -> Array:
-        sides, skewness = jnp.asarray(responses), _Skewness().forward(indices["skewness"])
+        sides, skewness = jnp.asarray(responses), _SKEWNESS.forward(indices["skewness"])
         used = sides != 0
         rows = log_probability(used * indices["outcome"], skewness, jnp.where(used, sides, 1))
         return jnp.where(used, rows, 0)
@@ -115,6 +107,6 @@ class SkewProbit(RowFamily[SkewProbitData, SkewProbitPrior]):
         self, key: Array, point: Array, data: SkewProbitData
     ) -> tuple[tuple[()], SkewProbitData]:
         index = point[:-1] @ data.regressors + (0 if data.offset is None else data.offset)
-        chances = jnp.exp(log_probability(index, _Skewness().forward(point[-1]), 1.0))
+        chances = jnp.exp(log_probability(index, _SKEWNESS.forward(point[-1]), 1.0))
         ones = draws.uniform(key, index.shape, index.dtype) < chances
         return (), data._replace(sides=2 * ones.astype(index.dtype) - 1)

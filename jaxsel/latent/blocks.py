@@ -57,6 +57,19 @@ class Exp(Transform):
 
 
 @dataclass(frozen=True)
+class Tanh(Transform):
+    """Values within `reach` of zero."""
+
+    reach: float = 1.0
+
+    def forward(self, entries: Array) -> Array:
+        return self.reach * jnp.tanh(entries)
+
+    def inverse(self, values: Array) -> Array:
+        return jnp.arctanh(values / self.reach)
+
+
+@dataclass(frozen=True)
 class Reciprocal(Transform):
     def forward(self, entries: Array) -> Array:
         return 1 / entries

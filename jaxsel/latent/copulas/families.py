@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsel.latent.blocks import Exp, Transform
+from jaxsel.latent.blocks import Exp, Tanh, Transform
 from jaxsel.latent.copulas.base import CopulaFamily, OneSided, Symmetric
 from jaxsel.latent.copulas.margins import Point
 from jaxsel.numerics import bivariate, normal
@@ -34,15 +34,6 @@ _FRANK_SCALE = 6.0
 #: Of Frank's tau over theta, in theta^2.
 _FRANK_SERIES = (1 / 9, -1 / 900, 1 / 52920, -1 / 2721600, 1 / 131725440)
 _JOE_TERMS = 256
-
-
-@dataclass(frozen=True)
-class Tanh(Transform):
-    def forward(self, entries: Array) -> Array:
-        return jnp.tanh(entries)
-
-    def inverse(self, values: Array) -> Array:
-        return jnp.arctanh(values)
 
 
 @dataclass(frozen=True)

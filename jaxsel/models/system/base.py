@@ -123,10 +123,8 @@ class StatedSystem(Model):
         layout = system.data.layout
         labels = tuple(self.stated.labels(layout, system.columns))
         with_lambda = {"sigma", "rho"} <= {label.name for label in labels}
-        order, joined = (
-            tuple(self.stated.report_order(layout, len(labels))),
-            self.error_model.copula,
-        )
+        order = tuple(self.stated.report_order(layout, len(labels)))
+        joined = self.error_model.copula
         return Problem(
             (SystemFamily if joined is None else CopulaSystem)(self.error_model.fixed),
             system.data,

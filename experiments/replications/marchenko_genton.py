@@ -107,8 +107,6 @@ def section(out: Path, replications: int | None) -> str:
 {FIGURES}
 {markdown(counts.reset_index())}
 {EXPLANATION}
-<details><summary>The figures that differ</summary>
+The figures that differ:
 
-{markdown(differing)}
-</details>
-"""
+{markdown(differing)}"""

@@ -28,9 +28,11 @@ python experiments/replications/replicate.py{arguments}
 here with JAX {jax} on {cores} cores, {device}. Li and Tobias's Table 3 needs the BUGS
 example `rats.csv` in the folder named by `JAXSEL_REFERENCE_DATA`.
 
-`error` is the Monte Carlo standard error of the difference. A figure *differs* if the gap exceeds
-the bound that all figures of its table would stay within 95% of the time by chance. Posterior
-means get a further quarter of a posterior standard deviation.
+Each published figure stands beside ours. `error` is the Monte Carlo standard error of their
+difference. A figure *differs* if the gap is larger than chance would explain, at the 5% level for
+its table as a whole. Posterior means may differ by a further quarter of a posterior standard
+deviation. In the tables of studies, `_mcse` marks a Monte Carlo standard error, and `used` counts
+the replications. The [bibliography](../bibliography.md) cites the papers in full.
 
 The NLSY, British Cohort, AHEAD, HAART and school-dropout data behind the other applications of
 Obrizan and of Li and Tobias are not public, so those results are not replicated.

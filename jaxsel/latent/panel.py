@@ -1,0 +1,37 @@
+"""A selection model on groups of rows, each with an effect in both equations.
+
+Its natural parameters are, in this order: the coefficients of selection, those of the outcome, the
+standard deviations of the two effects, sigma (for a continuous outcome), the correlation of the
+effects, and rho.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxsel.latent.system import SystemData
+from jaxsel.numerics.arrays import group_sums
+
+
+class PanelData(NamedTuple):
+    """A panel in long form, in any row order. A unit is a group.
+
+    Attributes:
+        rows: the pooled system, with selection as equation 0 and the outcome as equation 1. Group
+            means are among its regressors. Its weight is one on a row that counts, and else zero.
+            A row that is predicted perfectly is not `observed` in that equation.
+        groups: each row's group, numbered from zero. Rows that do not count may be in any.
+        weight: each group's.
+    """
+
+    rows: SystemData
+    groups: Array
+    weight: Array
+
+    def by_group(self, values: Array) -> Array:
+        """Sums over each group's rows that count, along the last axis."""
+        return group_sums(values * self.rows.weight, self.groups, len(self.weight))
+
+    def pooled(self) -> SystemData:
+        """The rows as if they were independent, each with its group's weight."""
+        return self.rows._replace(weight=self.rows.weight * self.weight[self.groups])

@@ -57,15 +57,18 @@ class Covariate(Table):
     """The law of a covariate."""
 
     KEYS: ClassVar[dict[str, tuple[str, ...]]] = {
-        "normal": ("mean", "sd"),
-        "uniform": ("lower", "upper", "points"),
-        "bernoulli": ("probability",),
-        "choice": ("values",),
+        "normal": ("mean", "sd", "group", "group_share"),
+        "uniform": ("lower", "upper", "points", "group", "group_share"),
+        "bernoulli": ("probability", "group", "group_share"),
+        "choice": ("values", "group", "group_share"),
         "sequence": (),
-        "group": ("points",),
+        "group": ("points", "periods"),
+        "period": ("group",),
     }
 
-    law: Literal["normal", "uniform", "bernoulli", "choice", "sequence", "group"] = "normal"
+    law: Literal["normal", "uniform", "bernoulli", "choice", "sequence", "group", "period"] = (
+        "normal"
+    )
     mean: Value = 0.0
     sd: Value = 1.0
     lower: Value = 0.0
@@ -73,6 +76,9 @@ class Covariate(Table):
     points: Annotated[int, Field(ge=2)] | None = None
     probability: Value = 0.5
     values: Annotated[list[float], Field(min_length=1)] = [-1.0, 1.0]
+    periods: Count | None = None
+    group: str | None = None
+    group_share: Value = 1.0
 
     @classmethod
     def valid_keys(cls, given: Mapping[str, object]) -> list[str]:
@@ -96,6 +102,7 @@ class SimulatedEquation(Table):
     atanh_rho: dict[str, Value] = {}
     group: str | None = None
     random: dict[str, Value] = {}
+    means: dict[str, Value] = {}
     event: str = "event"
     breaks: list[float] = []
     baseline: list[Value] = [0.0]
@@ -109,7 +116,7 @@ class SimulatedEquation(Table):
             return [*common, "upper", "event", "breaks", "baseline", "frailty", "discrete"]
         own = {"censored": ["lower", "upper"], "ordered": ["cutpoints"], "binary": ["link"]}
         latent = ["sigma", "observed_if", "observed_unless", "variance", "atanh_rho", "random"]
-        return [*common, *latent, *own.get(kind, ())]
+        return [*common, *latent, "means", *own.get(kind, ())]
 
 
 class Errors(Table):
@@ -117,6 +124,7 @@ class Errors(Table):
 
     law: str = "normal"
     rho: Any = 0.0
+    rho_effects: Any = 0.0
     nu: Value | None = None
     share: Value | None = None
     inflation: Value | None = None

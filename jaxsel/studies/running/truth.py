@@ -15,6 +15,7 @@ from jaxsel.models.system.copula import Copula
 from jaxsel.studies.config.schema import Cell
 from jaxsel.studies.running.estimators import LOG_SD, StudyEstimator
 from jaxsel.studies.simulation.copulas import CopulaErrors
+from jaxsel.studies.simulation.effects import GroupEffects
 from jaxsel.studies.simulation.equations import EquationOptions
 from jaxsel.studies.simulation.errors import SimulatedErrors
 from jaxsel.studies.simulation.simulator import DescribedSimulator
@@ -169,10 +170,22 @@ def true_values(
     return {label: float(value) for label, value in found.items() if label in estimator.kinds}
 
 
+def _pooled_errors(simulator: DescribedSimulator, cell: Cell) -> SimulatedErrors:
+    """The errors of a model without groups. Normal ones take in the effects on the intercepts."""
+    errors = simulator.errors(cell)
+    between = GroupEffects(simulator.table, cell).intercept_covariance()
+    if errors.law != "normal" or not between.any():
+        return errors
+    covariance = errors.moments()[1] + between
+    scales = np.sqrt(np.diagonal(covariance))
+    correlation = covariance / np.outer(scales, scales)
+    return replace(errors, scales=scales.tolist(), correlation=correlation.tolist())
+
+
 def _system_truth(
     simulator: DescribedSimulator, model: StatedSystem, cell: Cell
 ) -> dict[str, float]:
-    structure, fitted, errors = model.stated, model.error_model, simulator.errors(cell)
+    structure, fitted, errors = model.stated, model.error_model, _pooled_errors(simulator, cell)
     names, matches = list(simulator.table.equations), _matching_equations(simulator, structure)
     mean, covariance = errors.moments()
     deviations = np.sqrt(np.diagonal(covariance))

@@ -1,7 +1,7 @@
 """What a simulated equation may add to its index: a link, a variance, groups, a hazard."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,11 +15,12 @@ from jaxsel.data.formulas import Term
 from jaxsel.exceptions import ConfigError
 from jaxsel.families.duration import draw_exits, draw_frailties
 from jaxsel.latent.links import LINKS, Link
-from jaxsel.numerics import draws, normal
+from jaxsel.numerics import normal
 from jaxsel.studies.config import schema
 from jaxsel.studies.config.grid import look_up
 from jaxsel.studies.config.reading import blamed_on
 from jaxsel.studies.config.schema import Cell
+from jaxsel.studies.simulation.covariates import Covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,22 +45,25 @@ class EquationOptions:
         return look_up(stated, self.cell, self._key(field))
 
     def by_term(self, field: str) -> dict[Term, Any]:
-        """`variance`, `atanh_rho` or `random`, whose terms are of covariates alone."""
+        """`variance`, `atanh_rho`, `random` or `means`, whose terms are of covariates alone."""
         with blamed_on(self._key(field)):
             stated = {terms.one_term(text): v for text, v in getattr(self.table, field).items()}
             terms.check_expressions([f for term in stated for f in term], self.simulator.covariates)
         return {term: look_up(v, self.cell, self._key(field)) for term, v in stated.items()}
 
     def check(self) -> None:
-        table, covariates = self.table, self.simulator.covariates
-        grouped = table.group in covariates and covariates[table.group].law == "group"
-        if grouped != bool(table.random or (table.group and table.frailty)) or (
+        table = self.table
+        grouped = Covariates(self.simulator.covariates).group_count(table.group) is not None
+        if grouped != bool(table.random or table.means or (table.group and table.frailty)) or (
             table.group and not grouped
         ):
             raise ConfigError(
-                f"{self._key('group')} names a covariate of law 'group'. It goes with `random` or "
-                "`frailty`, and `random` needs it."
+                f"{self._key('group')} names a covariate of law 'group'. It goes with `random`, "
+                "`means` or `frailty`, and the first two need it."
             )
+        means = self.by_term("means")
+        if () in means or not math.isfinite(sum(means.values())):
+            raise ConfigError(f"{self._key('means')} needs finite values, and has no Intercept.")
         spreads = [*self.by_term("random").values(), self.value("frailty")]
         if min(spreads) < 0 or not math.isfinite(
             sum([*spreads, *self.by_term("variance").values()])
@@ -102,36 +106,38 @@ class EquationOptions:
         index = self._index("atanh_rho", columns, len(error))
         return jnp.tanh(index) * other + error / jnp.cosh(index)
 
-    def _by_group(
-        self, draw: Callable[[int], Array], columns: Mapping[str, Array], rows: int
-    ) -> Array:
-        if self.table.group is None:
-            return draw(rows)
-        count = self.simulator.covariates[self.table.group].points
-        assert count is not None
-        return draw(count)[..., columns[self.table.group].astype(int)]
+    def _groups(self, columns: Mapping[str, Array]) -> tuple[Array, int]:
+        """Each row's group, and the number of groups."""
+        count = Covariates(self.simulator.covariates).group_count(self.table.group)
+        assert self.table.group is not None and count is not None
+        return columns[self.table.group].astype(int), count
 
-    def error(self, key: Array, plain: Array, columns: Mapping[str, Array]) -> Array:
-        """All that is added to the index, from the joint law's error."""
+    def frailty(self, key: Array, columns: Mapping[str, Array], rows: int) -> Array:
+        """What is added to the index of a duration."""
+        if not self.table.frailty:
+            return jnp.zeros(rows)
+        groups, count = self._groups(columns) if self.table.group else (jnp.arange(rows), rows)
+        variance = jnp.asarray(self.value("frailty"), float)
+        return draw_frailties(key, variance, count, self.table.discrete)[groups]
+
+    def error(self, plain: Array, effects: Array | None, columns: Mapping[str, Array]) -> Array:
+        """All that is added to the index, from the joint law's error and the standard effects."""
         table, rows, link = self.table, len(plain), LINKS[self.table.link]
         error = plain
-        if table.kind == "duration":
-            variance = jnp.asarray(self.value("frailty"), float)
-            frailty = self._by_group(
-                lambda n: draw_frailties(key, variance, n, table.discrete), columns, rows
-            )
-            return frailty if table.frailty else 0 * plain
         if isinstance(link, Link):
             sigma = self.value("sigma")
             error = sigma * link.error(jnp.exp(normal.log_cdf(plain / sigma)))
         if table.variance:
             error *= jnp.exp(self._index("variance", columns, rows) / 2)
-        if table.random:
-            stated = self.by_term("random")
-            effects = self._by_group(lambda n: draws.normal(key, (len(stated), n)), columns, rows)
+        if effects is not None:
+            stated, (groups, _) = self.by_term("random"), self._groups(columns)
             error += jnp.array([*stated.values()]) @ (
-                effects * terms.design_matrix(stated, columns, rows)
+                effects[:, groups] * terms.design_matrix(stated, columns, rows)
             )
+        if table.means:
+            groups, count = self._groups(columns)
+            totals = jax.ops.segment_sum(self._index("means", columns, rows), groups, count)
+            error += totals[groups] / jnp.bincount(groups, length=count)[groups]
         return error
 
     def spells(self, key: Array, index: Array) -> dict[str, Array]:

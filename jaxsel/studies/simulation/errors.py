@@ -35,19 +35,28 @@ def _nested(value: Any, cell: Cell, key: str) -> Any:
     return look_up(value, cell, key)
 
 
-def _correlation(rho: Any, names: Sequence[str], cell: Cell) -> list[list[Any]]:
+def correlations(rho: Any, names: Sequence[str], cell: Cell, field: str) -> list[list[Any]]:
+    """The matrix that `field` states, by one number for all pairs of `names` or by a table."""
     pairs = {f"{a},{b}": (j, k) for j, a in enumerate(names) for k, b in enumerate(names) if j != k}
     matrix: list[list[Any]] = np.eye(len(names)).tolist()
     for pair, value in (rho if isinstance(rho, dict) else dict.fromkeys(pairs, rho)).items():
         if pair.replace(" ", "") not in pairs:
-            raise ConfigError(f"{KEY}.rho has no pair {pair!r}. {suggestion(pair, pairs)}")
+            raise ConfigError(f"{KEY}.{field} has no pair {pair!r}. {suggestion(pair, pairs)}")
         if not isinstance(value, int | float | str):
             raise ConfigError(
-                f"{KEY}.rho is a number, a grid variable, or a table of them by pair."
+                f"{KEY}.{field} is a number, a grid variable, or a table of them by pair."
             )
         j, k = pairs[pair.replace(" ", "")]
-        matrix[j][k] = matrix[k][j] = look_up(value, cell, f"{KEY}.rho")
+        matrix[j][k] = matrix[k][j] = look_up(value, cell, f"{KEY}.{field}")
     return matrix
+
+
+def check_correlations(matrix: list[list[float]], field: str) -> None:
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(np.array(matrix, float))[0] <= 0:
+        raise ConfigError(
+            f"{KEY}.{field} must lie strictly between -1 and 1, and make a positive definite "
+            f"matrix, but gives {matrix}."
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +79,7 @@ class SimulatedErrors:
             if getattr(table, key) is None:
                 raise ConfigError(f"{KEY} needs the key {key!r} for law = {law!r}.")
         values = {key: _nested(getattr(table, key), cell, f"{KEY}.{key}") for key in LAWS[law]}
-        return cls(law, scales, _correlation(table.rho, names, cell), values)
+        return cls(law, scales, correlations(table.rho, names, cell, "rho"), values)
 
     @property
     def keys(self) -> set[str]:
@@ -100,11 +109,7 @@ class SimulatedErrors:
         for key, value in values.items():
             if not rules[key][0](value):
                 raise ConfigError(f"{KEY}.{key} must be {rules[key][1]}, but is {value}.")
-        if np.linalg.eigvalsh(np.array(self.correlation, float))[0] <= 0:
-            raise ConfigError(
-                f"{KEY}.rho must lie strictly between -1 and 1, and make a positive definite "
-                f"matrix, but gives {self.correlation}."
-            )
+        check_correlations(self.correlation, "rho")
 
     def draw(self, key: Array, rows: int) -> Array:
         """Errors of shape (equations, rows)."""

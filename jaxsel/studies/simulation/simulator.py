@@ -17,53 +17,20 @@ from jaxsel.data.structure import Structure, as_response
 from jaxsel.exceptions import ConfigError, suggestion
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.simulate import simulate
-from jaxsel.numerics import draws
 from jaxsel.studies.config import schema
 from jaxsel.studies.config.grid import look_up
 from jaxsel.studies.config.limits import MOST_ROWS
 from jaxsel.studies.config.reading import blamed_on
 from jaxsel.studies.config.schema import Cell
 from jaxsel.studies.simulation.copulas import CopulaErrors
+from jaxsel.studies.simulation.covariates import Covariates
+from jaxsel.studies.simulation.effects import GroupEffects
 from jaxsel.studies.simulation.equations import EquationOptions
 from jaxsel.studies.simulation.errors import SimulatedErrors
 from jaxsel.studies.simulation.smooths import truth_column
 
 #: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
 SimulatorFunction = Callable[[Array, Cell], Mapping[str, Array]]
-
-
-def _covariate(key: Array, table: schema.Covariate, name: str, cell: Cell, rows: int) -> Array:
-    def value(field: str) -> Any:
-        return look_up(getattr(table, field), cell, f"simulator.covariates.{name}.{field}")
-
-    u = draws.uniform(key, (rows,))
-    if table.law in ("sequence", "group"):
-        place = jnp.arange(rows, dtype=u.dtype)
-        return place % table.points if table.points else place + 1
-    if table.law == "normal":
-        return value("mean") + value("sd") * draws.normal_from_uniform(u)
-    if table.law == "bernoulli":
-        return (u < value("probability")).astype(u.dtype)
-    if table.law == "choice":
-        return jnp.array(table.values)[(u * len(table.values)).astype(int)]
-    if table.points:
-        u = jnp.floor(u * table.points) / (table.points - 1)
-    return value("lower") + (value("upper") - value("lower")) * u
-
-
-def _check_covariate(table: schema.Covariate, key: str, cell: Cell) -> None:
-    if table.law == "group" and (table.points is None or table.points > MOST_ROWS):
-        raise ConfigError(f"{key} needs `points`, the number of groups, of at most {MOST_ROWS:,}.")
-    fields = ("mean", "sd", "lower", "upper", "probability")
-    mean, sd, lower, upper, chance = (
-        look_up(getattr(table, f), cell, f"{key}.{f}") for f in fields
-    )
-    if not (
-        math.isfinite(mean + sd + lower + upper) and sd > 0 and lower < upper and 0 < chance < 1
-    ):
-        raise ConfigError(
-            f"{key} needs finite values, sd > 0, lower < upper and 0 < probability < 1."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +80,7 @@ class DescribedSimulator:
 
     def category_counts(self) -> dict[str, int]:
         """Column -> its number of distinct values, for ordered responses and gridded covariates."""
-        counts = {name: c.points for name, c in self.table.covariates.items() if c.points}
+        counts = Covariates(self.table.covariates).category_counts()
         equations = self.table.equations.values()
         return counts | {e.response: len(e.cutpoints) + 2 for e in equations if e.kind == "ordered"}
 
@@ -154,8 +121,7 @@ class DescribedSimulator:
                 raise ConfigError(
                     f"simulator.n must be a whole number from 5 to {MOST_ROWS:,}, not {rows}."
                 )
-            for name, covariate in self.table.covariates.items():
-                _check_covariate(covariate, f"simulator.covariates.{name}", cell)
+            Covariates(self.table.covariates).check(cell, rows)
             errors = self.errors(cell)
             errors.check()
             for name, scale in zip(self.structure.equations, errors.scales, strict=True):
@@ -170,8 +136,9 @@ class DescribedSimulator:
                         f"simulator.equations.{name} needs finite coefficients, sigma > 0, "
                         "and cutpoints that rise from above zero."
                     )
+            GroupEffects(self.table, cell).check()
         laws = {self.errors(cell).law for cell in cells}
-        used = {"law"}.union(*(self.errors(cell).keys for cell in cells))
+        used = {"law", "rho_effects"}.union(*(self.errors(cell).keys for cell in cells))
         unused = sorted(self.table.errors.model_fields_set - used)
         if unused:
             raise ConfigError(
@@ -191,10 +158,7 @@ class DescribedSimulator:
         rows, order = look_up(self.table.n, cell, "simulator.n"), self.structure.order
         equations = self.table.equations
         keys = jax.random.split(key, len(self.table.covariates) + 1)
-        columns = {
-            name: _covariate(keys[place], table, name, cell, rows)
-            for place, (name, table) in enumerate(self.table.covariates.items(), start=1)
-        }
+        columns = Covariates(self.table.covariates).draw(keys[1:], cell, rows)
         options = {name: EquationOptions(self.table, name, cell) for name in equations}
         more = dict(
             zip(
@@ -204,8 +168,11 @@ class DescribedSimulator:
             )
         )
         plain = dict(zip(equations, self.errors(cell).draw(keys[0], rows), strict=True))
+        effects = GroupEffects(self.table, cell).draw({name: more[name] for name in equations})
         errors = {
-            name: own.error(more[name], own.correlated(plain, columns), columns)
+            name: own.frailty(more[name], columns, rows)
+            if own.table.kind == "duration"
+            else own.error(own.correlated(plain, columns), effects.get(name), columns)
             for name, own in options.items()
         }
         levels = {name: len(e.cutpoints) + 2 for name, e in equations.items()}

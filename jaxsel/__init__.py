@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxsel.models.hierarchical import Hierarchical
     from jaxsel.models.linear import Linear
     from jaxsel.models.multinomial import MultinomialProbit
+    from jaxsel.models.panel.model import PanelHeckman
     from jaxsel.models.propensity import propensity_weights
     from jaxsel.models.roy import Roy
     from jaxsel.models.selection import Heckman, Treatment, TwoPart
@@ -67,6 +68,7 @@ _EXPORTS = {
     "results.tables": ("side_by_side",),
     "models.catalogue": ("load",),
     "models.general": ("IV", "SUR", "MultivariateProbit", "System"),
+    "models.panel.model": ("PanelHeckman",),
     "models.roy": ("Roy",),
     "models.selection": ("Heckman", "Treatment", "TwoPart"),
     "models.single": ("CLogLog", "Logit", "OrderedProbit", "Probit", "Tobit"),

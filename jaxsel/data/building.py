@@ -11,6 +11,7 @@ from jaxsel.data.design import Design, EquationDesign, padded_length
 from jaxsel.data.estimable import estimable
 from jaxsel.data.factors import check_comparisons
 from jaxsel.data.frames import select_columns
+from jaxsel.data.group_means import check_means_are_seen, with_means
 from jaxsel.data.responses import Coded, evaluate, offset_values
 from jaxsel.data.smooths import smooth_designs
 from jaxsel.data.structure import Structure
@@ -174,7 +175,12 @@ def build_design(
         if formula.response:
             check_comparisons(formula.response, source)
     weight = source[weight_column].to_numpy(float) if weight_column else np.ones(len(source))
+    if structure.panel is not None:
+        selected = _response_series(structure, "selection", source)
+        check_means_are_seen(structure.panel, source, selected)
     keep, observed, missing = _read_responses(structure, source, weight, weight_column)
+    if structure.panel is not None:
+        source = with_means(structure.panel, source, keep)
     frame, dropped = source if keep.all() else source[keep], int(np.sum(~keep & (weight != 0)))
     equations = {
         name: _equation_design(structure, name, source, frame, observed[name][keep], missing)

@@ -12,6 +12,7 @@ from jaxsel.data import terms
 from jaxsel.data.expressions import Expression, column
 from jaxsel.data.formulas import Formula, SmoothTerm
 from jaxsel.data.limits import Limit, limit_expression
+from jaxsel.data.panel import Panel, group_means
 from jaxsel.data.source import Categories, Regressors, SystemColumns
 from jaxsel.data.structure import Response, Structure
 from jaxsel.data.weights import ByRow
@@ -171,7 +172,15 @@ class SimulatedSource:
         ends = jnp.min(jnp.where(observed, x, jnp.inf)), jnp.max(jnp.where(observed, x, -jnp.inf))
         return smooth_data(term.binned(x, *ends, jnp), observed, size)[0]
 
+    def _add_means(self, panel: Panel) -> None:
+        groups, levels = self.categories(panel.group)
+        for mean in panel.means:
+            values = group_means(self.numbers(mean.expression), groups, len(levels))
+            self.columns = {**self.columns, mean.name: values}
+
     def system(self, structure: Structure, law: JointLaw) -> SystemColumns:
+        if structure.panel is not None:
+            self._add_means(structure.panel)
         order = structure.order
         plain = {name: self._plain_regressors(structure.equations[name].parsed) for name in order}
         names = {name: columns for name, (_, columns) in plain.items()}

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxsel.data.formulas import Formula, SmoothTerm, parse_formula
 from jaxsel.data.limits import Edges, Limit, checked_edges, checked_limit, limit_expression
+from jaxsel.data.panel import Panel
 from jaxsel.exceptions import FormulaError, OptionError, suggestion
 from jaxsel.latent.counts import Count
 from jaxsel.latent.links import LINKS
@@ -191,6 +192,7 @@ class Structure:
         short_labels: whether the main equation's parameters are plain `sigma` and `rho`.
         reverse_links: regress each error on those of later equations, as Obrizan does.
         varying: the formulas of the outcome's log_sigma and atanh_rho, if they have any.
+        panel: how rows are grouped, if they are. The formulas hold its means as columns.
     """
 
     equations: Mapping[str, Response]
@@ -198,6 +200,7 @@ class Structure:
     short_labels: bool = False
     reverse_links: bool = False
     varying: Mapping[str, Formula] = field(default_factory=dict)
+    panel: Panel | None = None
 
     def __post_init__(self) -> None:
         if not self.equations:
@@ -241,7 +244,8 @@ class Structure:
             self.equations[name].parsed,
             *(self.varying.values() if name == "outcome" else ()),
         ]
-        return [variable for formula in formulas for variable in formula.variables]
+        names = [variable for formula in formulas for variable in formula.variables]
+        return names if self.panel is None else self.panel.columns_behind(names)
 
     def inferred_from(self, name: str) -> str | None:
         """The equation whose missing values stand in for a binary response that is left out."""

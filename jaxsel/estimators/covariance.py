@@ -32,7 +32,7 @@ from jaxsel.runtime.progress import progress_bar
 Refit = Callable[[Array], tuple[Array, Array]]
 
 MOST_RESAMPLES = 1_000_000
-_FEW_CLUSTERS, _TOLERATED_FAILURES = 20, 0.05
+FEW_CLUSTERS, _TOLERATED_FAILURES = 20, 0.05
 
 
 class Spread(NamedTuple):
@@ -194,7 +194,7 @@ class RobustEstimator(Estimator):
             message += "part was set to zero, which makes the standard errors larger."
             cautions.append(Caution("negative_variance", IdentificationWarning, message))
         fewest = min(problem.cluster_count, problem.second_cluster_count or problem.cluster_count)
-        if 0 < fewest < _FEW_CLUSTERS:
+        if 0 < fewest < FEW_CLUSTERS:
             message = f"With {fewest} clusters, standard errors tend to be too small."
             cautions.append(Caution("few_clusters", IdentificationWarning, message))
         return cautions

@@ -65,7 +65,7 @@ def _quantile(share: Array) -> list[Array]:
     return [normal_from_uniform(share)]
 
 
-def _expected_error(index: Array, side: Array) -> list[Array]:
+def expected_error(index: Array, side: Array) -> list[Array]:
     """The mean of a probit's error, given the side on which its latent variable fell."""
     return [side * normal.mills_ratio(side * index)]
 
@@ -124,7 +124,7 @@ def _probit_index(data: SystemData, probit: Maximum) -> Array:
 def _second_step(data: SystemData, j: int, index: Array) -> _SecondStep:
     """Regress equation j on its covariates and the expected selection error."""
     xp, weight = namespace(data), data.weight * data.observed[j]
-    expected = rowwise(_expected_error, index, data.sides[0])[0]
+    expected = rowwise(expected_error, index, data.sides[0])[0]
     design = xp.concatenate([data.designs[j], expected[None]])
     response = data.less_offset(j, data.responses[j])
     coefficients, variance, factor = least_squares(design, response, weight)
@@ -178,7 +178,7 @@ def _residuals(values: list[Array], rows: tuple[Array, Columns, Columns]) -> lis
     """The terms whose sums both steps set to zero, in the order of `TwoStep.values`."""
     side, masks, responses = rows
     index, count = values[0], len(masks)
-    (expected,) = _expected_error(index, side)
+    (expected,) = expected_error(index, side)
     terms = []
     for j, (observed, response) in enumerate(zip(masks, responses, strict=True)):
         mean, slope, sigma, rho = values[1 + j :: count]

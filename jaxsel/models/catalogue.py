@@ -13,6 +13,7 @@ from jaxsel.models.hierarchical import Hierarchical
 from jaxsel.models.linear import Linear
 from jaxsel.models.multinomial import MultinomialProbit
 from jaxsel.models.omitted import LIMIT_FLAG
+from jaxsel.models.panel.model import PanelHeckman
 from jaxsel.models.roy import Roy
 from jaxsel.models.selection import Heckman, Treatment, TwoPart
 from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
@@ -30,6 +31,7 @@ _MODELS: dict[str, type[Model]] = {
         (IV, SUR, MultivariateProbit, System),
         (Linear, Changepoint, Hierarchical, MultinomialProbit, Duration, SkewProbit),
         (LeeBounds, ManskiBounds),
+        (PanelHeckman,),
     )
     for model in group
 }

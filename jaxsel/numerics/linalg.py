@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsel.numerics import lapack
-from jaxsel.numerics.arrays import Values, namespace, on_host
+from jaxsel.numerics.arrays import Values, fori_loop, namespace, on_host
 from jaxsel.numerics.blocks import sum_over_blocks
 from jaxsel.numerics.elementary import stored
 
@@ -102,6 +102,20 @@ def gram(design: Array, weight: Array, other: Array | None = None) -> Array:
         return sum_over_blocks(lambda own: (own[0] * own[1]) @ own[2].T, (design, weight, other))
     products = stored(design[:, None] * other[None]).reshape(-1, design.shape[-1])
     return (products @ weight).reshape(len(design), len(other))
+
+
+def independent_columns(products: Array) -> Array:
+    """From the cross products of some columns, whether each adds to the span of those before it."""
+    xp = namespace(products)
+    least = float(np.finfo(products.dtype).eps) ** 0.55 * xp.diagonal(products)
+
+    def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, kept = state
+        adds = left[j, j] > least[j]
+        column = adds * left[j] / xp.sqrt(xp.where(adds, left[j, j], 1))
+        return left - xp.outer(column, column), kept | (adds & (xp.arange(len(kept)) == j))
+
+    return fori_loop(len(products), eliminate, (products, xp.zeros(len(products), bool)))[1]
 
 
 def gaussian_from_precision(precision: Array, shift: Array, noise: Array) -> Array:

@@ -61,6 +61,13 @@ class PredictsLevels(Protocol[Given]):
 
 
 @runtime_checkable
+class DerivesColumns(Protocol):
+    """Some of the columns that its predictions need, it can make from others."""
+
+    def with_derived_columns(self, rows: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame: ...
+
+
+@runtime_checkable
 class HasResiduals(Protocol[Given]):
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]: ...
     def simulated_residuals(

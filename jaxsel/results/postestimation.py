@@ -15,7 +15,14 @@ from jaxsel.exceptions import DataWarning, IdentificationWarning, OptionError, l
 from jaxsel.results.averages import Tabulated, averages, effects
 from jaxsel.results.cells import Cells, Over, grid_table, plan_cells
 from jaxsel.results.derived import Derivation, Labelled
-from jaxsel.results.described import HasCurves, HasResiduals, Predicts, PredictsLevels, lacking
+from jaxsel.results.described import (
+    DerivesColumns,
+    HasCurves,
+    HasResiduals,
+    Predicts,
+    PredictsLevels,
+    lacking,
+)
 from jaxsel.results.estimated import Estimated
 from jaxsel.results.grid_plot import plot_grid
 from jaxsel.results.intervals import check_level
@@ -73,6 +80,12 @@ class PostEstimation(Estimated):
         columns = {name: np.concatenate([[], *(own[name] for own in blocks)]) for name in names}
         return predictor.table(columns, frame.index)
 
+    def _new_frame(self, new: object, predictor: Prediction) -> pd.DataFrame:
+        rows, needed = new_rows(new), predictor.variables + predictor.given
+        if isinstance(self.model, DerivesColumns):
+            rows = self.model.with_derived_columns(rows, needed)
+        return select_columns(rows, needed)
+
     def predict(
         self,
         new: object = None,
@@ -108,11 +121,7 @@ class PostEstimation(Estimated):
         predictor = self._predictor(kind, equation, category, exp)
         if level is not None:
             check_level(level)
-        frame = (
-            model.rows_in_use()
-            if new is None
-            else select_columns(new_rows(new), predictor.variables + predictor.given)
-        )
+        frame = model.rows_in_use() if new is None else self._new_frame(new, predictor)
         table = self._predicted(predictor, frame, level)
         blank = ~np.isfinite(table["estimate"].to_numpy())
         unestimated = int(predictor.unestimated(frame[blank]).sum())

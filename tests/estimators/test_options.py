@@ -103,7 +103,9 @@ def quietly():
 
 def test_the_table_has_every_model():
     # Bounds have no likelihood. Their options are in tests/models/test_bounds.py.
-    assert set(MODELS) == set(js.MODEL_NAMES) - {"LeeBounds", "ManskiBounds"}
+    elsewhere = {"LeeBounds", "ManskiBounds"}
+    elsewhere |= {"PanelHeckman"}  # It needs a panel, and has tests of its own.
+    assert set(MODELS) == set(js.MODEL_NAMES) - elsewhere
 
 
 @pytest.mark.parametrize("name", sorted(MODELS.keys() - WITHOUT_FIT - SIMULATED))

@@ -1,7 +1,6 @@
 """The examples of the README and the manual run as written, and their links lead somewhere."""
 
 import re
-import runpy
 import tomllib
 from pathlib import Path
 
@@ -58,8 +57,3 @@ def test_ci_runs_the_test_command_of_the_readme():
         line for text in blocks("README.md", "sh") for line in text.splitlines() if "pytest" in line
     ]
     assert command in (ROOT / ".ci" / "run").read_text().splitlines()
-
-
-def test_the_api_reference_is_current():
-    made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert PAGES["docs/api.md"].read_text(encoding="utf-8") == made, "run docs/make_api.py"

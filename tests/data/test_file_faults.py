@@ -286,3 +286,9 @@ def test_stray_quotes_lose_no_row(tmp_path):
         read_back(path, *write_text(seed, path, strays=True), strays=True) for seed in range(150)
     }
     assert was_read == {True, False}
+
+
+def test_a_title_that_may_have_been_taken_for_the_names_is_reported(read):
+    text = "The sample|\nWages by town|\ntown|age\n76|\n52|2\n29|\n"
+    with pytest.warns(js.DataWarning, match="may be a title.*town.*age"):
+        read(text)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
 
 from jaxsel.data.reading.numerals import is_number, is_word
 from jaxsel.exceptions import DataError, DataWarning, listing, warn
@@ -100,9 +100,23 @@ def find_header(rows: Sequence[Row], lines: Sequence[int], name: str) -> int:
     return place
 
 
+def _likelier_header(header: Row, below: Sequence[Row]) -> Row | None:
+    """A fuller row of words, above all numbers, that names a column of them."""
+    wordy = list(takewhile(lambda row: not any(map(is_number, row)), below))
+    numeric = number_columns(below[len(wordy) :])
+    fuller = (row for row in wordy if len(_filled(row)) > len(_filled(header)))
+    return next((row for row in fuller if any(map(is_word, _cells_at(row, numeric)))), None)
+
+
 def doubt_header(header: Row, below: Sequence[Row], line: int, name: str) -> None:
-    """Warn if the names look like one more row of data."""
-    if _looks_like_data(header, number_columns(below[:HEAD_ROWS])):
+    """Warn if the names look like a title, or like one more row of data."""
+    if other := _likelier_header(header, below[:HEAD_ROWS]):
+        message = (
+            f"Line {line} of {name!r} was taken for the column names, but may be a title. If the "
+            f"names are {listing(other, 4)}, remove the lines above them."
+        )
+        warn(DataWarning(message))
+    elif _looks_like_data(header, number_columns(below[:HEAD_ROWS])):
         message = (
             f"Line {line} of {name!r} was taken for the column names, but looks like data: "
             f"{listing(header, 4)}. If it is, add a row of names above it."

@@ -6,11 +6,8 @@ without it there is no comparison. Name any of the cases to run just those.
 """
 
 import os
-import pickle
-import subprocess
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 import harness
@@ -50,20 +47,15 @@ def three_probits() -> Any:
 CASES = {"mode": mode, "travel_mode": travel_mode, "mroz": three_probits}
 
 
-def run_as_release(name: str) -> None:
-    if not Path(js.__file__).is_relative_to(os.environ["PYTHONPATH"]):
-        raise SystemExit("JAXSEL_RELEASE holds no jaxsel.")
+def long_run(name: str) -> tuple[float, pd.DataFrame]:
     model = CASES[name]()
     model.sample(DRAWS)
     seconds, posterior = harness.timed(lambda: model.sample(DRAWS, seed=SEEDS))
-    pickle.dump((seconds, posterior.table().to_dict()), sys.stdout.buffer)
+    return seconds, posterior.table()
 
 
 def beside_release(name: str, new: pd.DataFrame, speed: float) -> dict[str, float]:
-    environment = os.environ | {"PYTHONPATH": str(Path(os.environ["JAXSEL_RELEASE"]).resolve())}
-    command = [sys.executable, __file__, "--release", name]
-    seconds, columns = pickle.loads(subprocess.check_output(command, env=environment))
-    old = pd.DataFrame(columns)
+    seconds, old = harness.in_release(long_run, name)
     return {
         "release_ess": old.ess.min(),
         "release_per_second": old.ess.min() / seconds,
@@ -94,7 +86,4 @@ def measure(name: str) -> dict[str, float]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.ConvergenceWarning)  # The statuses are counted.
     names = [name for name in CASES if name in sys.argv] or list(CASES)
-    if "--release" in sys.argv:
-        run_as_release(*names)
-    else:
-        harness.show("Several discrete responses", {name: measure(name) for name in names})
+    harness.show("Several discrete responses", {name: measure(name) for name in names})

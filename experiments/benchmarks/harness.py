@@ -3,7 +3,9 @@
 Import it before JAX or NumPy, because the core is chosen when it is imported.
 """
 
+import inspect
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -12,7 +14,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 ALL_CORES = os.sched_getaffinity(0)
 if "--all-cores" not in sys.argv:
@@ -23,6 +25,8 @@ os.environ["JAX_ENABLE_COMPILATION_CACHE"], os.environ["JAXSEL_CACHE"] = "false"
 MROZ_SELECTION = "nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6"
 MEPS_OUTCOME = "lnambx ~ age + female + educ + blhisp + totchr + ins"
 MEPS_SELECTION = "dambexp ~ age + female + educ + blhisp + totchr + ins + income"
+
+Answer = TypeVar("Answer")
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -87,6 +91,18 @@ def process(
         output.seek(0)
         words = output.read().split() if arguments[0] == "-c" else []
     return row | dict(zip(words[::2], map(float, words[1::2]), strict=True))
+
+
+def in_release(work: Callable[..., Answer], *arguments: str) -> Answer:
+    """Call a script's function in a process whose jaxsel is the checkout in JAXSEL_RELEASE."""
+    checkout, script = Path(os.environ["JAXSEL_RELEASE"]).resolve(), Path(inspect.getfile(work))
+    if not (checkout / "jaxsel").is_dir():
+        raise SystemExit("JAXSEL_RELEASE holds no jaxsel.")
+    call = f"{script.stem}.{work.__name__}(*{arguments!r})"
+    code = f"import pickle, sys, {script.stem}; pickle.dump({call}, sys.stdout.buffer)"
+    environment = os.environ | {"PYTHONPATH": str(checkout), "PYTHONWARNINGS": "ignore"}
+    command = [sys.executable, "-c", code]
+    return pickle.loads(subprocess.check_output(command, env=environment, cwd=script.parent))
 
 
 def run_peer(command: list[str], script: str, suffix: str) -> str:

@@ -6,12 +6,8 @@ is a third. Compilation is left out of both.
 """
 
 import os
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import harness
@@ -36,25 +32,12 @@ def timed_sample(own: Any, **options: int) -> tuple[float, Any]:
     return time.perf_counter() - start, posterior
 
 
-def run_as_release(name: str, path: str) -> None:
-    """In a process of its own. There, long runs that differ only in `thin` share a program."""
-    if not Path(js.__file__).is_relative_to(Path(os.environ["JAXSEL_RELEASE"]).resolve()):
-        raise SystemExit("JAXSEL_RELEASE holds no jaxsel.")
+def long_run(name: str) -> tuple[float, np.ndarray]:
+    """For the release, where long runs that differ only in `thin` share a program."""
     own = model(name)
     own.sample(warmup=RELEASE_WARMUP, thin=2)
     seconds, posterior = timed_sample(own, warmup=RELEASE_WARMUP, thin=RELEASE_THIN)
-    np.savez(path, seconds=seconds, values=posterior.values)
-
-
-def from_release(name: str) -> tuple[float, np.ndarray]:
-    environment = os.environ | {"PYTHONPATH": str(Path(os.environ["JAXSEL_RELEASE"]).resolve())}
-    with tempfile.TemporaryDirectory() as folder:
-        path = f"{folder}/draws.npz"
-        subprocess.run(
-            [sys.executable, __file__, "release", name, path], env=environment, check=True
-        )
-        with np.load(path) as stored:
-            return float(stored["seconds"]), stored["values"]
+    return seconds, np.asarray(posterior.values)
 
 
 def largest_z(ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -81,7 +64,7 @@ def measure(name: str) -> dict[str, float]:
         "ess_per_second": sum(sizes) / sum(times),
     }
     if "JAXSEL_RELEASE" in os.environ:
-        seconds, values = from_release(name)
+        seconds, values = harness.in_release(long_run, name)
         row["release_ess"] = harness.smallest_ess(values)
         row["release_per_second"] = row["release_ess"] / seconds
         row["ratio"] = row["ess_per_second"] / row["release_per_second"]
@@ -91,7 +74,4 @@ def measure(name: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.ConvergenceWarning)  # The statuses are counted.
-    if sys.argv[1:2] == ["release"]:
-        run_as_release(*sys.argv[2:])
-    else:
-        harness.show("Mixture errors on Mroz", {name: measure(name) for name in LAWS})
+    harness.show("Mixture errors on Mroz", {name: measure(name) for name in LAWS})

@@ -221,7 +221,7 @@ class Smoothness(Part):
         if name != "mean":
             super()._check_entry(name, entry)
         elif not isinstance(entry, str):
-            raise OptionError(f"Smoothness: mean is a text such as '0.1 * educ', not {entry!r}.")
+            raise OptionError(f"Smoothness: mean must be text such as '0.1 * educ', not {entry!r}.")
 
     def means(self, labels: list[str]) -> list[str | None]:
         """The text of each label's mean, if it has one."""
@@ -300,7 +300,7 @@ class Prior:
             if not isinstance(part, _ACCEPTED[block]):
                 names = listing(kind.__name__ for kind in _ACCEPTED[block])
                 raise OptionError(
-                    f"The prior for {block} is one of js.priors' {names}, not {part!r}."
+                    f"The prior for {block} must be one of js.priors' {names}, not {part!r}."
                 )
 
     def stated(self) -> dict[str, Part]:
@@ -313,7 +313,8 @@ class Prior:
         unused = [block for block in self.stated() if block not in used]
         if unused:
             raise OptionError(
-                f"This model has no {unused[0]} to put a prior on. Its blocks are {listing(used)}."
+                f"This model has no {unused[0]} to put a prior on. It takes priors for "
+                f"{listing(used)}."
             )
 
     def check_kinds(self, **accepted: tuple[type[Part], ...]) -> None:
@@ -322,7 +323,9 @@ class Prior:
         for block, part in self.stated().items():
             if not isinstance(part, accepted[block]):
                 names = listing(kind.__name__ for kind in accepted[block])
-                raise OptionError(f"This model's prior for {block} is one of {names}, not {part}.")
+                raise OptionError(
+                    f"This model's prior for {block} must be one of {names}, not {part}."
+                )
 
     def describe(self, defaults: Mapping[str, str]) -> str:
         """For a summary: the stated part of each block, or else the words for its default."""

@@ -105,8 +105,8 @@ def _compare_with_level(test: Callable, column: pd.Series, level: Hashable) -> n
     if isinstance(level, str) and not factor.ordered and numbers is None:
         return np.append(test(factor.categories.astype(str), level), False)[factor.codes]
     raise DataError(
-        f"{column.name!r} cannot be ranked against {level!r}. "
-        f"Its levels are {describe_levels(factor.categories)}."
+        f"{column.name!r} cannot be compared by order with {level!r}. Its levels are "
+        f"{describe_levels(factor.categories)}."
     )
 
 
@@ -115,7 +115,10 @@ def _compare_factors(test: Callable, left: pd.Series, right: pd.Series) -> np.nd
     if ranked and left.dtype == right.dtype:
         return test(left.cat.codes, right.cat.codes).to_numpy()
     if ranked and test not in (operator.eq, operator.ne):
-        raise DataError(f"{left.name!r} and {right.name!r} have different levels to rank by.")
+        raise DataError(
+            f"{left.name!r} and {right.name!r} have different levels, so they cannot be compared "
+            "by order."
+        )
     return test(left.astype(object), right.astype(object)).to_numpy()
 
 

@@ -93,8 +93,8 @@ def _bands(response: Response, series: pd.Series) -> Coded:
     if response.levels is None and is_numeric(series) and places.min() > 0:
         warn(
             DataWarning(
-                f"No row has {series.name} = 0, which is taken to be the lowest band. If the bands "
-                "are numbered from 1, or that band is just empty, say so with levels=[...]."
+                f"No row has {series.name} = 0, which is taken to be the lowest band. If the "
+                "bands are numbered from 1, or that band is empty, say so with levels=[...]."
             )
         )
     return Coded(places.astype(float), levels)

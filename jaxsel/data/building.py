@@ -73,7 +73,7 @@ def _code(
     if not rows.any():
         empty = [repr(column) for column, absent in missing.items() if np.any(absent)]
         cause = f" Values are missing in {', '.join(empty)}." if empty else ""
-        raise DataError(f"Equation {name!r} is observed on no row.{cause}")
+        raise DataError(f"Equation {name!r} is not observed on any row.{cause}")
     gated = name == "selection" and structure.short_labels
     series = _response_series(structure, name, frame)[rows]
     response = structure.equations[name]
@@ -99,7 +99,10 @@ def _response_scale(
     residual = response / largest - (regressors @ (response / largest) / len(response)) @ regressors
     spread = float(np.sqrt(np.mean(residual**2)))
     if spread < 1e-12:
-        raise DataError(f"The response of equation {name!r} is constant, or fitted exactly.")
+        raise DataError(
+            f"The response of equation {name!r} is constant, or the regressors fit it exactly. "
+            "Check the formula."
+        )
     return 1.0 if rule.noisy else spread * largest
 
 

@@ -55,7 +55,8 @@ def _width(factor: Expression, value: object, learned: Learned, rows: int) -> in
     if count > min(MOST_LEVELS, max(rows // 2, 2)):
         raise DataError(
             f"The factor {factor.text!r} has {count:,} levels on {rows:,} rows; the limit is "
-            f"{MOST_LEVELS:,}, and half the rows. Is it an ID column, or a quantity?"
+            f"{MOST_LEVELS:,} levels, or half the number of rows. Is it an ID column, or a "
+            "continuous variable?"
         )
     return max(count, 2)
 

@@ -61,8 +61,8 @@ def _check_expansion(root: ASTNode, whole: str) -> None:
             power = "" if _symbol(node.args[1]) else str(node.args[1])
             if not re.fullmatch(r"[1-9][0-9]{0,8}", power):
                 raise FormulaError(
-                    f"In {whole!r}, {symbol} crosses terms, and takes a positive whole number. "
-                    "Write a power of a column inside I(), as in I(x**0.5)."
+                    f"In {whole!r}, {symbol} makes interactions, and takes a positive whole "
+                    "number. Write a power of a column inside I(), as in I(x**0.5)."
                 )
             orders = range(1, min(int(power), sizes[0]) + 1)
             size = sum(math.comb(sizes[0], order) for order in orders)
@@ -138,8 +138,8 @@ def expand(text: str, whole: str) -> tuple[list[Term], tuple[str, ...]]:
         for term in parsed
     ]
     doubts = tuple(
-        f"In {whole!r}, a term crossed with itself is that term again, so no power is fitted. "
-        f"For the power, write {aliases.restore(power)}."
+        f"In {whole!r}, the interaction of a term with itself is the same term, so no power is "
+        f"fitted. For the power, write {aliases.restore(power)}."
         for power in _lost_powers(root)
     )
     return terms, doubts

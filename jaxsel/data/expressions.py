@@ -173,11 +173,11 @@ class _Checker:
             self.visit(node.args[0])
             self.settings(name, node.args[1:], node.keywords)
         if name in BASES and set(self.calls[before:]) & set(BASES):
-            raise self.refuse("one basis stands inside another")
+            raise self.refuse("it has one spline or polynomial inside another")
         if name in STATEFUL:
             texts = [str(x.value) for x in ast.walk(node) if isinstance(x, ast.Constant)]
             if any(quote in text for text in texts for quote in "'\""):
-                raise self.refuse(f"a text inside {name}() holds a quote")
+                raise self.refuse(f"the text inside {name}() contains a quotation mark")
 
     def settings(self, name: str, unnamed: list[ast.expr], named: list[ast.keyword]) -> None:
         """The arguments of a transform or contrast that are not its column."""
@@ -186,7 +186,10 @@ class _Checker:
         if name in BASES:
             sizes = [*unnamed, *(k.value for k in named if k.arg in ("df", "degree"))]
             if not all(_is_size(size) for size in sizes):
-                raise self.refuse(f"a basis takes a plain size of at most {MOST_BASIS_COLUMNS}")
+                raise self.refuse(
+                    "the df or degree of a spline or polynomial must be a number of at most "
+                    f"{MOST_BASIS_COLUMNS}"
+                )
         for setting in (*unnamed, *(keyword.value for keyword in named)):
             named_by = setting.func if isinstance(setting, ast.Call) else setting
             if name == "C" and isinstance(named_by, ast.Name | ast.Attribute):
@@ -248,7 +251,10 @@ class _Checker:
                 is_basis.add(any(name in BASES for name in self.calls[calls:]))
         # NumPy would pair every row of the one with every row of the other.
         if len(is_basis) > 1:
-            raise self.refuse("it combines a basis with a column. Cross them with ':'")
+            raise self.refuse(
+                "it does arithmetic on a spline or polynomial and a column. For their "
+                "interaction, use ':'"
+            )
 
     def constant_power(self, node: ast.BinOp, calls: list[str]) -> None:
         if set(calls) & {"C", *STATEFUL}:

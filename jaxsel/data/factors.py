@@ -94,7 +94,10 @@ class FactorEvaluator(Evaluator):
 
         name = function_name(node.func)
         if name == "C":
-            raise DataError("C() makes a factor, which cannot enter arithmetic. Cross it with ':'.")
+            raise DataError(
+                "C() makes a factor, which cannot be used in arithmetic. For an interaction, use "
+                "':'."
+            )
         if name not in STATEFUL:
             return super().call(node)
         values = self.value(node.args[0])

@@ -111,8 +111,8 @@ def _smooth_term(term: "syntax.Term", whole: str) -> SmoothTerm | None:
     found = re.fullmatch(r"s\((.+?)(?:,\s*bins\s*=\s*(\d{1,9}))?\)", calls[0])
     if len(term.factors) > 1 or found is None or int(found[2] or 4) < 4:
         raise FormulaError(
-            f"In {whole!r}, write a smooth term as s(x) or s(x, bins=50), with at least 4 bins "
-            "and in no interaction."
+            f"In {whole!r}, write a smooth term as s(x) or s(x, bins=50), with at least 4 bins, "
+            "and not in an interaction."
         )
     covariate = parse_expression(found[1])
     if not (covariate.rowwise and covariate.variables):
@@ -170,7 +170,10 @@ def _read_terms(text: str, response: Expression | None, right: str) -> Formula:
                 "the linear term, so keep that alone."
             )
     if smooths and not terms:
-        raise FormulaError(f"{text!r} needs an intercept: smooth terms start from zero.")
+        raise FormulaError(
+            f"{text!r} needs an intercept, because each smooth term is set to zero at its first "
+            "point."
+        )
     labelled = {label: factor for own in factors for label, factor in own.items()}
     return Formula(text, response, terms, for_lookup(linear), labelled, smooths, doubts, offsets)
 

@@ -160,8 +160,8 @@ def separation_cause(equation: str, columns: Sequence[str]) -> str:
 
 def no_estimate(cause: str) -> EstimationError:
     return EstimationError(
-        f"{cause}, so the maximum-likelihood estimate does not exist. Leave that out of the "
-        "model, drop those rows, or use sample(), where the prior keeps it finite."
+        f"{cause}, so the maximum-likelihood estimate does not exist. Remove the cause from the "
+        "model, drop those rows, or use sample(), where the prior keeps the estimate finite."
     )
 
 

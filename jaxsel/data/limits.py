@@ -43,7 +43,7 @@ def checked_edges(edges: Edges | None) -> tuple[float, ...]:
     rising = all(low < high for low, high in pairwise(numbers))
     if not (rising and FEWEST_BANDS < len(numbers) <= MOST_BANDS + 1):
         raise OptionError(
-            f"edges= lists the rising edges of {FEWEST_BANDS} to {MOST_BANDS} bands, the outer "
-            f"ones included, such as [-inf, 10, 20, inf]; it is {edges!r}."
+            f"edges= must list the edges of {FEWEST_BANDS} to {MOST_BANDS} bands in increasing "
+            f"order, the outer ones included, such as [-inf, 10, 20, inf]; it is {edges!r}."
         )
     return numbers

@@ -97,7 +97,8 @@ def smooth_designs(
     linear = regressors[:, np.flatnonzero(rows)]
     if np.sum(np.mean(linear, axis=1) ** 2) < 1 - 1e-8:
         raise DataError(
-            f"Equation {equation!r} needs an intercept, as its smooth terms start from zero."
+            f"Equation {equation!r} needs an intercept, because each smooth term is set to zero "
+            "at its first point."
         )
     designs = tuple(
         _smooth_design(equation, term, frame, rows, regressors.shape[1]) for term in terms

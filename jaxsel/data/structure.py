@@ -113,7 +113,7 @@ def censored(
     """
     lower, upper = checked_limit(lower), checked_limit(upper)
     if lower is None and upper is None:
-        raise OptionError(f"{formula!r} is censored nowhere. Give lower=, upper= or both.")
+        raise OptionError(f"{formula!r} has no censoring limit. Give lower=, upper= or both.")
     if isinstance(lower, float) and isinstance(upper, float) and lower >= upper:
         raise OptionError(f"lower={lower} must be less than upper={upper}.")
     return _response("censored", formula, observed_if, observed_unless, lower=lower, upper=upper)
@@ -133,7 +133,9 @@ def interval(
     """
     ends, listed = checked_edges(edges), None if levels is None else tuple(levels)
     if listed is not None and not len(listed) == len(set(listed)) == len(ends) - 1:
-        raise OptionError(f"levels= lists a different value for each of the {len(ends) - 1} bands.")
+        raise OptionError(
+            f"levels= must list a different value for each of the {len(ends) - 1} bands."
+        )
     return _response("interval", formula, observed_if, observed_unless, edges=ends, levels=listed)
 
 

@@ -78,7 +78,7 @@ def _one_time(value: object, dtype: TimeType) -> pd.Timestamp | pd.Period:
     if date.tz is None:
         return date.tz_localize(zone)
     if zone is None:
-        raise DataError(f"{date} has a time zone, and the dates that it goes with have none.")
+        raise DataError(f"{date} has a time zone, and the dates it is used with have none.")
     return date.tz_convert(zone)
 
 
@@ -90,7 +90,7 @@ def _read_time(value: object, dtype: TimeType, source: str) -> pd.Timestamp | pd
     except (ValueError, TypeError):
         kind = f"a {unit(dtype)}" if isinstance(dtype, pd.PeriodDtype) else "a date"
         raise DataError(
-            f"{listing([value])}{source} stands where {kind} is needed. Write it in quotes with "
+            f"{listing([value])}{source} is given where {kind} is needed. Write it in quotes with "
             "the year first, as in '2020-03-01', '2020-03' or '2020Q1'."
         ) from None
 

@@ -16,8 +16,8 @@ from jaxsel.latent.system import VARYING
 def _formula(argument: str, text: object, responses: set[str]) -> Formula:
     if not (isinstance(text, str) and text.lstrip().startswith("~")):
         raise OptionError(
-            f"{argument}= is a formula with no left side, such as '~ age', not {text!r}. To hold "
-            f"{argument} at a value, use fit(fixed=...)."
+            f"{argument}= must be a formula with no left side, such as '~ age', not {text!r}. To "
+            f"fix {argument} at a value, use fit(fixed=...)."
         )
     formula = parse_formula(text)
     formula.refuse_offsets()

@@ -40,8 +40,9 @@ def with_weights(
         return frame, None
     if kind is None:
         raise OptionError(
-            "Say what the weights are: weight_type='frequency' if a row stands for so many "
-            "identical ones, or 'sampling' if they are inverse probabilities of being sampled."
+            "Say what the weights are: weight_type='frequency' if each is the number of identical "
+            "rows that its row represents, or 'sampling' if they are inverse probabilities of "
+            "being sampled."
         )
     check_choice("weight_type", kind, ("frequency", "sampling"))
     series = row_values(frame, weights, "weights")
@@ -52,7 +53,7 @@ def with_weights(
         (np.isinf(values) | (values < 0), "negative or infinite"),
         (
             (np.nan_to_num(values) % 1 != 0) & (kind == "frequency"),
-            "not whole numbers, as frequencies are,",
+            "not whole numbers, as frequencies must be,",
         ),
     ):
         if bad.any():
@@ -77,7 +78,8 @@ def cluster_values(frame: pd.DataFrame, cluster: ByRow) -> pd.Series:
     """For one way of clustering."""
     if isinstance(cluster, list | tuple) and len(cluster) != len(frame):
         raise OptionError(
-            f"cluster= lists one or two columns, or has an entry for each of {len(frame):,} rows."
+            f"cluster= must name one or two columns, or have an entry for each of {len(frame):,} "
+            "rows."
         )
     return row_values(frame, cluster, "cluster")
 

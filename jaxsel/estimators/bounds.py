@@ -105,9 +105,9 @@ def _cell_cautions(found: Trimmed, problem: Problem[Trial], arm: str) -> list[Ca
         message = (
             f"The cells disagree about the direction of selection. Overall the {arm} have the "
             f"higher share of observed outcomes, but in {opposed.sum():,} of {len(names):,} cells "
-            f"the lower: {listing(names[opposed], 4)}. Those are not trimmed. Unless this is "
-            "chance, treatment does not move selection in one direction, and the bounds do not "
-            "hold. See the result's `cells`."
+            f"they have the lower share: {listing(names[opposed], 4)}. Those cells are not "
+            "trimmed. Unless this is chance, treatment does not move selection in one direction, "
+            "and the bounds do not hold. See the result's `cells`."
         )
         cautions.append(Caution("cells_disagree", IdentificationWarning, message))
     counted = trial.seen * (trial.weight if problem.weight_type == "frequency" else 1)
@@ -115,8 +115,9 @@ def _cell_cautions(found: Trimmed, problem: Problem[Trial], arm: str) -> list[Ca
     small = np.minimum(*counts) < _FEW_OUTCOMES
     if small.any():
         message = (
-            f"An arm has under {_FEW_OUTCOMES} observed outcomes in {listing(names[small], 4)}. "
-            "Small cells bias the bounds and their standard errors. Merge them with others."
+            f"A treatment arm has fewer than {_FEW_OUTCOMES} observed outcomes in "
+            f"{listing(names[small], 4)}. Small cells bias the bounds and their standard errors. "
+            "Merge them with others."
         )
         cautions.append(Caution("small_cells", IdentificationWarning, message))
     return cautions
@@ -166,10 +167,11 @@ class Trimming(BoundsEstimator):
             raise DataError(
                 f"The {arm} have no observed outcome in "
                 f"{listing(np.array(problem.levels, object)[empty], 4)}, so there are no bounds "
-                "there. Merge cells; a quantity must be cut into a few groups."
+                "there. Merge cells; a continuous variable must be cut into a few groups."
             )
         notes = [
-            f"trim is the share by which the {arm} have too many observed outcomes.",
+            f"trim is the share of the observed outcomes of the {arm} that is trimmed, so that "
+            "both arms have the same rate of selection.",
             "The bounds are on the mean effect over rows whose outcome would be observed in "
             "either arm. They assume that treatment is random, and moves everyone's selection in "
             "one direction.",

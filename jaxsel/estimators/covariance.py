@@ -143,7 +143,7 @@ class RobustEstimator(Estimator):
         if not others:
             return problem
         if self.cov == "bootstrap":
-            raise OptionError("The bootstrap resamples clusters of one kind. Use cov='cluster'.")
+            raise OptionError("The bootstrap cannot cluster in two ways. Use cov='cluster'.")
         clusters, count = unit_clusters(others[0], problem, source)
         return replace(problem, second_clusters=clusters, second_cluster_count=count)
 
@@ -180,10 +180,9 @@ class RobustEstimator(Estimator):
         if spread.failed > self._resamples / 2:
             raise EstimationError(f"{share} resamples had no estimate. Use cov='robust'.")
         if spread.failed > _TOLERATED_FAILURES * self._resamples:
-            message = f"{share} bootstrap resamples had no estimate and were left out, so errors "
-            cautions.append(
-                Caution("bootstrap_failures", ConvergenceWarning, message + "may be too small.")
-            )
+            message = f"{share} bootstrap resamples had no estimate and were left out, so the "
+            message += "standard errors may be too small."
+            cautions.append(Caution("bootstrap_failures", ConvergenceWarning, message))
         if spread.infinite:
             message = "A parameter, such as nu, is infinite or undefined in some bootstrap "
             message += "resamples, so it has no standard error."

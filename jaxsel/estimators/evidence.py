@@ -12,6 +12,7 @@ from jaxsel.mcmc.target import Target
 from jaxsel.numerics.draws import make_key
 from jaxsel.problem import Report
 from jaxsel.results.base import Result
+from jaxsel.results.described import needs_original_result
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
 
@@ -21,7 +22,7 @@ MOST_DATA_SETS = 1_000_000
 def reported_values(result: Result, report: Report) -> np.ndarray:
     """The draws, or a fit's estimates as one draw, of shape (chain, draw, parameter)."""
     if list(result.kinds)[: len(report.kinds)] != list(report.kinds):
-        raise OptionError("This needs the draws of the model's parameters, not derived ones.")
+        raise needs_original_result()
     return result.values if isinstance(result, Posterior) else result.params.to_numpy()[None, None]
 
 
@@ -52,7 +53,10 @@ def simulated_evidence(
 
 def check_pointwise_size(values: np.ndarray | Array, rows: int) -> None:
     if values[..., 0].size * rows > MOST_STORED:
-        raise OptionError(f"Draws times rows exceed {MOST_STORED:,}. Keep fewer draws, with thin=.")
+        raise OptionError(
+            f"The number of draws times the number of rows exceeds the limit of {MOST_STORED:,}. "
+            "Keep fewer draws, with thin=."
+        )
 
 
 def check_data_sets(count: int, width: int = 1) -> int:

@@ -32,7 +32,8 @@ def profile_likelihood(
     j, k = next(pair for pair, place in layout.correlation_slots.items() if place == slot)
     if layout.equations[j].links[0] != k:
         raise OptionError(
-            f"{label} is held only through partial correlations, so it has no profile."
+            f"{label} is estimated through partial correlations, so it cannot be fixed by itself, "
+            "and has no profile likelihood."
         )
     if slot in layout.count_correlation_slots:
         # Beyond this limit a count's likelihood cannot be computed well.

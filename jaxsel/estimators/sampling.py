@@ -79,8 +79,8 @@ class Sampling(Estimator):
             limit = check_count("max_steps", self.max_steps, 1)
         if limit < draws * thin:
             raise OptionError(
-                f"max_steps={limit:,} is less than the {draws * thin:,} steps of the first run, "
-                "draws times thin. Raise it, or ask for fewer draws."
+                f"max_steps={limit:,} is less than the {draws * thin:,} steps of the first run "
+                "(draws times thin). Raise it, or ask for fewer draws."
             )
         return Goal(check_count("ess", self.ess, 1), limit, chains, draws)
 
@@ -93,14 +93,14 @@ class Sampling(Estimator):
         if draws * chains * width > MOST_STORED:
             raise OptionError(
                 f"{chains} chains of {draws:,} draws would store {draws * chains * width:,} "
-                f"numbers; the limit is {MOST_STORED:,}. Ask for fewer draws, with thin= to run "
-                "as long."
+                f"numbers; the limit is {MOST_STORED:,}. Ask for fewer draws, and raise thin= to "
+                "keep the run as long."
             )
         if goal is not None and goal.most_draws * chains * width > MOST_STORED:
             raise OptionError(
                 f"ess={goal.ess:,} may need {chains} chains of {goal.most_draws:,} draws, which "
-                f"would pass the limit of {MOST_STORED:,} stored numbers. Ask for a smaller ess=, "
-                "or fewer draws."
+                f"would exceed the limit of {MOST_STORED:,} stored numbers. Ask for a smaller "
+                "ess=, or fewer draws."
             )
 
     def _check_start(self, start: object, model: Estimable) -> None:
@@ -113,7 +113,8 @@ class Sampling(Estimator):
             raise OptionError("start= comes from another model, or from other data.")
         if (self.method, self.chains) != (start.method, len(start.values)):
             raise OptionError(
-                f"To continue it, use method={start.method!r} and chains={len(start.values)}."
+                f"To continue the chains in start=, use method={start.method!r} and "
+                f"chains={len(start.values)}."
             )
         if self.seed == start.settings["seed"]:
             raise OptionError(
@@ -123,7 +124,9 @@ class Sampling(Estimator):
 
     def prepare(self, problem: Problem, model: Estimable, source: Source) -> Problem:
         if problem.weight_type == "sampling":
-            raise OptionError("Sampling weights define no posterior. Use fit().")
+            raise OptionError(
+                "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
+            )
         check_choice("precision", self.precision, ("float64", "float32"))
         check_count("seed", self.seed, 0)
         method = self.method
@@ -181,7 +184,9 @@ class Sampling(Estimator):
 
     def _mixing_cautions(self, draft: Posterior, remedy: str) -> tuple[Caution, ...]:
         if self.goal is None:
-            return draft.mixing_doubts(f"With ess=400, chains run until they mix. {remedy}")
+            return draft.mixing_doubts(
+                f"Use sample(ess=400) to run the chains until they mix. {remedy}"
+            )
         if shortfall := self.goal.shortfall(draft._mixing):
             return (Caution("not_mixed", ConvergenceWarning, f"{shortfall} {remedy}"),)
         return draft.mixing_doubts(remedy)

@@ -32,12 +32,12 @@ def stated_values(start: Start, report: Report) -> dict[str, float]:
         stated = {label: float(value) for label, value in by_label.items()}  # type: ignore[union-attr]
     except (TypeError, ValueError):
         raise OptionError(
-            "start is 'search', 'twostep', a dict of values by label, "
-            f"or {len(report.kinds)} values in the order of params."
+            "start= must be 'search', 'twostep', a dict of values by label, or "
+            f"{len(report.kinds)} values in the order of params."
         ) from None
     for label, value in stated.items():
         if label not in report.kinds:
-            raise OptionError(f"start names {label!r}. {suggestion(label, report.kinds)}")
+            raise OptionError(f"start= names {label!r}. {suggestion(label, report.kinds)}")
         lower, upper = _RANGES.get(report.kinds[label], (-math.inf, math.inf))
         if not (lower < value < upper or (report.kinds[label] == "nu" and value == upper)):
             raise OptionError(f"The start value of {label!r} is outside its range.")
@@ -54,7 +54,7 @@ def stated_position(start: Start, default: Array, family: Family, problem: Probl
     position = family.point_at(report.to_engine(values), data)
     if on_host(data) and np.isnan(position).any():
         raise OptionError(
-            "The start values are outside their range together: cutpoints must rise from above "
-            "zero, and correlations make a positive definite matrix."
+            "The start values do not fit together: cutpoints must be positive and increasing, and "
+            "correlations must form a positive definite matrix."
         )
     return np.asarray(position) if on_host(data) else position  # type: ignore[return-value]

@@ -57,9 +57,9 @@ class TwoStep(RobustEstimator):
     def prepare(self, problem: Problem, model: Estimable, source: Source) -> Problem:
         if not problem.has_two_step:
             raise OptionError(
-                "method='twostep' is not supported by fit() for this model and error law: it is "
-                "for Heckman, Treatment and Roy, with a continuous outcome and normal errors of "
-                "constant sigma and rho. Use 'ml'."
+                "method='twostep' is not supported by fit() for this model and error "
+                "distribution: it is for Heckman, Treatment and Roy, with a continuous outcome "
+                "and normal errors of constant sigma and rho. Use 'ml'."
             )
         return super().prepare(problem, model, source)
 
@@ -102,15 +102,16 @@ class TwoStep(RobustEstimator):
         if found.status > Status.BOUNDARY:
             raise EstimationError(
                 "The two-step estimates do not exist: the inverse Mills ratio is collinear with "
-                "the outcome's regressors. Give the selection equation a variable that the "
-                "outcome's lacks, or use method='ml'."
+                "the outcome's regressors. Give the selection equation a variable that is not in "
+                "the outcome equation, or use method='ml'."
             )
         cautions = self.spread_cautions(spread, problem)
         for label, rho in zip(_outcome_labels(problem, "rho"), np.ravel(fit.rho), strict=True):
             if abs(rho) > 1:
                 message = (
                     f"The two-step estimate of {label}, {rho:.3f}, lies outside [-1, 1]. It is "
-                    "reported as it is; the standard errors take |rho| = 1 and sigma = |lambda|."
+                    "reported as it is; the standard errors take |rho| = 1 and sigma = |lambda|. "
+                    "Compare with method='ml'."
                 )
                 cautions.append(Caution("boundary", BoundaryWarning, message))
         lacking = "no likelihood"

@@ -236,8 +236,8 @@ class Layout:
         others = [e.rule for e in self.equations if not e.rule.discrete]
         if others != [Continuous()]:
             raise ValueError(
-                "Independent equations can have t or mixture errors only if just one of them is "
-                "continuous and the rest are binary or ordered. Fit each equation by itself."
+                "Independent equations can have t or mixture errors only if exactly one of them "
+                "is continuous and the rest are binary or ordered. Fit each equation by itself."
             )
         return tuple(j for j, equation in enumerate(self.equations) if equation.rule.discrete)
 

@@ -95,7 +95,9 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
         if not self.law.shared and self.law.probits != data.layout.probits:
             raise ValueError(f"For this layout, give the error law probits={data.layout.probits}.")
         if rescales_an_offset(self.law, data):
-            raise ValueError("The sweep cannot hold an offset on a scale that it moves.")
+            raise ValueError(
+                "The Gibbs sampler cannot use an offset in an equation that it rescales."
+            )
         active = active_rows(data, self.augment)
         dense = smooths.with_ramps(data) if data.smooths else None
         products = cross_products(dense or data, active) if self.law.shared else None

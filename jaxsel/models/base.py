@@ -179,7 +179,7 @@ class Model(Identified):
         options |= {"fixed": fixed, "constraints": constraints}
         stated = {name: value for name, value in options.items() if value is not None}
         if not isinstance(strict, bool):
-            raise OptionError(f"strict= is True or False, not {strict!r}.")
+            raise OptionError(f"strict= must be True or False, not {strict!r}.")
         return self.estimate(self.estimator_class(method).with_options(stated), strict)  # type: ignore[return-value]
 
     def sample(
@@ -235,7 +235,9 @@ class Model(Identified):
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         """What it means that these entries of the position ended on a limit."""
         labels = [self.posed.report.labels[slot].name for slot in np.flatnonzero(stopped).tolist()]
-        return [f"{listing(labels)} is at its boundary. The standard errors hold that fixed."]
+        return [
+            f"{listing(labels)} is at its boundary. The standard errors treat it as fixed there."
+        ]
 
     def notes(self) -> list[str]:
         """What the summary of a likelihood or a posterior says last."""
@@ -267,7 +269,10 @@ class Model(Identified):
     def sampling_cautions(
         self, sampler: Sampler, record: Mapping[str, np.ndarray]
     ) -> list[Caution]:
-        messages = [f"{cause}, so the prior decides its size." for cause in self._culprits()]
+        messages = [
+            f"{cause}, so the size of that effect depends on the prior."
+            for cause in self._culprits()
+        ]
         separated = [Caution("separation", IdentificationWarning, text) for text in messages]
         return [*separated, *self.design_cautions()]
 
@@ -326,7 +331,7 @@ class Model(Identified):
 
         Likelihoods are comparable only between models for which these agree.
         """
-        raise self._lacks("way to be compared with other models")
+        raise self._lacks("likelihood that can be compared with other models")
 
     def density_rows(self) -> dict[str, np.ndarray]:
         """By response, the rows where the likelihood is a density, and not a probability."""

@@ -39,7 +39,9 @@ def _outcome_and_treatment(text: str) -> tuple[Expression, Expression]:
 
 def _column(text: object, argument: str) -> Expression:
     if not isinstance(text, str):
-        raise OptionError(f"{argument}= names a column, or is arithmetic on columns, in quotes.")
+        raise OptionError(
+            f"{argument}= must be a column's name, or arithmetic on columns, in quotes."
+        )
     return row_expression(text, f"argument {argument}=")
 
 
@@ -189,8 +191,8 @@ class ManskiBounds(BoundsModel):
         numbers = len(ends) == 2 and all(isinstance(end, Real) for end in ends)
         if not (numbers and -math.inf < ends[0] < ends[1] < math.inf):
             raise OptionError(
-                "limits= gives the lowest and the highest value that the outcome can take, such "
-                f"as [0, 1], not {limits!r}. For an outcome without limits, see LeeBounds."
+                "limits= must give the lowest and the highest value that the outcome can take, "
+                f"such as [0, 1], not {limits!r}. For an outcome without limits, see LeeBounds."
             )
         self.ends = float(ends[0]), float(ends[1])
         super().__init__(data)

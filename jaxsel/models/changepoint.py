@@ -102,7 +102,7 @@ class Changepoint(FamilyModel):
 
     def prior_words(self) -> dict[str, str]:
         return {
-            "coefficients": COEFFICIENT_WORDS + ", and in proportion to sigma",
+            "coefficients": COEFFICIENT_WORDS + ", and scaled by sigma",
             "covariance": VARIANCE_WORDS,
             "changepoint": "uniform",
         }

@@ -115,7 +115,10 @@ class Duration(FamilyModel):
     def _family(self) -> duration.Duration:
         family = frailties.duration_family(self.arguments["discrete"], self.arguments["frailty"])
         if family.frailty and "entry" in self._columns and "subject" not in self._columns:
-            raise OptionError("With entry= and a frailty, name the rows of one spell by subject=.")
+            raise OptionError(
+                "With entry= and a frailty, give subject=, the column that identifies the rows of "
+                "one spell."
+            )
         return family
 
     @property
@@ -140,8 +143,9 @@ class Duration(FamilyModel):
         whole = not self.arguments["discrete"] or np.all(edges[:-1] % 1 == 0)
         if not (np.all(np.diff(edges) > 0) and whole and len(edges) <= MOST_PIECES + 1):
             raise OptionError(
-                "breaks= lists rising positive times, whole ones in discrete time, or outside a "
-                f"study gives a number of pieces. The limit is {MOST_PIECES} pieces."
+                "breaks= must list positive times in increasing order (whole numbers in discrete "
+                "time). Outside a study, it may instead be a number of pieces. The limit is "
+                f"{MOST_PIECES} pieces."
             )
         return edges
 
@@ -198,11 +202,16 @@ class Duration(FamilyModel):
 
     def require_likelihood(self, problem: Problem) -> None:
         if self._dirichlet:
-            raise OptionError("A Dirichlet process is a prior, so it has no fit(). Use sample().")
+            raise OptionError(
+                "A Dirichlet process is a prior, so fit() cannot estimate it. Use sample()."
+            )
 
     def log_marginal_likelihood(self, result: Posterior, method: str | None, seed: int) -> Evidence:
         if self._dirichlet:
-            raise OptionError("This frailty has no marginal likelihood here. Compare it by LOO.")
+            raise OptionError(
+                "The marginal likelihood is not available for this frailty. Use the leave-one-out "
+                "score of js.compare."
+            )
         return super().log_marginal_likelihood(result, method, seed)
 
     def stored_width(self, setup: Setup) -> int:
@@ -260,8 +269,8 @@ class Duration(FamilyModel):
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         return [
-            "frailty_variance is at its boundary, zero: the data show no frailty. "
-            "The standard errors hold that fixed."
+            "frailty_variance is at its boundary, zero: the data show no frailty. The standard "
+            "errors treat it as fixed there."
         ]
 
     def facts(self) -> dict[str, str]:
@@ -296,7 +305,7 @@ class Duration(FamilyModel):
         return data._replace(response=np.full_like(data.response, data.response.max()))
 
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
-        raise OptionError("A duration has no residuals here. See survival_curve().")
+        raise OptionError("A Duration model has no residuals. See survival_curve().")
 
     def curve_times(self, times: Sequence[float] | np.ndarray | None) -> np.ndarray:
         longest, discrete = self.setup.data.response.max(), self.arguments["discrete"]
@@ -305,7 +314,9 @@ class Duration(FamilyModel):
             return np.unique(np.ceil(grid)) if discrete else grid
         grid = pd.to_numeric(np.ravel(times), errors="coerce").astype(float)
         if not np.all(np.isfinite(grid) & (grid >= 0) & ((grid % 1 == 0) | (not discrete))):
-            raise OptionError("times= lists times from zero on, whole ones in discrete time.")
+            raise OptionError(
+                "times= must list times of zero or more (whole numbers in discrete time)."
+            )
         return grid
 
     def predictors(self, result: Result, category: int | None) -> dict[str, Prediction]:

@@ -29,7 +29,7 @@ def words(family: duration.Duration) -> dict[str, str]:
 
 def _gamma(part: priors.Gamma, block: str, count: int) -> LogGamma:
     if part.minimum:
-        raise OptionError(f"The {block}'s Gamma takes no minimum.")
+        raise OptionError(f"The Gamma prior for {block} cannot have a minimum.")
     return LogGamma(part.shape * jnp.ones(count), part.rate * jnp.ones(count))
 
 

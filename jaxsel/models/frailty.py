@@ -21,13 +21,15 @@ _MOST_LEFT = 0.02
 
 def duration_family(discrete: object, frailty: object) -> Duration:
     if not isinstance(discrete, bool):
-        raise OptionError(f"discrete= is True or False, not {discrete!r}.")
+        raise OptionError(f"discrete= must be True or False, not {discrete!r}.")
     if isinstance(frailty, Mapping):
         frailty = from_table(frailty, {"DirichletProcess": DirichletProcess}, "frailty")
     if isinstance(frailty, DirichletProcess):
         return DirichletFrailty(discrete, size=frailty.max_components)
     if not isinstance(frailty, bool):
-        raise OptionError(f"frailty= is True, False or js.DirichletProcess(), not {frailty!r}.")
+        raise OptionError(
+            f"frailty= must be True, False or js.DirichletProcess(), not {frailty!r}."
+        )
     return Duration(discrete, frailty)
 
 
@@ -57,7 +59,8 @@ def truncation_cautions(extras: Mapping[str, np.ndarray]) -> list[Caution]:
     if SHARES not in extras or (left := extras[SHARES][..., -1].mean()) <= _MOST_LEFT:
         return []
     message = (
-        f"The frailty's last value holds {left:.0%} of the subjects, so the process is cut short. "
-        f"Raise max_components above {extras[SHARES].shape[-1]}."
+        f"The frailty's last component holds {left:.0%} of the subjects, so the Dirichlet process "
+        "needs more components than it is allowed. Raise max_components above "
+        f"{extras[SHARES].shape[-1]}."
     )
     return [Caution("truncated", ConvergenceWarning, message)]

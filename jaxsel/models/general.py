@@ -32,7 +32,9 @@ def _named(formulas: Formulas | str, argument: str) -> dict[str, str]:
 def _joined(*groups: Mapping[str, Response]) -> Structure:
     equations = {name: response for group in groups for name, response in group.items()}
     if len(equations) < sum(map(len, groups)):
-        raise OptionError("Two equations have the same name. Pass a dict to name them apart.")
+        raise OptionError(
+            "Two equations have the same name. Pass a dict, to give each its own name."
+        )
     return Structure(equations)
 
 

@@ -36,6 +36,7 @@ from jaxsel.models.predictors.levels import check_mean_of_outcome
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
+from jaxsel.results.described import needs_original_result
 from jaxsel.results.intervals import wald_interval
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
@@ -89,7 +90,7 @@ class Hierarchical(ShiftedRegression):
         rows.require(
             len(terms) < len(levels) < len(rows),
             f"{self._group.text!r} makes {len(levels):,} groups of {len(rows):,} rows. There must "
-            "be more groups than random terms, and some group of several rows",
+            "be more groups than random terms, and at least one group with several rows",
         )
         random = linalg.solve(transform.T, white)
         data = hierarchical.HierarchicalData(fixed, random, groups, response, np.ones(len(levels)))  # type: ignore[arg-type]
@@ -100,8 +101,8 @@ class Hierarchical(ShiftedRegression):
         return {
             "coefficients": COEFFICIENT_WORDS,
             "covariance": VARIANCE_WORDS,
-            "random": f"inverse Wishart(terms + 1, {hierarchical.RANDOM_SCALE:g} x that variance "
-            "on orthogonalised terms)",
+            "random": f"inverse Wishart(terms + 1, {hierarchical.RANDOM_SCALE:g} times the "
+            "residual variance, on orthogonalised terms)",
         }
 
     def engine_prior(self, setup: Setup) -> tuple:
@@ -137,8 +138,8 @@ class Hierarchical(ShiftedRegression):
                 )
         return [
             "The covariance of the random coefficients is at its boundary, as "
-            f"{'; and '.join(causes)}. Use fewer random terms, or sample(). "
-            "The standard errors hold that fixed."
+            f"{'; and '.join(causes)}. Use fewer random terms, or sample(). The standard errors "
+            "treat it as fixed there."
         ]
 
     def facts(self) -> dict[str, str]:
@@ -152,7 +153,7 @@ class Hierarchical(ShiftedRegression):
 
     def unit_draws(self, posterior: Posterior) -> pd.DataFrame:
         if "effects" not in posterior.extras:
-            raise OptionError("This needs the result of the model itself, not a derived one.")
+            raise needs_original_result()
         terms, common = self.rows.encodings["random"].columns, posterior.draws
         centres = common.reindex(columns=[f"outcome[{term}]" for term in terms], fill_value=0.0)
         values = np.concatenate(posterior.extras["effects"]) + centres.to_numpy()[..., None]
@@ -165,7 +166,7 @@ class Hierarchical(ShiftedRegression):
 
     def _effects(self, fit: Result) -> GroupEffects:
         if "sigma" not in fit.kinds:
-            raise OptionError("This needs the result of the model itself, not a derived one.")
+            raise needs_original_result()
         return predicted_effects(self.posed, fit, self.rows.encodings["random"].columns)
 
     def group_effects(self, fit: Result, level: float) -> pd.DataFrame:

@@ -82,7 +82,9 @@ class Linear(ShiftedRegression):
     def _family(self) -> linear.Linear:
         errors = self._errors
         if not (errors.normal or errors.student):
-            raise OptionError("Linear takes errors='normal' or 't'. For other laws, use js.System.")
+            raise OptionError(
+                "Linear takes errors='normal' or 't'. For other distributions, use js.System."
+            )
         return linear.Linear(errors.student, errors.nu)
 
     @property
@@ -110,9 +112,12 @@ class Linear(ShiftedRegression):
     def prior_words(self) -> dict[str, str]:
         words = {"coefficients": COEFFICIENT_WORDS}
         if self._conjugate:
-            words["coefficients"] += ", and in proportion to sigma"
+            words["coefficients"] += ", and scaled by sigma"
         if self._variance:
-            words["variance"] = "the same, with sd 5, centred on the least-squares variance"
+            words["variance"] = (
+                "normal, with sd 5 on orthogonalised regressors, centred on the least-squares "
+                "variance"
+            )
         else:
             words["covariance"] = VARIANCE_WORDS
         return words | ({"nu": NU_WORDS} if self._family.free_nu else {})
@@ -161,7 +166,7 @@ class Linear(ShiftedRegression):
         cause = f"lower boundary, {values['nu']:g}: look for many tied values"
         if np.isinf(values["nu"]):
             cause = "boundary, infinity: the errors look normal"
-        return [f"nu is at its {cause}. The standard errors hold that fixed."]
+        return [f"nu is at its {cause}. The standard errors treat it as fixed there."]
 
     def facts(self) -> dict[str, str]:
         return super().facts() | {"Errors": self._errors.describe()}

@@ -16,7 +16,8 @@ _CAUTIONS = {
     PERFECT: (
         LIMIT_FLAG,
         "In equation {equation!r}, the response is predicted perfectly by {names}. No finite "
-        "coefficient fits such rows, so they leave this equation and stay in any other.",
+        "coefficient fits such rows, so they are dropped from this equation, and kept in any "
+        "other.",
     ),
     UNOBSERVED: (
         "omitted",
@@ -64,7 +65,8 @@ def refuse_omissions(omissions: Mapping[str, Sequence[Omission]]) -> None:
             if reason == PERFECT:
                 raise EstimationError(
                     f"{perfect_cause(equation, found)}, so the maximum-likelihood estimate does "
-                    "not exist. Merge levels, or leave out strict=True to fit the model's limit."
+                    "not exist. Merge levels, or leave out strict=True to drop those rows from "
+                    "the equation."
                 )
             verb = "has" if reason == EMPTY else "is"
             raise DataError(

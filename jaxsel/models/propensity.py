@@ -34,7 +34,7 @@ def propensity_weights(
     shares = pd.Series(chosen).groupby(group).transform("mean").to_numpy()
     if (shares == 0).any():
         raise DataError(
-            "One propensity group has no selected row to stand for it. Use fewer groups=."
+            "One propensity group has no selected row to represent it. Use fewer groups=."
         )
     weights = np.full(len(frame), np.nan)
     weights[model.design.kept] = chosen / shares

@@ -56,7 +56,7 @@ class Roy(SystemModel):
         formulas = outcome if isinstance(outcome, Mapping) else dict.fromkeys(_REGIMES, outcome)
         if set(formulas) != set(_REGIMES):
             raise OptionError(
-                "outcome is one formula, or a dict with keys 'treated' and 'untreated'."
+                "outcome must be one formula, or a dict with keys 'treated' and 'untreated'."
             )
         equations = {
             "treated": continuous(formulas["treated"], observed_if="selection"),

@@ -98,8 +98,9 @@ class SkewProbit(FamilyModel):
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         return [
-            f"skewness is at its boundary, {values['skewness']:.2f}. The standard errors hold that "
-            "fixed. Binary data say little of it: sample() shows how little."
+            f"skewness is at its boundary, {values['skewness']:.2f}. The standard errors treat it "
+            "as fixed there. Binary data say little about skewness: sample() shows its "
+            "uncertainty."
         ]
 
     def density_rows(self) -> dict[str, np.ndarray]:

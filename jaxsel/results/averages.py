@@ -86,8 +86,8 @@ def averages(predictors: Predictors, cells: Cells, uncertainty: Uncertainty) -> 
         left_out = max(left_out, cell.size - len(scenario.rows))
     if left_out and cells.settings[0][1] != "mean":
         message = (
-            f"Up to {left_out:,} rows are left out of an average, for want of a covariate or a "
-            "coefficient. It describes the other rows, and not the whole sample."
+            f"Up to {left_out:,} rows are left out of an average, because they lack a covariate "
+            "or a coefficient. The average describes the other rows, and not the whole sample."
         )
         found.warnings.append(DataWarning(message))
     return found

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from jaxsel.exceptions import OptionError
 from jaxsel.results import intervals
+from jaxsel.results.described import needs_original_result
 from jaxsel.results.fit import Fit
 from jaxsel.results.text import Summary, number, p_value
 
@@ -55,7 +55,7 @@ class Bounds(Fit):
         It holds the effect with at least this probability, wherever between the bounds that lies.
         """
         if BOUND not in self.kinds.values():
-            raise OptionError("This needs the result of the model itself, not a derived one.")
+            raise needs_original_result()
         intervals.check_level(level)
         errors = np.sqrt(np.diagonal(self.covariance))
         columns = effect_columns(self.estimates[:2], errors[:2], level)

@@ -107,8 +107,8 @@ def settings_of(at: At) -> list[tuple[Key, At]]:
 def _check_count(cells: int) -> None:
     if cells > _MOST_CELLS:
         raise OptionError(
-            f"over=, at= and times= make {cells:,} combinations, and at most {_MOST_CELLS:,} are "
-            "taken. Give fewer values, or group a continuous column first."
+            f"over=, at= and times= make {cells:,} combinations, and the limit is "
+            f"{_MOST_CELLS:,}. Give fewer values, or group a continuous column first."
         )
 
 

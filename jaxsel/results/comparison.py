@@ -39,7 +39,11 @@ def _leave_one_out(name: str, posterior: Posterior) -> tuple[dict[str, float], n
     terms, penalty = (loo.loo_i, loo.p_loo) if old else (loo.elpd_i, loo.p)
     unreliable = int(np.sum(np.asarray(loo.pareto_k) > _RELIABLE_PARETO_K))
     if unreliable:
-        message = f"LOO is unreliable for {unreliable} rows of {name!r} (Pareto k above 0.7)."
+        message = (
+            f"The leave-one-out score (LOO) is unreliable for {unreliable} rows of {name!r} "
+            "(Pareto k above 0.7): they are very influential. Treat small differences between "
+            "models with care."
+        )
         warn(ConvergenceWarning(message))
     row = {"elpd_loo": float(np.sum(terms)), "elpd_loo_se": float(loo.se), "p_loo": float(penalty)}
     return row, np.asarray(terms)
@@ -62,9 +66,9 @@ def _bayesian_table(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
                 rows[name] |= found
         elif not rows[name]:
             raise OptionError(
-                f"{name!r} has no marginal likelihood, and its leave-one-out score is not like the "
-                "others': one leaves out rows, and another groups. Compare models with the same "
-                "groups, or with normal or t errors."
+                f"{name!r} has no marginal likelihood, and its leave-one-out score cannot be "
+                "compared with the others: one leaves out a row at a time, and another a group. "
+                "Compare models with the same groups, or with normal or t errors."
             )
         if not rows[name]:
             raise OptionError(

@@ -184,3 +184,10 @@ class HasChangepoint(Protocol[Given]):
 
 def lacking(model: Described, name: str) -> OptionError:
     return OptionError(f"{type(model).__name__} has no {name}().")
+
+
+def needs_original_result() -> OptionError:
+    return OptionError(
+        "This needs the result of fit() or sample() itself, and not one derived from it, as by "
+        "derive(), average() or margins()."
+    )

@@ -37,7 +37,9 @@ class ErrorDistribution:
     def components(self) -> pd.Series:
         """The posterior probability of each number of components."""
         if self.counts is None:
-            raise OptionError("The number of components is fixed; js.DirichletProcess() infers it.")
+            raise OptionError(
+                "The number of components is fixed; js.DirichletProcess() estimates it."
+            )
         shares = pd.Series(np.bincount(self.counts) / len(self.counts), name="probability")
         return shares[1:].rename_axis("components")
 

@@ -155,7 +155,7 @@ class Fit(Result):
         check_independent_rows(self.cov_type, self.model.unit_of_row())
         repeated = self.model.arguments.get("weight_type") == "frequency"
         added = sampling_covariance(found.averaged, source.uncertainty(), repeated)
-        note = "They allow for the sampling of the covariates."
+        note = "They also allow for the sampling of the covariates."
         return replace(self, covariance=self.covariance + added, notes=(*self.notes, note))
 
     def with_records(self, labels: Sequence[str], records: np.ndarray) -> Self:

@@ -22,7 +22,7 @@ _TAUS = {"tau": (-1.0, 1.0), "tau>=0": (0.0, 1.0), "tau<=0": (-1.0, 0.0)}
 
 def check_level(level: float) -> None:
     if not (isinstance(level, float) and 0 < level < 1):
-        raise OptionError(f"level is a probability such as 0.95, not {level!r}.")
+        raise OptionError(f"level must be a probability such as 0.95, not {level!r}.")
 
 
 def shortest_interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

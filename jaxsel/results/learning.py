@@ -39,9 +39,9 @@ def prior_against_posterior(
     if table["unmoved"].any():
         warn(
             IdentificationWarning(
-                f"The data hardly move {listing(table.index[table['unmoved']], 6)} from the prior "
-                f"(overlap up to {table['overlap'].max():.0%}). The data say little there, or the "
-                "prior is strong: see whether another prior changes your conclusions."
+                f"The posterior of {listing(table.index[table['unmoved']], 6)} is close to the "
+                f"prior (overlap up to {table['overlap'].max():.0%}). The data say little there, "
+                "or the prior is strong: see whether another prior changes your conclusions."
             )
         )
     return table

@@ -128,7 +128,7 @@ def _matching(names: Sequence[Name], choice: Choice, argument: str) -> list[Name
         pattern = re.compile(".*".join(map(re.escape, re.split(r"\*+", choice))))
         found = found or [name for name in names if any(map(pattern.fullmatch, name.keys))]
     else:
-        raise OptionError(f"{argument}= lists labels, terms or patterns, not {choice!r}.")
+        raise OptionError(f"{argument}= must list labels, terms or patterns, not {choice!r}.")
     if not found:
         text = choice if isinstance(choice, str) else choice.pattern
         raise _unknown(argument, text, (key for name in names for key in name.keys))
@@ -160,7 +160,9 @@ class Wording:
         if not isinstance(rename, Mapping) or not all(
             isinstance(text, str) for pair in rename.items() for text in pair
         ):
-            raise OptionError("rename= is a dict of texts, such as {'educ': 'Years of school'}.")
+            raise OptionError(
+                "rename= must be a dict of old and new names, such as {'educ': 'Years of school'}."
+            )
         known = [key for name in names for key in name.keys]
         known += [text for name in names for f in name.factors for text in (f.text, f.plain)]
         self.words = {_tight(key): words for key, words in rename.items()}

@@ -18,10 +18,10 @@ def check_maximum(name: str, fit: Fit) -> None:
     """Refuse a result whose log-likelihood is not a maximum."""
     if not isinstance(fit, Fit) or math.isnan(fit.loglik):
         raise OptionError(
-            f"The {name} result is no maximum-likelihood fit. For posteriors, use js.compare."
+            f"The {name} result is not a maximum-likelihood fit. For posteriors, use js.compare."
         )
     if not fit.converged:
-        raise OptionError(f"The {name} fit did not converge, so its likelihood is no maximum.")
+        raise OptionError(f"The {name} fit did not converge, so its likelihood is not a maximum.")
 
 
 def _check_usable(name: str, fit: Fit) -> None:
@@ -29,7 +29,8 @@ def _check_usable(name: str, fit: Fit) -> None:
     if fit.cov_type not in ("hessian", "opg"):
         raise OptionError(
             f"The {name} fit has standard errors ({fit.cov_type}) that allow for a wrong "
-            "likelihood, and this test does not. Use wald_test(), or the default errors."
+            "likelihood, and this test does not. Use wald_test(), or fit with the default "
+            "standard errors."
         )
 
 
@@ -63,14 +64,15 @@ def lr_test(first: Fit, second: Fit) -> pd.Series:
     statistic = 2 * (larger.loglik - smaller.loglik)
     if df == 0 or statistic < -_SHORTFALL:
         raise OptionError(
-            "Neither model is a special case of the other: they have as many parameters, or the "
-            "larger fits worse, perhaps at a lower maximum. Use js.compare for AIC and BIC."
+            "Neither model is a special case of the other: they have the same number of "
+            "parameters, or the larger fits worse, perhaps because it stopped at a local maximum. "
+            "Use js.compare for AIC and BIC."
         )
     estimated = smaller.std_errors.dropna().index
     strangers = [label for label in estimated if label not in larger.kinds]
     if strangers:
         message = f"The smaller model has {listing(strangers)}, which the larger lacks. The test "
-        warn(IdentificationWarning(message + "holds only if it is a special case all the same."))
+        warn(IdentificationWarning(message + "holds only if it is still a special case."))
     edges, statistic = _on_edge(smaller, larger), max(statistic, 0.0)
     p_value = _upper_tail(df, statistic)
     if edges:

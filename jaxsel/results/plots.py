@@ -81,7 +81,9 @@ def plot_profile(profile: pd.Series, modes: pd.DataFrame, ax: "Axes | None") -> 
     ax.axhline(best - _INTERVAL_DEPTH, color="0.4", ls="--", lw=1, label="95% likelihood interval")
     if len(low):
         below = np.full(len(low), floor)
-        ax.plot(low[label], below, "v", color=RED, label="maxima further down", clip_on=False)
+        ax.plot(
+            low[label], below, "v", color=RED, label="maxima below the plotted range", clip_on=False
+        )
     seen = np.append(profile.index[profile >= floor], modes[label])
     margin = max(0.2 * np.ptp(seen), 0.01)
     ax.set_xlim(max(seen.min() - margin, -1), min(seen.max() + margin, 1))

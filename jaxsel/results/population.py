@@ -17,8 +17,8 @@ def check_independent_rows(cov_type: str, unit_of_row: np.ndarray) -> None:
     grouped = len(np.unique(unit_of_row)) < len(unit_of_row)
     if "cluster" in cov_type or grouped:
         raise OptionError(
-            "population=True is for independent rows: not for clusters, groups, or subjects with "
-            "several rows."
+            "population=True needs independent rows. It cannot be used with clusters, groups, or "
+            "subjects with several rows."
         )
 
 

@@ -150,7 +150,7 @@ class Posterior(Result):
             problems.append("The chains did not move.")
         diverged = np.mean(self.sample_stats.get("diverging", 0.0))
         if self.method == "nuts" and diverged > 0.01:
-            problems.append(f"{diverged:.0%} of the trajectories diverged.")
+            problems.append(f"{diverged:.0%} of the NUTS transitions diverged.")
         message = " ".join([*problems, remedy])
         return (Caution("not_mixed", ConvergenceWarning, message),) if problems else ()
 

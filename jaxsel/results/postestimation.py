@@ -22,6 +22,7 @@ from jaxsel.results.described import (
     Predicts,
     PredictsLevels,
     lacking,
+    needs_original_result,
 )
 from jaxsel.results.estimated import Estimated
 from jaxsel.results.grid_plot import plot_grid
@@ -50,7 +51,7 @@ class PostEstimation(Estimated):
         self, kind: str | None, equation: str | None, category: Hashable, exp: bool = False
     ) -> Prediction:
         if set(self.kinds.values()) <= {"derived", "ratio"}:
-            raise OptionError("This needs the result of the model itself, not a derived one.")
+            raise needs_original_result()
         model = self._predicting
         kind = kind or model.default_kind
         if not exp:
@@ -187,7 +188,8 @@ class PostEstimation(Estimated):
             found.warnings.append(IdentificationWarning(message))
         if self.method == "twostep" and result.std_errors[values.index].isna().any():
             found.notes.append(
-                "What depends on sigma or rho alone has no two-step standard error. Use fit()."
+                "A quantity that depends on sigma or rho separately has no two-step standard "
+                "error. Use fit(method='ml')."
             )
         for warning in found.warnings:
             warn(warning)

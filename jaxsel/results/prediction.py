@@ -213,6 +213,7 @@ def category_number(levels: tuple, category: Hashable) -> int | None:
         return None
     if category not in levels:
         raise OptionError(
-            f"Say whose probability is meant: category= one of {listing(levels, 30)}."
+            "Say which category's probability you want. Set category= to one of "
+            f"{listing(levels, 30)}."
         )
     return levels.index(category)

@@ -46,7 +46,8 @@ class Presentation(Curves):
         rhos = [label for label, kind in self.kinds.items() if kind == "rho"]
         if self.method != "ml" or not (rhos and isinstance(self.model, HasProfile)):
             raise OptionError(
-                "A profile is for a correlation of a system fitted by maximum likelihood."
+                "A profile likelihood is available only for a correlation between equations, "
+                "fitted by maximum likelihood."
             )
         check_choice("parameter", parameter or rhos[0], rhos)
         grid = np.sin(np.linspace(-1.53, 1.53, 61))  # Denser towards the ends.

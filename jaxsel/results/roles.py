@@ -180,11 +180,11 @@ class _Reader:
         text = ast.unparse(node)
         if _variables(node) != {self.name}:
             if self.any_moves(_operands(node)):
-                self.role.obstacle = f"where {text} steps depends on another variable"
+                self.role.obstacle = f"the point at which {text} jumps depends on another variable"
             return
         expression = parse_expression(text)
         if not expression.rowwise:
-            self.role.obstacle = f"where {text} steps depends on the sample"
+            self.role.obstacle = f"the point at which {text} jumps depends on the sample"
             return
         self.role.steps[text] = expression
         for inner in ast.walk(node):

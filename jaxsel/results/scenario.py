@@ -131,7 +131,10 @@ class Scenario:
     def _blended(self, own: Matrix, parts: Matrix) -> Matrix:
         if own.dtype.kind != "f":
             if np.any(parts != parts[0]):
-                raise OptionError("This prediction has no mean of its factors. Give at= a dict.")
+                raise OptionError(
+                    "at='mean' cannot average the factors of this prediction. Give at= a dict of "
+                    "values."
+                )
             return own
         changes = parts - parts[np.zeros(parts.shape[0], int)]
         shift = changes.T @ self.blend_weights
@@ -204,8 +207,8 @@ def _at_shares(scenario: Scenario, levels: dict[str, tuple[pd.Series, np.ndarray
     size = sum(math.prod(len(levels[name][1]) + 1 for name in names) for names in crossed)
     if size > _MOST_BLENDED_ROWS:
         raise OptionError(
-            f"The factors {listing(levels)} cross in too many ways for at='mean'. "
-            "Give at= a dict of values."
+            f"The factors {listing(levels)} have too many combinations for at='mean'. Give at= a "
+            "dict of values."
         )
 
     def subsets(names: tuple[str, ...]) -> list[tuple[str, ...]]:
@@ -250,7 +253,9 @@ def scenario_at(
     if isinstance(at, str) and at == "mean":
         return _at_means(predictor, frame, weights).complete()
     if not isinstance(at, Mapping | None) or any(map(is_list_like, (at or {}).values())):
-        raise OptionError("at= is 'mean', or a dict with one value for each variable that it sets.")
+        raise OptionError(
+            "at= must be 'mean', or a dict with one value for each variable that it sets."
+        )
     unknown = [name for name in at or () if name not in predictor.variables + predictor.given]
     if unknown:
         hint = suggestion(unknown[0], predictor.variables)

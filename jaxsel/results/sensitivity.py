@@ -163,11 +163,13 @@ class Sensitivity:
         """The table of `union`, with the `findings`."""
         first, (least, *_, most) = self._first, self.fits
         facts = first.model.facts() | {"Standard errors": ", ".join(error_words(first))}
-        facts["Fits"] = f"{len(self.fits)}, with {self.parameter} held from {least:g} to {most:g}"
+        facts["Fits"] = (
+            f"{len(self.fits)}, with {self.parameter} fixed at values from {least:g} to {most:g}"
+        )
         if self.loglik.notna().any():
             best = self.loglik.idxmax()
             facts["Highest log-likelihood"] = f"{number(self.loglik[best], 7)}, at {best:g}"
-        columns = {"least": ("Least est.", ""), "most": ("Most est.", "")}
+        columns = {"least": ("Min. est.", ""), "most": ("Max. est.", "")}
         columns |= {"lower": (f"[{100 * level:g}% union", ""), "upper": ("interval]", "")}
         notes = [f"{label}: {words}." for label, words in self.findings(parameters, level).items()]
         title = f"{first.model.title}: sensitivity to {self.parameter}"

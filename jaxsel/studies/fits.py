@@ -36,7 +36,8 @@ def build_models(config: FitConfig, folder: Path) -> dict[str, Model]:
     for name, table in config.models.items():
         if not re.fullmatch(r"\w[\w .-]*", name) or name.lower() in map(str.lower, models):
             raise ConfigError(
-                f"models.{name}: a name is also a file's, so keep it plain and distinct."
+                f"models.{name}: a model's name is also used as a file name, so keep it plain and "
+                "distinct."
             )
         with blamed_on(f"models.{name}"):
             models[name] = model_class(table.model)(data=data, **table.arguments)  # type: ignore[call-arg]

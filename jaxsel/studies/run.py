@@ -47,7 +47,7 @@ class Outcome:
     def plot(self, measure: str = "bias", parameters: Sequence[str] | None = None) -> list[Any]:
         """A study's measure by cell and estimator, with 95% Monte Carlo error bars."""
         if self.results:
-            raise ConfigError("This is a fit config. Plot its `results`.")
+            raise ConfigError("This is a fit config. Plot the fits in its `results`.")
         from matplotlib.pyplot import figure
 
         return plot_measure(figure(), self.table, measure, parameters, self.nominal)

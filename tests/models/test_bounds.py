@@ -149,7 +149,7 @@ def test_selection_hides_whatever_the_outcome_holds():
         (lambda d: js.LeeBounds("y ~ d + g", d), "one binary treatment"),
         (lambda d: js.LeeBounds("y ~ g", d), "two values"),
         (lambda d: js.LeeBounds("y ~ d", d[d.d == 1]), "the controls lack"),
-        (lambda d: js.LeeBounds("y ~ d", d, by=d.g), "names a column"),
+        (lambda d: js.LeeBounds("y ~ d", d, by=d.g), "a column's name"),
         (lambda d: js.LeeBounds("y ~ d", d, by=["village", "g"]).fit(), "Merge cells"),
         (lambda d: js.LeeBounds("y ~ d", d).fit("ml"), "'trimming'"),
         (lambda d: js.LeeBounds("y ~ d", d).fit(fixed={"trim": 0}), "takes no fixed="),

@@ -46,7 +46,7 @@ def test_what_would_take_the_effects_as_known_is_refused():
         fit.predict(kind="group", level=0.95)
     with pytest.raises(js.OptionError, match="group_effects"):
         fit.margins("group")
-    with pytest.raises(js.DataError, match="was not fitted"):
+    with pytest.raises(js.DataError, match="was not in the data"):
         fit.predict(data.assign(g=99), kind="group")
 
 

@@ -66,7 +66,7 @@ def test_number_of_components_and_marginal_likelihood_match_exact_enumeration():
     assert np.max(np.abs(z)) < critical_z(6)
     value, error, _ = posterior.log_marginal_likelihood()
     assert abs(value - log_evidence) < critical_z(1) * error < 0.2
-    with pytest.warns(js.ConvergenceWarning, match="truncation at 3 components"):
+    with pytest.warns(js.ConvergenceWarning, match="limit of 3 components"):
         js.SUR(["a ~ 1", "b ~ 1"], frame, errors=js.DirichletProcess(3), prior=prior).sample()
 
 

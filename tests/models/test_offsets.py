@@ -111,7 +111,7 @@ def test_a_chains_start_follows_an_offset(table):
 
 def test_a_sweep_refuses_an_offset_that_it_would_rescale(table):
     model = js.Heckman("high ~ x + offset(t)", "s ~ x + w", table, outcome_type="binary")
-    with pytest.raises(OptionError, match="cannot hold the offset"):
+    with pytest.raises(OptionError, match="cannot use an offset"):
         model.sample(method="gibbs")
 
 

@@ -89,7 +89,7 @@ def test_a_bad_range_is_refused(model, rho):
 
 
 def test_the_model_needs_one_rho_to_vary():
-    with pytest.raises(js.OptionError, match="lacks"):
+    with pytest.raises(js.OptionError, match="has none"):
         js.TwoPart(OUTCOME, SELECTION, mroz()).sensitivity()
     with pytest.raises(js.OptionError, match="parameter="):
         js.Roy("educ ~ age", "inlf ~ age + kidslt6", mroz()).sensitivity()

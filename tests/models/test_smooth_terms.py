@@ -115,7 +115,7 @@ def test_a_term_with_a_prior_mean_matches_quadrature(rows, points, estimators):
         ("center(educ)", "arithmetic on educ alone"),
         ("log(educ - 5)", "undefined where educ is 5"),
         ({"outcome[s(edu)]": "educ"}, "outcome.s.educ"),
-        (0.1, "is a text"),
+        (0.1, "must be text"),
     ],
 )
 def test_unusable_prior_means_get_a_clear_message(mean, message):

@@ -66,7 +66,7 @@ def test_a_probit_with_selection_and_only_intercepts_leaves_rho_to_the_prior():
     with pytest.warns(js.IdentificationWarning):
         model = js.Heckman("high ~ 1", "inlf ~ 1", frame, outcome_type="binary")
         result = model.sample(method="gibbs", ess=400)
-    with pytest.warns(js.IdentificationWarning, match="hardly move 'rho' from"):
+    with pytest.warns(js.IdentificationWarning, match="of 'rho' is close to"):
         assert list(result.identification().query("unmoved").index) == ["rho"]
 
 

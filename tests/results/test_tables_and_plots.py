@@ -66,7 +66,7 @@ def test_rows_are_chosen_by_label_term_equation_or_pattern():
         ({"drop": "*"}, "no parameter to show"),
         ({"drop": [1]}, "labels, terms or patterns"),
         ({"rename": {"yaer": "Year"}}, "rename="),
-        ({"rename": ["educ"]}, "dict of texts"),
+        ({"rename": ["educ"]}, "dict of old and new"),
     ],
 )
 def test_a_choice_that_matches_nothing_is_refused(options, message):

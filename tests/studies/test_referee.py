@@ -86,9 +86,9 @@ def test_the_command_prints_the_table_and_writes_the_page(tmp_path, capsys, monk
     with pytest.raises(SystemExit) as ended:
         main(["referee", "mroz", *flags, "--rho", "-0.2", "0.3", "--out", str(tmp_path / "a.html")])
     printed = capsys.readouterr().out
-    assert not ended.value.code and "held from -0.2 to 0.3" in printed
+    assert not ended.value.code and "fixed at values from -0.2 to 0.3" in printed
     assert "outcome[educ]" in printed and "outcome[exper]" not in printed
-    assert "held from -0.2 to 0.3" in (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "fixed at values from -0.2 to 0.3" in (tmp_path / "a.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_the_command_prints_the_table_and_writes_the_page(tmp_path, capsys, monk
         ({"copulas": ["frank"]}, "js.Copula"),
         ({"cov": "bootstrap"}, "'robust'"),
         ({"page": "no/such/folder.html"}, "a folder that exists"),
-        ({"model": js.Heckman(OUTCOME, SELECTION, mroz(), rho="~ age")}, "one sigma and rho"),
+        ({"model": js.Heckman(OUTCOME, SELECTION, mroz(), rho="~ age")}, "constant sigma and rho"),
         ({"model": "lwage ~ educ"}, "Heckman or Treatment"),
     ],
 )

@@ -136,7 +136,7 @@ def test_dask_reports_the_death_of_the_last_worker(address, start, tmp_path, mon
 
 def test_a_dask_worker_with_other_random_numbers_is_refused():
     recipe = cluster._Recipe("token", TWO_STEP, None, None, {"x": 0.1})
-    with pytest.raises(js.OptionError, match="simulates other data"):
+    with pytest.raises(js.OptionError, match="simulate different data"):
         cluster._run_on_worker(recipe, Batch(0, 0, 5))
 
 

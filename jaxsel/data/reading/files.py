@@ -36,10 +36,12 @@ def _check_options(given: dict[str, str | None], kind: formats.Format, name: str
         if not isinstance(value, str):
             raise OptionError(f"{option}= takes text in quotes, not {value!r}.")
     if given["decimal"] not in (None, ".", ","):
-        raise OptionError("decimal is '.' or ','.")
+        raise OptionError("decimal= must be '.' or ','.")
     separator = given["separator"]
     if separator and (len(separator) > 1 or separator in '"\r\n'):
-        raise OptionError("separator is one character, and not a quotation mark or a line break.")
+        raise OptionError(
+            "separator= must be one character, and not a quotation mark or a line break."
+        )
 
 
 def read_data(

@@ -194,8 +194,8 @@ def _body(records: _Records, header: int, width: int, separator: str, name: str)
         if shifted or len(row) < width or any(map(str.strip, row[width:])):
             raise DataError(
                 f"Row {line} of {name!r} has {len(row)} fields, and the header "
-                f"{full if shifted else width}: "
-                f"{separator.join(row)[:60]!r}. Remove or mend that row, or name the separator=."
+                f"{full if shifted else width}: {separator.join(row)[:60]!r}. Remove or correct "
+                "that row, or give separator=."
             )
     return pd.DataFrame(
         [row[:width] for row in rows.values()], list(rows), range(width), dtype=TEXT

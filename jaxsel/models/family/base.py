@@ -43,7 +43,9 @@ def plain_formula(text: str, response: bool = True) -> Formula:
     """A formula without smooth terms, which has a response or, if so stated, has none."""
     formula = parse_formula(text)
     if formula.smooths:
-        raise FormulaError(f"s() is for js.System and its models. In {text!r}, use bs(x, df=5).")
+        raise FormulaError(
+            f"This model does not support smooth terms s(x). In {text!r}, use bs(x, df=5)."
+        )
     if (formula.response is not None) != response:
         raise FormulaError(f"{text!r} {'needs a' if response else 'takes no'} response before '~'.")
     return formula
@@ -51,7 +53,7 @@ def plain_formula(text: str, response: bool = True) -> Formula:
 
 def named_column(argument: str, name: object) -> Expression:
     if not isinstance(name, str):
-        raise OptionError(f"{argument}= is the name of a column, not {name!r}.")
+        raise OptionError(f"{argument}= must be the name of a column, not {name!r}.")
     return column(unquoted(name))
 
 
@@ -131,7 +133,9 @@ class StatedFamily(Model):
 
     def require_likelihood(self, problem: Problem) -> None:
         if not self.smooth:
-            raise OptionError(f"{type(self).__name__} has no maximum likelihood. Use sample().")
+            raise OptionError(
+                f"{type(self).__name__} cannot be fitted by maximum likelihood. Use sample()."
+            )
 
     def design_doubts(self) -> list[Caution]:
         """The first release's name for `design_cautions`."""
@@ -142,7 +146,9 @@ class StatedFamily(Model):
 
     def _prior_of(self, problem: Problem) -> tuple:
         if problem.weight_type == "sampling":
-            raise OptionError("Sampling weights define no posterior. Use fit().")
+            raise OptionError(
+                "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
+            )
         xp = namespace(problem.data)
         with jax.enable_x64(True):
             prior = self.engine_prior(self._setup_of(problem))

@@ -53,7 +53,10 @@ def log_marginal_likelihood(
     if model.smooth:
         methods += FROM_DRAWS
     if not methods:
-        raise OptionError("This model has no marginal likelihood here. Compare it by LOO.")
+        raise OptionError(
+            "The marginal likelihood is not available for this model. Use the leave-one-out score "
+            "of js.compare."
+        )
     method, values = method or methods[0], model.engine_draws(result)
     check_choice("method", method, methods, " for this model")
     if method == "exact":

@@ -29,7 +29,7 @@ def regression(
     residual = response - linalg.solve(matrix @ matrix.T, matrix @ response) @ matrix
     rows.require(
         abs(residual).max() > 1e-12 * abs(response).max(),
-        "The response is constant, or fitted exactly",
+        "The response is constant, or the regressors fit it exactly",
     )
     return regressors, response
 

@@ -29,7 +29,7 @@ def _covariates(design: Design) -> list[str]:
 def _check_names(design: Design, at: Covariates) -> None:
     if not isinstance(at, Mapping | None):
         raise OptionError(
-            "Here at= is a dict of values, such as {'educ': 12, 'age': data.age.mean()}. The "
+            "Here at= must be a dict of values, such as {'educ': 12, 'age': data.age.mean()}. The "
             "other variables keep the values of each row."
         )
     allowed = _covariates(design)

@@ -189,6 +189,7 @@ def gain_distribution(
     made = at_covariates(design, result, at, records)
     note = (
         f"The gain from treatment, among {'all' if among == 'all' else f'the {among}'}. The data "
-        "say nothing of partial_rho, the correlation between the regimes given the selection error."
+        "say nothing about partial_rho, the correlation between the regimes given the selection "
+        "error."
     )
     return replace(made, notes=(note, *made.notes))

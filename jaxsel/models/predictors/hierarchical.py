@@ -26,8 +26,8 @@ def _group_numbers(group: Expression, levels: tuple, frame: pd.DataFrame) -> np.
     numbers = pd.Index(levels).get_indexer(series.astype(object))
     if (numbers < 0).any():
         raise DataError(
-            f"The group {listing(series[numbers < 0].unique().tolist())} was not fitted. "
-            "Use kind='mean' for new groups."
+            f"The group {listing(series[numbers < 0].unique().tolist())} was not in the data used "
+            "for the fit. Use kind='mean' for new groups."
         )
     return numbers
 
@@ -42,8 +42,8 @@ def _group_weights(
 
 
 _NO_ERRORS = (
-    "For a fit, kind='group' gives predictions alone, with no standard errors or marginal "
-    "effects. Use group_effects() for those of each group, or sample()."
+    "For a fit, kind='group' gives only predictions, with no standard errors or marginal effects. "
+    "Use group_effects() for those of each group, or sample()."
 )
 
 

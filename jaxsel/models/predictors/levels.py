@@ -35,7 +35,7 @@ def no_mean_in_levels() -> OptionError:
     return OptionError(
         "With t errors the mean of exp(y) does not exist: their tails fall so slowly that it is "
         "infinite, whatever nu is. Use normal errors or, in a selection model, js.Mixture(k). "
-        "exp() of kind='latent' is the median in levels, were the response always observed."
+        "exp() of kind='latent' is the median in levels if the response were always observed."
     )
 
 

@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxsel.data.frames import select_columns
 from jaxsel.estimators.evidence import check_pointwise_size
-from jaxsel.exceptions import OptionError, check_count
+from jaxsel.exceptions import check_count
 from jaxsel.models.predictors.levels import in_levels, lognormal
 from jaxsel.models.predictors.reading import Encodings, Outcome
+from jaxsel.results.described import needs_original_result
 from jaxsel.results.parts import Regressors
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
@@ -57,7 +58,7 @@ def new_responses(
 ) -> pd.DataFrame:
     """A response for each draw and each new row."""
     if "coefficient" not in posterior.kinds.values():
-        raise OptionError("This needs the draws of the model's parameters, not derived ones.")
+        raise needs_original_result()
     draws, rng = posterior.draws, np.random.default_rng(check_count("seed", seed, 0))
     frame, uncertainty = new_rows(new), posterior.uncertainty()
     check_pointwise_size(posterior.values, len(frame))

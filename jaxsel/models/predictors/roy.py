@@ -128,8 +128,8 @@ def instrument_settings(
     for name, pair in instrument.items():
         if name not in allowed:
             raise OptionError(
-                f"{name!r} is not an instrument: a variable of the selection equation alone. "
-                + (suggestion(name, allowed) if allowed else "This model has none.")
+                f"{name!r} is not an instrument: a variable that is only in the selection "
+                "equation. " + (suggestion(name, allowed) if allowed else "This model has none.")
             )
         if np.asarray(pair, object).shape != (2,) or pair[0] == pair[1]:
             raise OptionError(f"Give two different values for {name!r}, such as (0, 1).")
@@ -206,5 +206,5 @@ def treatment_effects(
     made = at_covariates(design, result, at, effects)
     if known_law:
         return made
-    note = "The MTE and the bounds on rho are given for normal and t errors alone."
+    note = "The MTE and the bounds on rho are available only for normal and t errors."
     return replace(made, notes=(*made.notes, note))

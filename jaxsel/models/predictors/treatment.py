@@ -71,7 +71,9 @@ def in_arm(design: Design, of_kind: Callable[[str], Prediction], kind: str) -> I
     try:
         given = of_kind("given")
     except OptionError as error:
-        raise OptionError(f"kind={kind!r} is kind='given' in one arm. {error}") from None
+        raise OptionError(
+            f"kind={kind!r} is computed as kind='given' with the treatment set. {error}"
+        ) from None
     assert isinstance(given, IndexPrediction)
     values = _arm_values(design, ARMS[kind])
 
@@ -261,5 +263,5 @@ def treatment_effects(
     made = at_covariates(design, result, at, averages)
     if closed and not mixed:
         return made
-    note = "TT, TUT and LATE have no formula here for this kind of outcome and its error law."
+    note = "TT, TUT and LATE are not available for this kind of outcome and error distribution."
     return replace(made, notes=(*made.notes, note))

@@ -33,9 +33,10 @@ from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 
 NEEDS_LIKELIHOOD = (
-    "needs a likelihood, which this model lacks. A row may hold one discrete or censored response "
-    "with t errors, two beside a count, and any number with normal errors and no count, in up to "
-    f"{MOST_PATTERNS} patterns of censored and missing responses. It may hold one count."
+    "needs a likelihood, which this model lacks. It is available if each row has at most one "
+    "discrete or censored response with t errors, or one count and at most two such responses. "
+    f"With normal errors and no count there may be any number, in up to {MOST_PATTERNS} patterns "
+    "of censored and missing responses."
 )
 
 
@@ -92,7 +93,9 @@ class StatedSystem(Model):
         structure = self.structure(**{k: v for k, v in self.arguments.items() if k in names})
         counted = any(response.kind == "count" for response in structure.equations.values())
         if counted and not self.error_model.normal:
-            raise OptionError("A count needs errors='normal', for its mean to be known to exist.")
+            raise OptionError(
+                "A count needs errors='normal': with heavier tails, its mean may not exist."
+            )
         if self.error_model.laplace and len(structure.equations) > 1:
             raise OptionError("Laplace errors are for one equation. For heavy tails, use 't'.")
         if structure.varying and self.error_model.mixture is not None:
@@ -143,7 +146,7 @@ class StatedSystem(Model):
         self.error_model.require_likelihood("Use sample().")
         if self.error_model.has_corners(problem.data.layout):
             raise OptionError(
-                "Under Laplace errors this likelihood has a corner at its maximum, which gives no "
+                "Under Laplace errors the likelihood has a kink at its maximum, so there are no "
                 "standard errors. Use sample()."
             )
         if not (problem.data.layout.integrable or problem.data.layout.simulated):
@@ -173,8 +176,8 @@ class StatedSystem(Model):
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         labels = [self.posed.report.labels[slot] for slot in np.flatnonzero(stopped).tolist()]
         return [
-            f"{name} {_boundary_cause(kind, values[name], self.design.layout)}. "
-            "It has no standard error; the others hold it fixed."
+            f"{name} {_boundary_cause(kind, values[name], self.design.layout)}. It has no "
+            "standard error, and the other standard errors treat it as fixed."
             for name, kind in labels
         ]
 

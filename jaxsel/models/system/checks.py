@@ -27,7 +27,8 @@ def _exclusion_doubt(design: Design, name: str, source: str, endogenous: bool) -
         "no_exclusion_restriction",
         IdentificationWarning,
         f"Every variable of equation {source!r} is also in {name!r}. With no exclusion "
-        "restriction, identification rests on the functional form of the error law alone.",
+        "restriction, identification rests on the assumed distribution of the errors alone. If "
+        f"you can, add a variable that affects {source!r} but not {name!r}.",
     )
 
 
@@ -60,7 +61,7 @@ def _incomplete_stage_doubt(design: Design, name: str, source: str) -> Caution |
         return None
     message = (
         f"The first stage {source!r} lacks {listing(lacking)} of equation {name!r}. The estimates "
-        f"assume that this has no part in {source!r}, and are biased if it has. Add it to the "
+        f"assume that this does not affect {source!r}, and are biased if it does. Add it to the "
         "first stage, as two-stage least squares does."
     )
     return Caution("incomplete_first_stage", IdentificationWarning, message)
@@ -106,8 +107,8 @@ def check_sweep(law: ErrorLaw, data: SystemData) -> None:
     """Refuse what the Gibbs sampler cannot do, before it is compiled."""
     if rescales_an_offset(law, data):
         raise OptionError(
-            "This needs a Gibbs sampler, which cannot hold the offset of a binary or ordered "
-            "equation that follows a correlated one, or whose scale is left free, as with "
-            "mixture errors. Use fit() or sample(method='nuts') if the model has them, or "
+            "This needs a Gibbs sampler, which cannot use an offset in a binary or ordered "
+            "equation that comes after a correlated equation, or that it rescales, as with "
+            "mixture errors. Use fit() or sample(method='nuts') if the model supports them, or "
             "enter the offset as a regressor."
         )

@@ -29,9 +29,9 @@ class Copula(CopulaLaw):
         check_choice("margin", self.margin, MARGINS)
         rotation = self.rotation
         if isinstance(rotation, bool) or not isinstance(rotation, Integral):
-            raise OptionError(f"rotation is 0, 90, 180 or 270, not {rotation!r}.")
+            raise OptionError(f"rotation must be 0, 90, 180 or 270, not {rotation!r}.")
         if rotation not in ROTATIONS:
-            raise OptionError(f"rotation is 0, 90, 180 or 270, not {rotation}.")
+            raise OptionError(f"rotation must be 0, 90, 180 or 270, not {rotation}.")
         if rotation and isinstance(self.copula, Symmetric):
             raise OptionError(
                 f"The {self.copula.title} copula has dependence of either sign, and a rotation "
@@ -80,8 +80,8 @@ def boundary_cause(law: CopulaLaw, theta: float) -> str:
         )
     if family.tau_range[1] < 1:
         return (
-            f"is at its boundary, {theta:+.0f}: the data ask for more dependence than the "
-            f"{family.title} copula has. Try another family"
+            f"is at its boundary, {theta:+.0f}: the data show more dependence than the "
+            f"{family.title} copula allows. Try another family"
         )
     return (
         f"is at its boundary, {theta:.4g}: one error looks like a function of the other, as when "

@@ -130,7 +130,7 @@ class Errors:
             return LaplaceErrors(free_scale)
         if self.copula is not None:
             raise OptionError("This is not available under a copula, which has no Gibbs sampler.")
-        raise OptionError(f"The error law {self.law} has no sampler. Use fit().")
+        raise OptionError(f"The error distribution {self.law} has no sampler. Use fit().")
 
     def posterior(self) -> SystemPosterior:
         """The posterior with the latent data integrated out."""

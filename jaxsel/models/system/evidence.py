@@ -43,7 +43,7 @@ def _check_likelihood(model: StatedSystem, what: str) -> None:
     layout = model.design.layout
     if layout.simulated and model.error_model.mixture is not None:
         raise OptionError(
-            f"{what} of mixture errors needs at most two discrete or censored responses a row."
+            f"{what} of mixture errors needs at most two discrete or censored responses per row."
         )
     if not (layout.integrable or layout.simulated):
         raise OptionError(f"{what} {NEEDS_LIKELIHOOD}")
@@ -79,7 +79,10 @@ def _sweep_settings(result: Posterior) -> dict[str, int]:
 
 def _check_identified_prior(result: Posterior) -> None:
     if result.method == "van_hasselt_1":
-        raise OptionError("The unidentified sampler gives no evidence. Use another method.")
+        raise OptionError(
+            "Draws from the unidentified sampler give no marginal likelihood or Bayes factor. Use "
+            "another method."
+        )
 
 
 def _functions(model: StatedSystem, result: Posterior) -> list[np.ndarray]:
@@ -116,7 +119,7 @@ def _simulated_evidence(
     if data.smooths:
         raise OptionError(
             "With smooth terms, the marginal likelihood needs at most two discrete or censored "
-            "responses a row. Compare such models by LOO."
+            "responses per row. Use the leave-one-out score of js.compare."
         )
     values = engine_values(result, model.posed.report)
     with jax.enable_x64(True):

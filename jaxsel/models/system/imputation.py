@@ -114,7 +114,7 @@ class _HiddenRows:
             given = unselected.normal_below(rng, edge), rng.standard_normal(len(edge))
             errors: np.ndarray = np.asarray(law.outcome_errors(*given, dependence, nu))  # type: ignore[arg-type]
             return sigma * errors
-        raise OptionError(f"impute() cannot draw from the error law {law}.")
+        raise OptionError(f"impute() cannot draw from the error distribution {law}.")
 
     def responses(
         self, rng: np.random.Generator, draw: ParameterDraw

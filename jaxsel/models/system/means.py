@@ -37,7 +37,7 @@ class Law:
             yield
         except NotImplementedError:
             raise OptionError(
-                f"This prediction needs the method {method}() of the error law, which "
+                f"This prediction needs the method {method}() of the error distribution, which "
                 f"{type(self.family).__name__} lacks. Add it, or ask for kind='latent'."
             ) from None
 

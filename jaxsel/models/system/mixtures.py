@@ -33,8 +33,8 @@ def check_intercepts(design: Design) -> None:
             continue
         if np.sum(np.mean(equation.observed_regressors(), axis=1) ** 2) < 1 - 1e-8:
             raise DataError(
-                f"With mixture errors, equation {name!r} needs an intercept, which takes in "
-                "the mean of the errors."
+                f"With mixture errors, equation {name!r} needs an intercept, which absorbs the "
+                "mean of the errors."
             )
 
 
@@ -64,7 +64,8 @@ def log_marginal_likelihood(
     values, data = engine_values(posterior, model.posed.report), model.design.arrays
     if data.smooths:
         raise OptionError(
-            "Mixture errors with smooth terms have no marginal likelihood. Compare them by LOO."
+            "Mixture errors with smooth terms have no marginal likelihood. Use the leave-one-out "
+            "score of js.compare."
         )
     if _HIDDEN_FIELDS[0] not in posterior.extras:
         raise OptionError(
@@ -94,8 +95,9 @@ def log_marginal_likelihood(
 def truncation_doubts(record: Mapping[str, np.ndarray], slots: int) -> list[Caution]:
     count = int(np.sum(record.get("truncated", 0)))
     message = (
-        f"The truncation at {slots} components bound in {count:,} of the draws, so the posterior "
-        f"is approximate. Use js.DirichletProcess(max_components={2 * slots})."
+        f"The Dirichlet process reached its limit of {slots} components in {count:,} of the "
+        "draws, so the posterior is approximate. Use "
+        f"js.DirichletProcess(max_components={2 * slots})."
     )
     return [Caution("truncated", ConvergenceWarning, message)] if count else []
 
@@ -118,7 +120,7 @@ def normality_findings(posterior: Posterior, prior: SystemPrior, rows: int) -> l
     )
     verdict = "rejected" if chance < 0.05 * before else "not rejected"
     return [
-        f"One component has posterior probability {chance:.3f} (prior {before:.3f}): "
+        f"A single normal component has posterior probability {chance:.3f} (prior {before:.3f}): "
         f"normal errors are {verdict}."
     ]
 

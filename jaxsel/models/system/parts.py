@@ -34,6 +34,6 @@ def check_continuable(layout: Layout, mixed: bool, start: Result) -> None:
     if _shares_law(layout, mixed, start):
         raise OptionError(
             "These chains cannot be continued: they come from an earlier version of jaxsel, in "
-            "which the two parts shared their error law and so were not independent. "
+            "which the two parts shared their error distribution and so were not independent. "
             "Call sample() without start=."
         )

@@ -253,7 +253,9 @@ def predictor(
     number = category_number(categories(design, kind, name), category)
     # With independent parts, selection is a probit and the outcome's mean does not need its law.
     law = Normal() if layout.independent else layout.law
-    check_choice("kind", kind, _kinds(design, law, mixed, name), " for this equation and error law")
+    check_choice(
+        "kind", kind, _kinds(design, law, mixed, name), " for this equation and error distribution"
+    )
     needed, link, scalars, responses = _recipe(design, law, name, kind, number)
     shown = sorted(needed, key=lambda other: other != name)
     formulas = tuple(design.structure.equations[other].parsed for other in shown)

@@ -22,11 +22,11 @@ from jaxsel.problem import Problem
 DEFAULT_CONCENTRATION = priors.Gamma(1.0, 4.0)
 
 COEFFICIENT_WORDS = (
-    f"normal, with sd {engine.COEFFICIENT_SPREAD:g} x that of the response on orthogonalised "
-    "regressors, centred on a flat fit"
+    f"normal, centred on zero slopes, with sd {engine.COEFFICIENT_SPREAD:g} times the response's "
+    "sd on orthogonalised regressors"
 )
 VARIANCE_WORDS = (
-    f"inverse gamma({engine.VARIANCE_SHAPE:g}, {engine.VARIANCE_RATE:g} x the least-squares "
+    f"inverse gamma({engine.VARIANCE_SHAPE:g}, {engine.VARIANCE_RATE:g} times the least-squares "
     "residual variance)"
 )
 NU_WORDS = f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})"
@@ -111,8 +111,8 @@ def _mixture(
     part, concentration = _mixture_parts(prior, layout)
     if part.df <= len(layout) + 1 or concentration.minimum:
         raise OptionError(
-            f"Components needs df > {len(layout) + 1}, for the errors to have a variance, "
-            "and the concentration's Gamma takes no minimum."
+            f"Components needs df > {len(layout) + 1}, for the errors to have a variance, and the "
+            "Gamma prior for concentration cannot have a minimum."
         )
     if part.scale is None:
         regressions = engine.inverse_wishart(layout, part.df, _residual_matrix(data))
@@ -198,9 +198,9 @@ def describe_prior(prior: priors.Prior, layout: Layout, errors: Errors, free_sca
     defaults = {
         "coefficients": COEFFICIENT_WORDS,
         "covariance": ", ".join(covariance),
-        "smoothness": "second-order Markov; the total change of slope has an inverse "
-        f"gamma({engine.BENDING_SHAPE:g}, {engine.BENDING_RATE:g}) variance, "
-        "in residual variances per squared range",
+        "smoothness": "a random walk in the slope, whose total change has an inverse "
+        f"gamma({engine.BENDING_SHAPE:g}, {engine.BENDING_RATE:g}) variance, in units of the "
+        "residual variance over the covariate's squared range",
         "cutpoints": f"log gaps normal({engine.GAP_MEAN:g}, sd {engine.GAP_SD:g})",
         "nu": NU_WORDS,
     }

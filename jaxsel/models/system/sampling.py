@@ -113,10 +113,13 @@ class SampledSystem(StatedSystem):
         if self.rows.weight_type is None:
             return self
         if self.rows.weight_type == "sampling":
-            raise OptionError("Sampling weights define no posterior. Use fit().")
+            raise OptionError(
+                "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
+            )
         if self.nobs > _MOST_REPEATED_ROWS:
             raise OptionError(
-                f"Sampling repeats each row by its weight, up to {_MOST_REPEATED_ROWS:,} rows."
+                "sample() repeats each row as often as its weight says, and these weights add up "
+                f"to more than the limit of {_MOST_REPEATED_ROWS:,} rows."
             )
         rows = np.repeat(np.arange(len(self.rows)), self.row_weights().astype(int))
         arguments = self.given | {"weights": None, "weight_type": None}
@@ -201,7 +204,7 @@ class SampledSystem(StatedSystem):
         faster = has_marginal_moves(*model) or has_ghk_moves(*model)
         faster = faster or has_small_terms(self.design.arrays, self.error_model)
         if type(sampler.kernel) is Gibbs and (faster or self.error_model.mixture is not None):
-            return f"{remedy} So may method='auto'."
+            return f"{remedy} method='auto' may also mix faster."
         return remedy
 
     def _mixed_rows(self, method: str) -> int:

@@ -48,8 +48,9 @@ def rho_grid(rho: Sequence[float]) -> list[float]:
     sound = values.ndim == 1 and 2 <= len(np.unique(values)) <= _MOST_VALUES
     if not (sound and np.all(np.abs(values) < 1)):
         raise OptionError(
-            "rho= is the two ends of a range, such as (-0.8, 0.8), or a list of up to "
-            f"{_MOST_VALUES:,} values. All lie strictly between -1 and 1. It cannot be {rho!r}."
+            "rho= must be the two ends of a range, such as (-0.8, 0.8), or a list of up to "
+            f"{_MOST_VALUES:,} values. All must lie strictly between -1 and 1. It cannot be "
+            f"{rho!r}."
         )
     if len(values) == 2:
         least, most = np.sort(values)
@@ -66,13 +67,13 @@ def _correlation(model: StatedSystem, parameter: str | None, fixed: dict[str, fl
     free = [label for label in rhos if label not in fixed]
     if not free:
         raise OptionError(
-            "sensitivity() varies a correlation rho, which this model lacks or fixed= holds. "
-            "It is for correlated normal or t errors, with one rho for all rows."
+            "sensitivity() varies a correlation rho, but this model has none, or it is already in "
+            "fixed=. It is for correlated normal or t errors, with one rho for all rows."
         )
     if parameter is None and len(free) > 1:
         raise OptionError(
             f"Say with parameter= which of {listing(free)} to vary. The others are estimated, "
-            "unless fixed= holds them."
+            "unless they are in fixed=."
         )
     check_choice("parameter", parameter or free[0], free)
     return parameter or free[0]
@@ -121,7 +122,10 @@ def sensitivity(
         for (category, text), values in said.items()
     ]
     if failed:
-        message = f"The union and the turning points leave out {label} = {listing(failed, 4)}."
+        message = (
+            f"The union and the turning points leave out {label} = {listing(failed, 4)}, where "
+            "the fit did not reach a single maximum."
+        )
         found.append(ConvergenceWarning(message))
     for warning in found:
         warn(warning)

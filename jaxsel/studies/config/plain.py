@@ -21,7 +21,7 @@ def plain_table(table: Mapping, path: tuple[str, ...] = ()) -> dict:
         place = (*path, str(key))
         name = plain_value(key, place)
         if not isinstance(name, str | int | float):
-            raise ConfigError(f"{'.'.join(place)}: a key of a config is a word or a number.")
+            raise ConfigError(f"{'.'.join(place)}: a key of a config must be a word or a number.")
         plain[name] = plain_value(value, place)
     return plain
 
@@ -29,7 +29,7 @@ def plain_table(table: Mapping, path: tuple[str, ...] = ()) -> dict:
 def plain_value(value: object, path: tuple[str, ...]) -> object:
     """The value at a path of keys."""
     if len(path) > _DEEPEST:
-        raise ConfigError(f"{path[0]} is nested more than {_DEEPEST} deep, or holds itself.")
+        raise ConfigError(f"{path[0]} is nested more than {_DEEPEST} deep, or contains itself.")
     if isinstance(value, Prior | Part | Mixture | DirichletProcess | Response | JointLaw):
         return plain_table(value.to_dict(), path)
     if isinstance(value, Mapping):
@@ -50,7 +50,7 @@ def plain_value(value: object, path: tuple[str, ...]) -> object:
         ("data",): "Save the table to a file, and give its path.",
         ("simulator",): "Pass a function as js.run(config, out, simulator=function).",
     }
-    remedy = remedies.get(path, "Use text, numbers, lists and dicts: a model goes by its name.")
+    remedy = remedies.get(path, "Use text, numbers, lists and dicts: give a model by its name.")
     raise ConfigError(
         f"{'.'.join(path)} is of type {type(value).__name__}, which a config cannot hold. {remedy}"
     )

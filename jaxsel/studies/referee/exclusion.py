@@ -31,7 +31,10 @@ class Exclusion(NamedTuple):
         return 1 / max(1 - self.r_squared, 1e-16)
 
     def sentences(self) -> list[str]:
-        test = "No variable is excluded: the correction rests on the error law alone."
+        test = (
+            "No variable is excluded: the correction rests on the assumed distribution of the "
+            "errors alone."
+        )
         if self.columns:
             test = f"Excluded from the outcome: {listing(self.columns)}. "
             found = f"chi2({len(self.columns)}) = {self.statistic:.2f}, {p_value(self.p_value)}"

@@ -137,13 +137,14 @@ class RefereeReport:
         first = next(iter(self.fits))
         lines = [
             f"Standard errors are in brackets. The row '{first}' takes the errors to be "
-            "independent. tau is Kendall's, between the errors. A lower AIC is a better fit to "
-            "what is observed, and no evidence about what is not."
+            "independent. tau is Kendall's rank correlation between the errors. A lower AIC means "
+            "a better fit to the observed data, and says nothing about the outcomes that are "
+            "missing."
         ]
         if any(_INDEPENDENCE in self._flags(fit) for fit in self.fits.values()):
             lines.append(
-                "A copula at independence allows dependence of one sign only, and the data show "
-                "none of that sign."
+                "A copula marked 'independence' allows dependence of one sign only, and the data "
+                "show none of that sign."
             )
         return lines
 
@@ -157,7 +158,7 @@ class RefereeReport:
 
     def _range(self) -> str:
         least, *_, most = self.sensitivity.fits
-        return f"Normal errors, with rho held from {least:g} to {most:g}"
+        return f"Normal errors, with rho fixed at values from {least:g} to {most:g}"
 
     def _warnings(self) -> list[str]:
         shared = [doubt.message for doubt in self._first.doubts]

@@ -37,7 +37,7 @@ def _copulas(stated: Sequence[Copula] | None) -> dict[str, Copula]:
             if name != "gaussian"
         ]
     if not (isinstance(stated, list | tuple) and all(isinstance(x, Copula) for x in stated)):
-        raise OptionError(f"copulas= is a list such as [js.Copula('frank')], not {stated!r}.")
+        raise OptionError(f"copulas= must be a list such as [js.Copula('frank')], not {stated!r}.")
 
     def name(law: Copula) -> str:
         turned = f" {law.rotation}" if law.rotation else ""
@@ -63,7 +63,7 @@ def _check_model(model: object) -> None:
         raise OptionError("referee() needs selection_type='binary'.")
     if model.stated.varying:
         raise OptionError(
-            "referee() compares laws with one sigma and rho. Leave out their formulas."
+            "referee() compares models with a constant sigma and rho. Leave out sigma= and rho=."
         )
 
 

@@ -55,9 +55,9 @@ def _study_on_worker(recipe: _Recipe) -> Study:
             study = Study(config, recipe.simulator, recipe.device)
             if not same_fingerprint(study.fingerprint, recipe.fingerprint):
                 raise OptionError(
-                    f"A Dask worker, with JAX {jax.__version__}, simulates other data from this "
-                    "seed than this machine does. Install the same packages on both, and draw "
-                    f"all of a simulator's random numbers from its key. {_KEPT}"
+                    f"A Dask worker (with JAX {jax.__version__}) and this machine simulate "
+                    "different data from the same seed. Install the same packages on both, and "
+                    f"draw all of a simulator's random numbers from its key. {_KEPT}"
                 )
             _worker_study.clear()
             _worker_study[recipe.token] = study

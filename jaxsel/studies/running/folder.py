@@ -85,8 +85,8 @@ def _stream_entries(folder: Path, earlier: dict[str, Any], study: Study) -> dict
             )
         warn(
             JaxselWarning(
-                f"The results in {str(folder)!r} are complete, but of other data sets than this "
-                "run would simulate: the simulator has changed, or a package has."
+                f"The results in {str(folder)!r} are complete, but come from different data sets "
+                "than this run would simulate: the simulator has changed, or a package has."
             )
         )
         return entries | {key: earlier[key] for key in environment() if key in earlier}

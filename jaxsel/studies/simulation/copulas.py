@@ -59,7 +59,9 @@ class CopulaErrors(SimulatedErrors):
         stated, others = getattr(table, measure), [name for name in names if name != SELECTION]
         by_name = stated if isinstance(stated, dict) else dict.fromkeys(others, stated)
         if set(by_name) != set(others):
-            raise ConfigError(f"{KEY}.{measure} is one value, or a table with the keys {others}.")
+            raise ConfigError(
+                f"{KEY}.{measure} must be one value, or a table with the keys {others}."
+            )
         dependence = {names.index(x): look_up(by_name[x], cell, f"{KEY}.{measure}") for x in others}
         values = {}
         if law.margin == "t":

@@ -58,8 +58,8 @@ class EquationOptions:
             table.group and not grouped
         ):
             raise ConfigError(
-                f"{self._key('group')} names a covariate of law 'group'. It goes with `random`, "
-                "`means` or `frailty`, and the first two need it."
+                f"{self._key('group')} must name a covariate with law = 'group'. It is used only "
+                "with `random`, `means` or `frailty`, and the first two need it."
             )
         means = self.by_term("means")
         if () in means or not math.isfinite(sum(means.values())):
@@ -79,8 +79,8 @@ class EquationOptions:
             rising = np.all(np.diff([0, *table.breaks, table.upper or math.inf]) > 0)
             if not (rising and len(table.baseline) == len(table.breaks) + 1):
                 raise ConfigError(
-                    f"{self._key('breaks')} must rise from above zero to below `upper`, and "
-                    "`baseline` have one more entry."
+                    f"{self._key('breaks')} must be positive, increasing and below `upper`, and "
+                    "`baseline` must have one more entry."
                 )
 
     def _check_correlation(self) -> None:

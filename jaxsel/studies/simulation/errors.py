@@ -44,7 +44,7 @@ def correlations(rho: Any, names: Sequence[str], cell: Cell, field: str) -> list
             raise ConfigError(f"{KEY}.{field} has no pair {pair!r}. {suggestion(pair, pairs)}")
         if not isinstance(value, int | float | str):
             raise ConfigError(
-                f"{KEY}.{field} is a number, a grid variable, or a table of them by pair."
+                f"{KEY}.{field} must be a number, a grid variable, or a table of them by pair."
             )
         j, k = pairs[pair.replace(" ", "")]
         matrix[j][k] = matrix[k][j] = look_up(value, cell, f"{KEY}.{field}")

@@ -133,8 +133,8 @@ class DescribedSimulator:
                     and math.isfinite(scale + sum(self.coefficients(name, cell)))
                 ):
                     raise ConfigError(
-                        f"simulator.equations.{name} needs finite coefficients, sigma > 0, "
-                        "and cutpoints that rise from above zero."
+                        f"simulator.equations.{name} needs finite coefficients, sigma > 0, and "
+                        "cutpoints that are positive and increasing."
                     )
             GroupEffects(self.table, cell).check()
         laws = {self.errors(cell).law for cell in cells}
@@ -142,7 +142,7 @@ class DescribedSimulator:
         unused = sorted(self.table.errors.model_fields_set - used)
         if unused:
             raise ConfigError(
-                f"simulator.errors.{unused[0]} is not used by law {' or '.join(sorted(laws))}."
+                f"simulator.errors.{unused[0]} is not used with law = {' or '.join(sorted(laws))}."
             )
 
     def check_grid_is_used(self, cells: list[Cell], elsewhere: object) -> None:

@@ -90,6 +90,7 @@ nav:
   - Estimation:
       - inference.md
       - sampling.md
+      - warnings.md
   - After a fit:
       - prediction.md
       - averages.md

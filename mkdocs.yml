@@ -77,6 +77,7 @@ nav:
       - error-laws.md
       - copulas.md
       - smooth-terms.md
+      - panels.md
       - bounds.md
   - Other models:
       - Linear models: linear-models.md

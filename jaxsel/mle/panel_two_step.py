@@ -132,8 +132,8 @@ def _information_factor(rows: SystemData, probit: Probit) -> Array:
 
 def perfectly_predicted(rows: SystemData, probit: Probit) -> Array:
     """Those of one period's rows whose index grows without end."""
-    whitened = linalg.solve_lower(_information_factor(rows, probit), rows.designs[0])
-    used = rows.weight > 0
+    factor, used = _information_factor(rows, probit), rows.weight > 0
+    whitened = linalg.solve_lower(factor, namespace(rows).eye(len(factor))) @ rows.designs[0]
     variances = (whitened**2).sum(axis=0) * rows.weight.sum() / used.sum()
     return used & (probit.exact | (variances > _ENDLESS_VARIANCE))
 

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from panels import FORMULAS, panel_model, simulated_panel, two_steps_by_hand
 
 import jaxsel as js
+from jaxsel.studies.config.reading import read_config
 
+from panels import FORMULAS, panel_model, simulated_panel, two_steps_by_hand
 from references import reference_file
 
 DATA = simulated_panel()
@@ -201,3 +202,21 @@ def test_selection_by_period_alone_is_refused():
     data = DATA.assign(s=DATA.year % 2, y=DATA.y.fillna(0))
     with pytest.raises(js.EstimationError, match="in every period"):
         two_step(data)
+
+
+@pytest.mark.long
+def test_a_study_gives_what_fit_gives(tmp_path):
+    config = read_config("panel_coverage")[0] | {"replications": 2}
+    config["grid"] = {"n": [2250], "link": [0.5]}
+    entry = config["estimators"]["two_step"]
+    config["estimators"] = {"two_step": entry}
+    js.run(config, tmp_path)
+    rows = pd.read_parquet(tmp_path / "replications.parquet").query("replication == 1")
+    fit = two_step(js.replication_data(config, 1), (entry["outcome"], entry["selection"]))
+    columns = ["estimate", "std_error"]
+    pd.testing.assert_frame_equal(
+        rows.set_index("parameter")[columns],
+        fit.table()[columns],
+        check_index_type=False,
+        check_categorical=False,
+    )

@@ -5,10 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from panels import FORMULAS, panel_model, simulated_panel
 
 import jaxsel as js
 from jaxsel.cli import main
+
+from panels import FORMULAS, panel_model, simulated_panel
 
 DATA = simulated_panel()
 
@@ -97,7 +98,7 @@ def test_a_redundant_column_is_omitted():
     ("data", "options", "words"),
     [
         (pd.concat([DATA, DATA[:1]], ignore_index=True), {}, f"come again in row {len(DATA)}"),
-        (DATA.assign(id=DATA.index), {}, "just one row"),
+        (DATA.assign(id=DATA.index), {}, "only one row"),
         (DATA.assign(id=1), {"time": None}, "in one group"),
         (DATA, {"weights": "year", "weight_type": "sampling"}, "that of a whole group"),
         (DATA, {"means": ["z"]}, "'z' never changes within a group"),

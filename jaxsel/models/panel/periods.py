@@ -207,6 +207,6 @@ class PeriodChecks:
             message = (
                 "Within each period, the selection equation's regressors all follow from the "
                 "outcome's. With no exclusion restriction, identification rests on the functional "
-                "form of the error law alone."
+                "form of the error distribution alone."
             )
             yield Caution("no_exclusion_restriction", IdentificationWarning, message)

@@ -22,7 +22,7 @@ def _groups(source: Source, panel: Panel) -> Categories:
     source.require(len(groups.levels) > 1, f"All rows are in one group of {name!r}. Use Heckman")
     source.require(
         len(groups.levels) < len(source),
-        f"Every group of {name!r} has just one row, so this is no panel, and a group's effects "
+        f"Every group of {name!r} has only one row, so this is no panel, and a group's effects "
         "cannot be told from a row's errors. Check group=, or use Heckman",
     )
     if panel.time is not None:
@@ -64,7 +64,7 @@ def _report(pooled: Problem[SystemData]) -> Report:
 
 
 def panel_problem(
-    pooled: Problem[SystemData], source: Source, panel: Panel, family: Family | None
+    pooled: Problem, source: Source, panel: Panel, family: Family | None
 ) -> Problem[PanelData]:
     xp, rows, groups = source.array_module, pooled.data, _groups(source, panel)
     data = PanelData(
@@ -73,7 +73,7 @@ def panel_problem(
         _group_weights(source, groups),
     )
     return replace(
-        pooled,  # type: ignore[arg-type]
+        pooled,
         family=family,
         data=data,
         report=_report(pooled),

@@ -17,7 +17,9 @@ from jaxsel.models.family.base import named_column
 def _averaged(means: object, table: pd.DataFrame | None) -> list[Expression]:
     texts = [] if means is None else [means] if isinstance(means, str) else means
     if not (isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)):
-        raise OptionError(f"means= is a list of columns, such as ['age', 'kids'], not {means!r}.")
+        raise OptionError(
+            f"means= must be a list of columns, such as ['age', 'kids'], not {means!r}."
+        )
     columns = () if table is None else table.columns
     return [
         column(unquoted(text)) if unquoted(text) in columns else row_expression(text, "mean of")

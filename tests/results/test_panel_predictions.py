@@ -1,0 +1,97 @@
+"""A panel's predictions: averages over its effects, with each group's means held fixed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsel as js
+
+from panels import panel_model, simulated_panel
+from systems import critical_z
+
+DATA = simulated_panel()
+SPREADS = {"sigma_effect[selection]": 1.2, "sigma_effect[outcome]": 0.5, "sigma": 0.6}
+CORRELATIONS = {"rho_effects": 0.7, "rho": -0.3}
+ROW = pd.DataFrame({"x": [0.5], "z": [-1.0], "w": [0.2], "mean(x)": [0.3]})
+
+
+def stated_fit(binary=False):
+    """A result whose coefficients are all 0.3."""
+    formulas = "I(y > 1) ~ x + z" if binary else "y ~ x + z", "s ~ x + z + w"
+    model = panel_model(DATA, formulas, outcome_type="binary" if binary else "continuous")
+    kinds = model.posed.report.kinds
+    values = np.array([(SPREADS | CORRELATIONS).get(label, 0.3) for label in kinds])
+    return js.Fit(
+        model=model,
+        method="ml",
+        kinds=kinds,
+        nobs=model.nobs,
+        estimates=values,
+        covariance=np.eye(len(values)) / 100,
+        cov_type="hessian",
+    )
+
+
+def simulated_row(sigma, size=400_000):
+    """The latent selection and outcome of `ROW`."""
+    rng = np.random.default_rng(0)
+    effects, errors = (
+        rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], size) for rho in CORRELATIONS.values()
+    )
+    indices = 0.3 * (1 + ROW.sum(axis=1)[0] - np.array([0, ROW.w[0]]))
+    return (indices + effects * [1.2, 0.5] + errors * [1, sigma]).T
+
+
+@pytest.mark.parametrize("form", ["plain", "exp", "binary"])
+def test_predictions_average_over_both_effects(form):
+    fit, (choice, latent) = (
+        stated_fit(form == "binary"),
+        simulated_row(1 if form == "binary" else 0.6),
+    )
+    y, s = {"plain": latent, "exp": np.exp(latent), "binary": latent > 0}[form], choice > 0
+    samples = {"mean": y, "conditional": y[s], "unselected": y[~s], "unconditional": y * s}
+    found = {kind: fit.predict(ROW, kind, exp=form == "exp")[0] for kind in samples}
+    samples |= {"probability": s, "selection": s}
+    found["probability"] = fit.predict(ROW, "probability")[0]
+    found["selection"] = fit.predict(ROW, equation="selection")[0]
+    for kind, sample in samples.items():
+        error = sample.std() / np.sqrt(len(sample))
+        assert abs(found[kind] - sample.mean()) < critical_z(18) * error, kind
+
+
+def test_group_means_stay_as_they_are_when_a_regressor_moves():
+    fit = stated_fit()
+    assert fit.margins().params.to_dict() == pytest.approx({"x": 0.3, "z": 0.3})
+    up, down = (fit.predict(DATA.assign(x=DATA.x + step), "conditional") for step in (1e-5, -1e-5))
+    slope = fit.margins("conditional", variables="x").params["x"]
+    assert slope == pytest.approx((up - down).mean() / 2e-5)
+    both = fit.average(at={"x": [0, 1], "mean(x)": [0, 1]}).params
+    assert both["x=1, mean(x)=1"] - both["x=0, mean(x)=0"] == pytest.approx(0.6)
+
+
+def test_a_fitted_group_keeps_its_means_and_a_new_one_has_its_own():
+    fit = stated_fit()
+    new = pd.DataFrame({"id": [0, -1, -1, -2], "x": [5.0, 1.0, 3.0, 7.0], "z": 0.0})
+    means = np.array([DATA.x[DATA.id == 0].mean(), 2, 2, 7])
+    np.testing.assert_allclose(fit.predict(new), 0.3 * (1 + new.x + means))
+    np.testing.assert_allclose(fit.predict(new.assign(**{"mean(x)": 0})), 0.3 * (1 + new.x))
+    with pytest.raises(js.DataError, match=r"the column 'id', or .* 'mean\(x\)'"):
+        fit.predict(new.drop(columns="id"))
+    with pytest.warns(js.DataWarning, match="1 rows have no prediction"):
+        assert fit.predict(new.assign(id=[0, np.nan, -1, -2])).isna().sum() == 1
+
+
+def test_two_step_predictions_hold_the_period_and_no_mills_ratio():
+    fit = panel_model(DATA).fit("twostep")
+    values = fit.params
+    expected = values["outcome[Intercept]"] + sum(
+        values[f"outcome[{x}]"] * ROW[x][0] for x in ("x", "z", "mean(x)")
+    )
+    found = fit.predict(pd.concat([ROW.assign(year=2001), ROW.assign(year=2003)]))
+    np.testing.assert_allclose(found, [expected, expected + values["outcome[year=2003]"]])
+    assert fit.margins().std_errors["x"] == pytest.approx(fit.std_errors["outcome[x]"])
+    with pytest.warns(js.IdentificationWarning, match="no prediction"):
+        assert fit.predict(ROW.assign(year=2010)).isna().all()
+    for ask in (fit.residuals, lambda: fit.predict(exp=True), lambda: fit.margins("probability")):
+        with pytest.raises(js.OptionError, match="the outcome's mean alone"):
+            ask()

@@ -229,5 +229,14 @@ def demo(
     out: Annotated[Path, Option(help="The folder for the results.")] = Path("out/demo"),
 ) -> None:
     """Fit Heckman models to Mroz's data, then run a small study."""
-    for name in ("mroz", "quick_study"):
-        run([name], out / name)
+    from jaxsel.cli.demo import compare_estimators, compare_fits
+
+    _use_cache()
+    parts = {"mroz": compare_fits, "quick_study": compare_estimators}
+    comparisons = []
+    for name, compare in parts.items():
+        with progress_bar(name) as progress:
+            comparisons.append(compare(jaxsel.run(name, out / name, progress=progress)))
+    print("", *comparisons, sep="\n")
+    reports = [f"  {out / name / 'report.html'}" for name in parts]
+    print("The full tables and plots are in", *reports, sep="\n", file=sys.stderr)

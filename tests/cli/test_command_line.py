@@ -85,6 +85,21 @@ def test_fit_config_writes_estimates_results_and_a_report(command, tmp_path):
     assert js.load("out/probit.nc").params["outcome[educ]"] == pytest.approx(0.130904732, abs=1e-6)
 
 
+@pytest.mark.long
+def test_the_demo_prints_one_screen_that_bears_out_its_words(command):
+    code, out, err = command("demo")
+    lines = out.splitlines()
+    assert code == 0 and len(lines) <= 22 and max(map(len, lines)) <= 80
+    assert "-0.383 (0.149)" in out and "-832.9" in out and "-788.0" in out
+    for name in ("mroz", "quick_study"):
+        report = os.path.join("out", "demo", name, "report.html")
+        assert report in err and os.path.isfile(report)
+    slopes = pd.read_csv("out/demo/quick_study/summary.csv").query("parameter == 'outcome[x]'")
+    slopes = slopes.query("rho == 0.5").set_index("estimator")
+    assert (slopes.bias.abs() < 0.2 * slopes.empirical_se).all()
+    assert slopes.empirical_se["t"] < slopes.empirical_se["twostep"]
+
+
 def test_importing_and_fitting_leave_jax_as_it_was():
     script = """
 import sys, jaxsel

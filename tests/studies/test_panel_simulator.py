@@ -102,3 +102,20 @@ def test_a_pooled_model_takes_the_effects_for_errors():
 def test_mistakes_are_refused(changes, message):
     with pytest.raises(js.ConfigError, match=message):
         Study(parse_config(config(**changes)))
+
+
+def test_a_panel_model_has_the_true_means_and_mills_ratios():
+    table = config(rows=GROUPS * PERIODS, observed_if="selection")
+    table["simulator"]["equations"]["selection"] |= {"kind": "binary", "sigma": 2.0}
+    table["estimators"]["panel"] = table["estimators"].pop("pooled") | {
+        "model": "PanelHeckman",
+        "method": "twostep",
+        "group": "id",
+        "time": "year",
+        "means": ["x", "w"],
+    }
+    study = Study(parse_config(table))
+    truth = study.truths[0]["panel"]
+    assert set(truth) == set(study.estimators["panel"].kinds)
+    assert [truth[f"outcome[{x}]"] for x in ("x", "mean(x)", "mean(w)", "year=2")] == [1, 0.5, 0, 0]
+    assert truth["lambda[3]"] == pytest.approx((1 - 0.9) / np.hypot(2, 0.75))

@@ -10,10 +10,12 @@ from jaxsel.data import terms
 from jaxsel.data.structure import Structure
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.models.family.base import StatedFamily
+from jaxsel.models.panel.model import PanelHeckman
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.copula import Copula
 from jaxsel.studies.config.schema import Cell
 from jaxsel.studies.running.estimators import LOG_SD, StudyEstimator
+from jaxsel.studies.running.panel_truth import panel_truth
 from jaxsel.studies.simulation.copulas import CopulaErrors
 from jaxsel.studies.simulation.effects import GroupEffects
 from jaxsel.studies.simulation.equations import EquationOptions
@@ -165,8 +167,12 @@ def true_values(
     found: dict[str, float] = {}
     if isinstance(estimator.model, StatedFamily):
         found = _family_truth(simulator, estimator.model, cell)
+    elif isinstance(estimator.model, PanelHeckman):
+        found = _system_truth(simulator, estimator.model, cell, simulator.errors(cell))
+        matches = _matching_equations(simulator, estimator.model.stated)
+        found |= panel_truth(simulator, estimator.model, matches, cell, estimator.kinds)
     elif isinstance(estimator.model, StatedSystem):
-        found = _system_truth(simulator, estimator.model, cell)
+        found = _system_truth(simulator, estimator.model, cell, _pooled_errors(simulator, cell))
     return {label: float(value) for label, value in found.items() if label in estimator.kinds}
 
 
@@ -183,9 +189,9 @@ def _pooled_errors(simulator: DescribedSimulator, cell: Cell) -> SimulatedErrors
 
 
 def _system_truth(
-    simulator: DescribedSimulator, model: StatedSystem, cell: Cell
+    simulator: DescribedSimulator, model: StatedSystem, cell: Cell, errors: SimulatedErrors
 ) -> dict[str, float]:
-    structure, fitted, errors = model.stated, model.error_model, _pooled_errors(simulator, cell)
+    structure, fitted = model.stated, model.error_model
     names, matches = list(simulator.table.equations), _matching_equations(simulator, structure)
     mean, covariance = errors.moments()
     deviations = np.sqrt(np.diagonal(covariance))

@@ -1,6 +1,5 @@
 """What all models share when they compute from a posterior's draws."""
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxsel.results.base import Result
 from jaxsel.results.described import needs_original_result
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
+from jaxsel.runtime.entry import double_precision
 
 MOST_DATA_SETS = 1_000_000
 
@@ -46,7 +46,7 @@ def simulated_evidence(
     method = method or "bridge"
     check_choice("method", method, FROM_DRAWS, " for this model")
     check_enough_draws(method, points)
-    with jax.enable_x64(True):
+    with double_precision():
         key = make_key(check_count("seed", seed, 0))
         return checked_evidence(from_draws(method, key, target, points, data, prior), method)
 

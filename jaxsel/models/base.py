@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -39,6 +38,7 @@ from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import Prediction
 from jaxsel.results.predictive import Predictive
+from jaxsel.runtime.entry import double_precision
 from jaxsel.runtime.threads import one_blas_thread
 
 #: A pandas, polars or Arrow table, or a dict of columns.
@@ -125,7 +125,7 @@ class Model(Identified):
             fewer = type(self)(data=clustered.table, **self.given)
             result = fewer.estimate(clustered.estimator, strict)
             return replace(result, notes=(clustered.note, *result.notes))
-        with jax.enable_x64(True), np.errstate(all="ignore"), one_blas_thread():
+        with double_precision(), np.errstate(all="ignore"), one_blas_thread():
             model = self._estimated_by(estimator, strict)
             problem = estimator.prepare(model.posed, model, model.rows)
             result = estimator.present(estimator.run(None, problem), problem, model)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 
 from jaxsel.exceptions import ConvergenceWarning, OptionError
@@ -10,6 +9,7 @@ from jaxsel.families.dirichlet_frailty import DirichletFrailty, frailty_laws
 from jaxsel.families.duration import Duration
 from jaxsel.models.system.errors import DirichletProcess
 from jaxsel.results.cautions import Caution
+from jaxsel.runtime.entry import double_precision
 from jaxsel.tagged import from_table
 
 #: A config or a saved result gives the process as a table.
@@ -48,7 +48,7 @@ def extra_draws(family: Duration, natural: np.ndarray) -> dict[str, np.ndarray]:
         return {}
     own = natural[..., -2 * family.size - 1 :]
     flat = own.reshape(-1, own.shape[-1])
-    with jax.enable_x64(True):
+    with double_precision():
         values, log_shares = frailty_laws(flat[:, 0], flat[:, 1], flat[:, 2:])  # type: ignore[arg-type]
     shape = *own.shape[:2], -1
     law = {VALUES: np.reshape(values, shape), SHARES: np.exp(log_shares).reshape(shape)}

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsel.exceptions import OptionError, suggestion
 from jaxsel.results.quantities import Programs, Quantity, Traced, Vectors, in_blocks
+from jaxsel.runtime.entry import double_precision
 
 Derivation = Callable[[Mapping[str, Array]], Mapping[str, ArrayLike]]
 
@@ -46,14 +47,14 @@ class _Arithmetic:
 
     def at(self, vectors: Vectors, draws: slice) -> np.ndarray:
         values, function = vectors.values[draws][:, self.used], jax.vmap(self._of_used(vectors))
-        with jax.enable_x64(True):
+        with double_precision():
             blocks = [np.array(function(*x.T)) for x in in_blocks(values, _DRAWS_AT_ONCE)]
         return np.hstack(blocks)[:, : len(values)]
 
     def jacobian(self, vectors: Vectors) -> tuple[np.ndarray, np.ndarray]:
         function, point = self._of_used(vectors), tuple(vectors.values[0, self.used])
         along = jax.vmap(lambda *direction: jax.jvp(function, point, direction), 0, (None, 0))
-        with jax.enable_x64(True):
+        with double_precision():
             blocks = [along(*x.T) for x in in_blocks(np.eye(len(point)), _DIRECTIONS_AT_ONCE)]
         values = np.array(blocks[0][0])
         jacobian = np.zeros((len(values), vectors.values.shape[1]))
@@ -77,7 +78,7 @@ def derived_quantity(function: Derivation, labels: Sequence[str]) -> tuple[list[
         return [jnp.asarray(value, float) for value in found.values()]
 
     try:
-        with jax.enable_x64(True):
+        with double_precision():
             trace = jax.make_jaxpr(listed)([np.float64(0)] * len(labels)).jaxpr
     except jax.errors.JAXTypeError:
         raise OptionError(

@@ -17,6 +17,7 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxsel.exceptions import OptionError
+from jaxsel.runtime.entry import double_precision
 from jaxsel.runtime.programs import program_for
 
 #: Labels that stand for plain numbers, wherever a parameter's label is asked for.
@@ -288,11 +289,11 @@ class Traced:
     inputs: Inputs
 
     def at(self, vectors: Vectors, draws: slice) -> np.ndarray:
-        with jax.enable_x64(True):
+        with double_precision():
             return np.asarray(self.programs.at_each(vectors.values[draws, :-2], self.inputs)).T
 
     def jacobian(self, vectors: Vectors) -> tuple[np.ndarray, np.ndarray]:
-        with jax.enable_x64(True):
+        with double_precision():
             jacobian, values = self.programs.linearised(vectors.values[0, :-2], self.inputs)
         return np.asarray(values), np.pad(np.asarray(jacobian), ((0, 0), (0, 2)))
 

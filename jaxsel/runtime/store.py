@@ -10,6 +10,7 @@ import jax
 
 from jaxsel.runtime import background, executables, memory
 from jaxsel.runtime.descriptions import Description
+from jaxsel.runtime.entry import refuse_if_forked
 from jaxsel.runtime.executables import Executable
 
 #: What stays in memory, in programs and in the operations of their sources.
@@ -92,6 +93,7 @@ def _make(
 
 def obtain(key: Description, lower: Tracing, quick: bool, x64: bool) -> Executable:
     """The program that `key` describes. `lower` traces it, and is called only if it is new."""
+    refuse_if_forked()
     while True:
         with _lock:
             if key in _held:

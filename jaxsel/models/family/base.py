@@ -24,6 +24,7 @@ from jaxsel.problem import Problem, Report, Sampler
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
+from jaxsel.runtime.entry import double_precision
 
 
 class Setup(NamedTuple):
@@ -150,7 +151,7 @@ class StatedFamily(Model):
                 "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
             )
         xp = namespace(problem.data)
-        with jax.enable_x64(True):
+        with double_precision():
             prior = self.engine_prior(self._setup_of(problem))
             return jax.tree.map(lambda leaf: xp.asarray(leaf, float), prior)
 

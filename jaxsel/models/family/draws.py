@@ -24,6 +24,7 @@ from jaxsel.results.base import Result
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
+from jaxsel.runtime.entry import double_precision
 
 _log_evidences = jax.jit(lambda family, data, prior: Exact(family).log_evidences(data, prior))
 _draw_prior = jax.jit(lambda family, key, data, prior: family.draw_prior(key, data, prior))
@@ -33,7 +34,7 @@ _simulate = jax.jit(lambda family, key, point, data: family.simulate(key, point,
 
 def log_evidences(model: StatedFamily) -> np.ndarray:
     """Those of a conjugate model's candidates."""
-    with jax.enable_x64(True):
+    with double_precision():
         return np.asarray(_log_evidences(*model.setup[:2], model.prior_arrays()))
 
 
@@ -62,7 +63,7 @@ def log_marginal_likelihood(
     if method == "exact":
         return Evidence(float(logsumexp(log_evidences(model))), 0.0, method)
     check_enough_draws(method, values)
-    with jax.enable_x64(True):
+    with double_precision():
         key = make_key(check_count("seed", seed, 0))
         found = _from_draws(method, key, values, family, data, model.prior_arrays())
         return checked_evidence(found, method)
@@ -79,7 +80,7 @@ def pointwise_log_likelihood(model: StatedFamily, result: Posterior) -> np.ndarr
     """By independent unit: a row, or a group of rows with its effects integrated out."""
     values, repeats = model.engine_draws(result), model.posed.weight.astype(int)
     check_pointwise_size(values, int(repeats.sum()))
-    with jax.enable_x64(True):
+    with double_precision():
         terms = np.asarray(_pointwise(values.reshape(-1, values.shape[-1]), *model.setup[:2]))
     return np.repeat(terms, repeats, axis=1).reshape(*values.shape[:2], -1)
 
@@ -97,7 +98,7 @@ def prior_draws(model: StatedFamily, posterior: Posterior, count: int, seed: int
     reported_values(posterior, report)
     if type(family).draw_prior is Family.draw_prior:
         raise OptionError(f"{type(family).__name__} has no draw_prior(), which this needs.")
-    with jax.enable_x64(True):
+    with double_precision():
         keys = jax.random.split(make_key(check_count("seed", seed, 0)), count)
         values = jax.device_get(_prior_values(keys, family, model.setup.data, model.prior_arrays()))
     return pd.DataFrame(report.values(values), columns=list(report.kinds))
@@ -114,7 +115,7 @@ def predictive(model: StatedFamily, result: Result | None, count: int, seed: int
         return model.rows_in_use().assign(**model.responses(data))
 
     def one(number: int) -> pd.DataFrame:
-        with jax.enable_x64(True):
+        with double_precision():
             first, second = jax.random.split(jax.random.fold_in(make_key(seed), number))
             if values is None:
                 point = _draw_prior(family, first, template, prior)

@@ -28,6 +28,7 @@ from jaxsel.numerics.draws import make_key
 from jaxsel.numerics.ghk import paths_for
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
+from jaxsel.runtime.entry import double_precision
 from jaxsel.runtime.threads import one_blas_thread
 
 _LEAST_SWEEPS = 5000
@@ -122,7 +123,7 @@ def _simulated_evidence(
             "responses per row. Use the leave-one-out score of js.compare."
         )
     values = engine_values(result, model.posed.report)
-    with jax.enable_x64(True):
+    with double_precision():
         prior = model.engine_prior()
         points = jax.jit(jax.vmap(jax.vmap(partial(position_of, data.layout))))(values)
         constant = target.log_prior_constant(data.layout, prior)
@@ -153,7 +154,7 @@ def log_marginal_likelihood(
         check_sweep(model.error_model.sweep_law(), data)
     else:
         check_enough_draws(method, values)
-    with jax.enable_x64(True), one_blas_thread():
+    with double_precision(), one_blas_thread():
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         if method == "chib":
             value, error = ordinates.chib(key, data, prior, **_sweep_settings(result))
@@ -173,7 +174,7 @@ def savage_dickey(model: StatedSystem, result: Posterior, seed: int) -> Evidence
             "models and use js.compare."
         )
     check_sweep(model.error_model.sweep_law(), model.design.arrays)
-    with jax.enable_x64(True), one_blas_thread():
+    with double_precision(), one_blas_thread():
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior()
         estimate = ordinates.savage_dickey(
             key, model.design.arrays, prior, **_sweep_settings(result)
@@ -210,7 +211,7 @@ def pointwise_log_likelihood(model: StatedSystem, result: Posterior) -> np.ndarr
     data = _arrays(model, result)
     if data.layout.simulated:
         data = data._replace(paths=paths_for(data.weight, _POINTWISE_PATHS))
-    with jax.enable_x64(True):
+    with double_precision():
         terms = np.asarray(_pointwise(*flat, data))
     terms = terms[:, :rows] + design.log_jacobian
     return terms.reshape(*values.shape[:2], rows)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -23,6 +22,7 @@ from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.results.base import Result
 from jaxsel.results.intervals import DEPENDENCE
+from jaxsel.runtime.entry import double_precision
 
 _MOST_IMPUTATIONS = 10_000
 
@@ -155,7 +155,7 @@ def completed_tables(model: StatedSystem, result: Result, m: int, seed: int) -> 
     count = check_count("m", m, 1, most)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     table, tables = model.rows.table[design.kept], []
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with double_precision(), np.errstate(all="ignore"):
         for draw in parameter_draws(result, model.posed, count, rng):
             rows, values = hidden.responses(rng, draw)
             values = np.exp(values.astype(float)) if logarithm else values

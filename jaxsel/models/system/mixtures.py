@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 
 from jaxsel.data.design import Design
@@ -19,6 +18,7 @@ from jaxsel.results.cautions import Caution
 from jaxsel.results.error_distribution import ErrorDistribution
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
+from jaxsel.runtime.entry import double_precision
 from jaxsel.runtime.threads import one_blas_thread
 
 COMPONENT_FIELDS = ("component_weights", "component_means", "component_covariances")
@@ -85,7 +85,7 @@ def log_marginal_likelihood(
     # Methods that simulate the missing responses put every row in a component.
     everywhere = rows[0, 0].sum() == data.weight.sum()
     counted = np.any(law.covered(active_rows(data, everywhere)), axis=0)
-    with jax.enable_x64(True), one_blas_thread(), np.errstate(all="ignore"):
+    with double_precision(), one_blas_thread(), np.errstate(all="ignore"):
         value, error = log_evidence(
             law, check_count("seed", seed, 0), reported, rows, data, counted, model.engine_prior()
         )

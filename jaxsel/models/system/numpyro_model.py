@@ -19,6 +19,7 @@ from jaxsel.mcmc.posterior import supports
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.numerics import linalg
+from jaxsel.runtime.entry import double_precision
 
 
 def _normal_site(name: str, prior: NormalPrior) -> Array:
@@ -66,7 +67,7 @@ def to_numpyro(self: StatedSystem) -> Callable[[], dict[str, Array]]:
     design, report = self.design, self.posed.report
     if not supports(design.layout) or self.error_model.mixture is not None:
         raise OptionError("This model has no likelihood with its latent data integrated out.")
-    with jax.enable_x64(True):
+    with double_precision():
         prior = jax.device_get(self.engine_prior())
     law = self.error_model.sweep_law()
 

@@ -17,6 +17,7 @@ from jaxsel.models.system.smooth_prior import stated_smooths
 from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import Values, namespace
 from jaxsel.problem import Problem
+from jaxsel.runtime.entry import double_precision
 
 #: On a thousand rows, it gives normal errors a prior probability of about a third.
 DEFAULT_CONCENTRATION = priors.Gamma(1.0, 4.0)
@@ -122,7 +123,7 @@ def _mixture(
     return regressions, MixturePrior(*values, concentration.shape, concentration.rate)  # type: ignore[call-arg, arg-type]
 
 
-@jax.enable_x64(True)
+@double_precision()
 def resolve_prior(
     prior: priors.Prior,
     structure: Structure,

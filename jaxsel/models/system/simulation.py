@@ -35,6 +35,7 @@ from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.predictive import Predictive
+from jaxsel.runtime.entry import double_precision
 
 
 @partial(jax.jit, static_argnums=(1, 4, 5))
@@ -159,7 +160,7 @@ def _predictive(
             )
 
     def one(number: int) -> pd.DataFrame:
-        with jax.enable_x64(True):
+        with double_precision():
             key = jax.random.fold_in(draws.make_key(seed), number + 1)
             own = {name: stack[number] for name, stack in extras.items()}
             components = [own[name] for name in COMPONENT_FIELDS if name in own]
@@ -180,7 +181,7 @@ def prior_predictive(self: SampledSystem, draws: int = 200, seed: int = 0) -> Pr
     design, errors = model.design, model.error_model
     count = check_data_sets(draws, draw_width(design.layout, model.error_model))
     seed = check_count("seed", seed, 0)
-    with jax.enable_x64(True):
+    with double_precision():
         key = jax.random.fold_in(make_key(seed), 0)
         found = jax.device_get(
             _prior_draws(key, errors, design.arrays, model.engine_prior(), count)
@@ -195,7 +196,7 @@ def prior_draws(model: SampledSystem, posterior: Posterior, count: int, seed: in
     reported_values(posterior, report)
     free_scale = posterior.method == UNIDENTIFIED
     data = design.arrays._replace(layout=model.estimated_layout(posterior))
-    with jax.enable_x64(True):
+    with double_precision():
         key, prior = make_key(check_count("seed", seed, 0)), model.engine_prior(free_scale)
         found = _prior_parameters(key, model.error_model, data, prior, count, free_scale)
     values, variances = jax.device_get(found)

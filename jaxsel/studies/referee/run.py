@@ -5,7 +5,6 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from jaxsel.data.weights import ByRow
@@ -19,6 +18,7 @@ from jaxsel.results.intervals import check_level
 from jaxsel.results.naming import Choices
 from jaxsel.results.sensitivity import chosen_labels
 from jaxsel.runtime import background
+from jaxsel.runtime.entry import double_precision
 from jaxsel.runtime.progress import progress_bar
 from jaxsel.runtime.threads import one_blas_thread
 from jaxsel.studies.referee.exclusion import exclusion_strength
@@ -77,7 +77,7 @@ def _compile_in_background(models: Sequence[Selection]) -> None:
             # A failure is left for the fit itself to meet.
             with (
                 suppress(Exception),
-                jax.enable_x64(True),
+                double_precision(),
                 np.errstate(all="ignore"),
                 one_blas_thread(),
             ):

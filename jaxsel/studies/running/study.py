@@ -16,6 +16,7 @@ from jaxsel.mle.status import Status
 from jaxsel.numerics.draws import make_key
 from jaxsel.numerics.whitening import in_single_precision
 from jaxsel.results.bounds import BOUND, EFFECT
+from jaxsel.runtime.entry import double_precision
 from jaxsel.studies.config.grid import look_up, split_cell
 from jaxsel.studies.config.limits import MOST_ROWS
 from jaxsel.studies.config.reading import blamed_on
@@ -66,7 +67,7 @@ class Study:
         if self.described:
             self.described.check(self.cells)
             self.described.check_grid_is_used(self.cells, config.truth)
-        with jax.enable_x64(True):
+        with double_precision():
             shapes = [self._shapes(cell) for cell in range(len(self.cells))]
             self.rows = [len(next(iter(shape.values()))) for shape in shapes]
             categories = self.described.category_counts() if self.described else {}
@@ -150,7 +151,7 @@ class Study:
             return over_batch(one, device.platform)(counts)
 
         # Always in double precision, so that `precision` changes the estimators and not the data.
-        with jax.enable_x64(True):
+        with double_precision():
             return identity, self.programs.call(static, program, device, *identity, numbers)
 
     def estimator_program(self, name: str, platform: str, prepared: bool = False) -> Callable:
@@ -174,7 +175,7 @@ class Study:
             def prepare(own: dict) -> tuple:
                 return in_single_precision(self.estimators[name].prepare(own, whiten=True))
 
-            with jax.enable_x64(True):
+            with double_precision():
                 program = over_batch(prepare, device.platform)
                 data_sets = self.programs.call((name, "prepare"), program, device, columns)
         with jax.enable_x64(not single):
@@ -193,7 +194,7 @@ class Study:
         def test(wanted: Array, own: dict) -> Array:
             return lax.cond(wanted, self.estimators[name].is_separated, lambda _: False, own)
 
-        with jax.enable_x64(True):
+        with double_precision():
             program = over_batch(test, device.platform)
             found = self.programs.call((name, "separation"), program, device, suspicious, columns)
         rows = {field: values.copy() for field, values in rows.items()}

@@ -67,9 +67,9 @@ class Part:
 
 @dataclass(frozen=True)
 class Normal(Part):
-    """Independent normals.
+    """Independent normal distributions.
 
-    `mean` and `sd` are numbers, or dicts by label in which "*" stands for all other labels.
+    `mean` and `sd` are numbers, or dicts by label in which `"*"` stands for all other labels.
     """
 
     mean: float | Mapping[str, float] = 0.0
@@ -94,9 +94,10 @@ class Conjugate(Part):
 
 @dataclass(frozen=True)
 class GPrior(Part):
-    """N(0, g (X'X)^-1) for each equation, times the residual variance if it has a scale.
+    """N(0, g (X'X)^-1) for each equation's coefficients: Zellner's g-prior.
 
-    It weighs as much as 1 / g of the data, so a small g dominates the results.
+    The covariance is multiplied by the residual variance, if the equation has one. The prior has
+    the weight of 1 / g of the data, so a small g dominates the results.
     """
 
     g: float
@@ -107,7 +108,7 @@ class InverseWishart(Part):
     """Density |S|^-(df + m + 1)/2 exp(-tr(scale S^-1) / 2) for the m x m error covariance S.
 
     `scale` is a multiple of the identity, or a matrix in the order of the equations. A discrete
-    equation's conditional variance is held at one.
+    equation's conditional variance is fixed at one.
     """
 
     df: float
@@ -162,7 +163,7 @@ class Obrizan(Part):
 
 @dataclass(frozen=True)
 class Gamma(Part):
-    """A gamma(shape, rate) law for the excess of a parameter over `minimum`."""
+    """A gamma(shape, rate) distribution for the excess of a parameter over `minimum`."""
 
     shape: float
     rate: float
@@ -187,9 +188,9 @@ class InverseGamma(Part):
 class Components(Part):
     """van Hasselt's (2008) prior for the normal components of a mixture, N(mean, c S).
 
-    S is inverse Wishart(df, scale I), and mean is N(0, spread c S). The common factor c is
-    inverse gamma(factor_shape, factor_rate). The weights of a finite mixture are
-    Dirichlet(weight, ..., weight). A `scale` of None follows the residual variances.
+    S is inverse Wishart(df, scale I), and mean is N(0, spread c S). The common factor c is inverse
+    gamma(factor_shape, factor_rate). The weights of a finite mixture are Dirichlet(weight, ...,
+    weight). By default, `scale` is set from the residual variances.
     """
 
     df: float = 4.0
@@ -204,12 +205,12 @@ class Components(Part):
 class Smoothness(Part):
     """The prior of Chib, Greenberg and Jeliazkov (2009) for smooth terms.
 
-    A term's smoothness variance v is inverse gamma(shape, rate), and its value at the second
-    design point has variance v times `initial_variance`. Each is a number, or a dict by label
-    such as {"wage[s(educ)]": 0.02, "*": 0.0002}; one that is left out keeps its default.
+    A term's smoothness variance v is inverse gamma(shape, rate), and its value at the second design
+    point has variance v times `initial_variance`. Each is a number, or a dict by label such as
+    `{"wage[s(educ)]": 0.02, "*": 0.0002}`; one that is left out keeps its default.
 
-    `mean` is the function that a term is shrunk towards, as arithmetic on its covariate:
-    "0.1 * educ", or a dict of such texts by label. By default it is zero.
+    `mean` is the function that a term is shrunk towards, as arithmetic on its covariate: "0.1 *
+    educ", or a dict of such expressions by label. By default it is zero.
     """
 
     shape: float | Mapping[str, float] | None = None
@@ -265,12 +266,14 @@ _ACCEPTED: dict[str, tuple[type[Part], ...]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """The prior of a model, block by block, from `jaxsel.priors`.
+    """The prior of a model: a distribution from `js.priors` for each group of parameters.
+
+    A group that is left out keeps its default.
 
     Attributes:
         coefficients: `Normal`, `GPrior` or `Conjugate`.
-        covariance: `InverseWishart`, `VanHasselt` or `Obrizan`; or `InverseGamma` for the
-            variances alone.
+        covariance: `InverseWishart`, `VanHasselt` or `Obrizan`; or `InverseGamma` for the variances
+            alone.
         cutpoints: `Normal`, for the log distances between neighbouring cutpoints.
         nu: `Gamma`, for the degrees of freedom of t errors.
         components: `Components`, for mixture and Dirichlet-process errors.

@@ -77,13 +77,16 @@ def _response(kind: str, formula: str, gate: Names, unless: Names, **options: An
 def continuous(
     formula: str, *, observed_if: Names = None, observed_unless: Names = None
 ) -> Response:
-    """An equation whose response is observed as it is.
+    """An equation with a continuous response.
 
     Args:
         formula: `response ~ regressors`.
-        observed_if: the equation, or several, that must select a row for this one to be seen.
-            A binary equation selects where it is one; a censored one, above its lower limit.
+        observed_if: the equation, or several, that must select a row for this one to be observed. A
+            binary equation selects where it is one; a censored one, above its lower limit.
         observed_unless: equations that must not select the row.
+
+    Returns:
+        An equation for `System`.
     """
     return _response("continuous", formula, observed_if, observed_unless)
 
@@ -95,7 +98,15 @@ def binary(
     observed_if: Names = None,
     observed_unless: Names = None,
 ) -> Response:
-    """A probit equation. `positive` names the level that counts as one, if that is not plain."""
+    """A probit equation.
+
+    Args:
+        positive: the value that is coded as 1. It is not needed for 0/1, boolean or yes/no.
+        formula, observed_if, observed_unless: as for `continuous`.
+
+    Returns:
+        An equation for `System`.
+    """
     return _response("binary", formula, observed_if, observed_unless, positive=positive)
 
 
@@ -109,7 +120,12 @@ def censored(
 ) -> Response:
     """A tobit equation: values at or beyond a limit are censored there.
 
-    A limit is a number, or a column, which is infinite on the rows that have no limit.
+    Args:
+        lower, upper: each is a number, or a column that is infinite where a row has no limit.
+        formula, observed_if, observed_unless: as for `continuous`.
+
+    Returns:
+        An equation for `System`.
     """
     lower, upper = checked_limit(lower), checked_limit(upper)
     if lower is None and upper is None:
@@ -127,9 +143,16 @@ def interval(
     observed_if: Names = None,
     observed_unless: Names = None,
 ) -> Response:
-    """Interval regression: the response says between which known `edges` a variable lies.
+    """Interval regression: the response says in which band a continuous variable lies.
 
-    It numbers the bands from 0, or is an ordered categorical, or takes the values in `levels`.
+    Args:
+        edges: the edges of the bands in increasing order, the outer ones included.
+        levels: the response's value for each band, lowest first. It is not needed if the bands are
+            numbered from 0, or are an ordered categorical.
+        formula, observed_if, observed_unless: as for `continuous`.
+
+    Returns:
+        An equation for `System`.
     """
     ends, listed = checked_edges(edges), None if levels is None else tuple(levels)
     if listed is not None and not len(listed) == len(set(listed)) == len(ends) - 1:
@@ -146,13 +169,21 @@ def ordered(
     observed_if: Names = None,
     observed_unless: Names = None,
 ) -> Response:
-    """An ordered probit equation. `levels` lists categories that are words, lowest first."""
+    """An ordered probit equation. `levels` lists categories that are words, lowest first.
+
+    Returns:
+        An equation for `System`.
+    """
     listed = None if levels is None else tuple(levels)
     return _response("ordered", formula, observed_if, observed_unless, levels=listed)
 
 
 def count(formula: str, *, observed_if: Names = None, observed_unless: Names = None) -> Response:
-    """A Poisson count whose log rate is the equation's latent variable, error included."""
+    """A Poisson count whose log rate is linear in the regressors, plus a normal error.
+
+    Returns:
+        An equation for `System`.
+    """
     return _response("count", formula, observed_if, observed_unless)
 
 

@@ -155,24 +155,27 @@ class Model(Identified):
 
         Args:
             method: "ml", "twostep", or the name of an estimator of your own.
-            start: "search" (the default) scans the correlations and returns the highest
-                maximum. "twostep" climbs from the two-step or least-squares estimates, as Stata
-                and R do. Or give values, by label or in the order of `params`.
-            cov: "hessian", the default for "ml"; "opg", the outer product of the scores;
-                "heckman", the default for "twostep"; "robust", the default with sampling weights;
-                "cluster", the default with `cluster`; or "bootstrap".
-            cluster: a column's name or an array, whose groups of rows are independent; or a
-                list of two, for two-way clusters. Rows whose cluster is missing are dropped.
-            resamples, seed: of the bootstrap; 500 and 0 by default.
+            start: "search" (the default) starts from several values of the correlations, and
+                returns the highest maximum. "twostep" starts from the two-step or least-squares
+                estimates, as Stata and R do. Or give values, by label or in the order of `params`.
+            cov: the kind of standard errors: "hessian", the default for "ml"; "opg", the outer
+                product of the scores; "heckman", the default for "twostep"; "robust", the default
+                with sampling weights; "cluster", the default with `cluster`; or "bootstrap".
+            cluster: a column's name or an array that identifies the clusters; or a list of two, for
+                two-way clusters. Rows whose cluster is missing are dropped.
+            resamples, seed: the bootstrap's number of resamples and its seed; 500 and 0 by default.
             optimizer: "newton" (the default), or "lbfgs" to run L-BFGS before Newton's method.
-            max_iterations: the most Newton iterations of a climb; 100 by default.
-            fixed: values by label, at which "ml" holds those parameters: `{"rho": 0.4}`.
+            max_iterations: the limit on Newton iterations from each start; 100 by default.
+            fixed: values by label, at which "ml" fixes those parameters, such as `{"rho": 0.4}`.
             constraints: linear equations that the coefficients of "ml" must satisfy, such as
                 `["a[x] = b[x]", "2*a[x] + a[z] = 1"]`.
-            strict: refuse a model with a redundant column, or with a level that has no rows or
-                that predicts perfectly. By default those are omitted, with a warning.
+            strict: refuse a model with a redundant column, or with a level that has no rows or that
+                predicts perfectly. By default those are omitted, with a warning.
             options: `tests`, a list of the likelihood-ratio tests to make, among "lr" and
                 "normality"; `progress=False`, for no bar; or those of your own estimator.
+
+        Returns:
+            A `Fit`. Print it for the summary, and check its `status`.
         """
         options |= {"start": start, "cov": cov, "cluster": cluster, "resamples": resamples}
         options |= {"seed": seed, "optimizer": optimizer, "max_iterations": max_iterations}
@@ -198,7 +201,7 @@ class Model(Identified):
         precision: str = "float64",
         progress: bool = True,
     ) -> Posterior:
-        """Draw from the posterior.
+        """Draw from the posterior by Markov chain Monte Carlo.
 
         Args:
             draws: the draws kept from each chain.
@@ -206,17 +209,21 @@ class Model(Identified):
             chains: the number of chains, started from dispersed points.
             seed: the same seed gives the same draws.
             ess: go on until every parameter has this effective sample size, such as 400, and an
-                R-hat of at most 1.01. `draws` and `thin` are then those of the first stretch.
-            max_steps: with `ess`, the most steps of a chain after its warm-up; 100,000 by default.
-            method: "auto" adds moves with the latent data integrated out, where the model
-                allows, and is otherwise "gibbs", the collapsed Gibbs sampler. "nuts" is the
-                No-U-Turn sampler. "augmented" simulates missing outcomes too. The papers' own
-                are "van_hasselt_1", "van_hasselt_2", "van_hasselt_3" and "obrizan".
-            thin: the steps for each draw kept.
+                R-hat of at most 1.01. `draws` and `thin` then apply until the first check.
+            max_steps: with `ess`, the limit on a chain's steps after its warm-up; 100,000 by
+                default.
+            method: "auto" adds moves with the latent data integrated out, where the model allows,
+                and is otherwise "gibbs", the collapsed Gibbs sampler. "nuts" is the No-U-Turn
+                sampler. "augmented" simulates missing outcomes too. The samplers of the source
+                papers are "van_hasselt_1", "van_hasselt_2", "van_hasselt_3" and "obrizan".
+            thin: keep one draw in this many steps.
             keep_latent: store a system's latent data in `extras`. "auto" is then "gibbs".
             start: an earlier posterior of this model, whose chains are continued.
             precision: "float64" or "float32".
             progress: whether a slow run shows a bar, in a terminal or a notebook.
+
+        Returns:
+            A `Posterior`. Print it for the summary, and check its `status`.
         """
         options = method, thin, keep_latent, start, precision, progress, ess, max_steps
         estimator = Sampling(draws, warmup, chains, seed, *options)

@@ -119,16 +119,16 @@ class BoundsModel(Model):
 
 
 class LeeBounds(BoundsModel):
-    """Lee's (2009) bounds on a random treatment's effect, where it changes who has an outcome.
+    """Lee's (2009) bounds on the effect of a randomised treatment that changes who has an outcome.
 
-    The arm with the higher share of observed outcomes loses its highest, or its lowest, until the
-    shares are equal. The labels are lower, upper and trim, the share that it loses.
+    In the arm with the higher share of observed outcomes, the highest or the lowest are trimmed
+    until the shares are equal. The estimates are `lower`, `upper` and `trim`, the share trimmed.
 
     Args:
         formula: `outcome ~ treatment`. The outcome is missing where it is not observed.
         data: a pandas or polars table, or a dict of columns.
-        by: a column or a list of them, which treatment does not affect. The bounds are then the
-            means of those in each cell, which tends to tighten them.
+        by: a column or a list of them, which treatment does not affect. The bounds are then found
+            in each cell and averaged, which tends to tighten them.
         selection: a 0/1 column or a comparison, such as "wage > 0". Where it is zero, the outcome
             counts as missing whatever it holds.
         weights, weight_type: as for `Heckman`.
@@ -162,10 +162,10 @@ class LeeBounds(BoundsModel):
 
 
 class ManskiBounds(BoundsModel):
-    """Worst-case bounds on a random treatment's effect (Horowitz and Manski, 2000).
+    """Worst-case bounds on the effect of a randomised treatment (Horowitz and Manski, 2000).
 
     Missing outcomes are given the lowest possible value in one arm, and the highest in the other.
-    The labels are lower and upper.
+    The estimates are `lower` and `upper`.
 
     Args:
         limits: the lowest and the highest value that the outcome can take.

@@ -39,8 +39,8 @@ from jaxsel.results.prediction import Prediction
 class Changepoint(FamilyModel):
     """A regression that changes once, at an unknown time. Its draws are exact.
 
-    `changepoint` is the last time of the first regime. The model assumes that there is one: to
-    ask whether there is, compare its marginal likelihood with that of `Linear`.
+    `changepoint` is the last time of the first regime. The model assumes that there is one: to ask
+    whether there is, compare its marginal likelihood with that of `Linear`.
 
     Args:
         formula: `response ~ regressors`.
@@ -49,7 +49,7 @@ class Changepoint(FamilyModel):
             counts days from the earliest, and the summary gives it as a date.
         kind: "jump", in which every coefficient changes, or "kink", in which the line stays
             continuous and its slope in time changes.
-        shortest: the fewest rows in a regime.
+        shortest: the smallest number of rows in a regime.
         prior: a `Prior` with `Conjugate` coefficients and an `InverseGamma` covariance.
     """
 

@@ -59,15 +59,15 @@ class Duration(FamilyModel):
             comparison such as "status == 2". By default no spell is censored.
         breaks: the times at which the baseline may change, or a number of pieces with about equal
             shares of the events. By default the baseline is constant.
-        entry: the column that holds when each row's interval at risk starts, or a difference
-            such as "I(enrolled - birth)"; by default zero. For covariates that vary in time, give
-            a spell a row per interval.
-        subject: the column that names the rows that share one frailty.
+        entry: the column that holds when each row's interval at risk starts, or a difference such
+            as "I(enrolled - birth)"; by default zero. For covariates that vary in time, give each
+            spell one row per interval.
+        subject: the column that identifies subjects. The rows of a subject share one frailty.
         frailty: multiply the hazard by a gamma variable of mean one or, in discrete time, add a
             normal one to the index. `DirichletProcess()` adds one of mean zero and unknown shape.
         discrete: whether durations count periods 1, 2, ....
-        prior: a `Prior` with `Normal` coefficients, a `baseline`, a `frailty` and, for a
-            Dirichlet process, its `concentration`.
+        prior: a `Prior` with `Normal` coefficients, a `baseline`, a `frailty` and, for a Dirichlet
+            process, its `concentration`.
         weights, weight_type: as for `Heckman`. All the rows of a subject have one weight.
     """
 

@@ -39,19 +39,19 @@ def _joined(*groups: Mapping[str, Response]) -> Structure:
 
 
 class System(SystemModel):
-    """Latent equations with jointly distributed errors.
+    """Any system of equations with correlated errors, each with its own kind of response.
 
     A response may be a regressor of another equation, provided there is no cycle.
 
     Args:
-        equations: name -> `continuous(...)`, `binary(...)`, `censored(...)`, `interval(...)`,
-            `ordered(...)` or `count(...)`.
+        equations: a dict from each equation's name to `continuous(...)`, `binary(...)`,
+            `censored(...)`, `interval(...)`, `ordered(...)` or `count(...)`.
         data: a pandas or polars table, or a dict of columns.
         errors: "normal", "t", a `Mixture` or a `DirichletProcess`.
         nu: fixes the degrees of freedom of t errors.
         prior: a `Prior`, for `sample`.
         weights: a column's name, or an array.
-        weight_type: "frequency" or "sampling".
+        weight_type: what the weights mean: "frequency" or "sampling".
     """
 
     title = "System of latent equations"
@@ -144,12 +144,12 @@ class IV(SystemModel):
 
 
 class MultivariateProbit(SystemModel):
-    """Probit equations with correlated errors, all seen or seen only on selected rows.
+    """Probit equations with correlated errors, observed on all rows or only on selected ones.
 
     Args:
         formulas: a list, whose equations are named after their responses, or a dict by name.
         selection: a probit equation that decides on which rows all the others are observed.
-        selected: the level of its response that counts as selected, if that is not plain.
+        selected: as for `Heckman`.
         data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 

@@ -51,17 +51,17 @@ _MOST_FOR_GHK_MOVES = 6
 class MultinomialProbit(FamilyModel):
     """The choice of the alternative with the highest utility, whose errors are jointly normal.
 
-    There is a row per choice made. Utilities are differences from the first alternative's, in
-    units of the second's error.
+    The data have one row for each choice made. Utilities are differences from that of the first
+    alternative, divided by the standard deviation of the second alternative's error.
 
     Args:
         formula: `choice ~ covariates of the person`, which get a coefficient per alternative.
         data: a pandas or polars table, or a dict of columns.
-        by_alternative: covariates of the alternatives, with one coefficient each: name -> a
-            pattern such as "cost_{}", or a dict from each alternative to its column.
+        by_alternative: covariates of the alternatives, with one coefficient each. It maps each name
+            to a pattern such as "cost_{}", or to a dict from each alternative to its column.
         levels: the alternatives, the base first; by default in sorted order.
-        prior: a `Prior` with `Normal` coefficients and an `InverseWishart` covariance. Both are
-            on the scale before that division, where the sampler works.
+        prior: a `Prior` with `Normal` coefficients and an `InverseWishart` covariance. Both are on
+            the scale before that division, where the sampler works.
     """
 
     title = "Multinomial probit"

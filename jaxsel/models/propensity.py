@@ -14,17 +14,20 @@ from jaxsel.models.single import Probit
 def propensity_weights(
     selection: str, data: Table, *, groups: int = 10, selected: Hashable = None
 ) -> pd.Series:
-    """Sampling weights that make the selected rows stand for all rows.
+    """Sampling weights that make the selected rows represent all rows.
 
-    Rows are sorted into groups by a probit's probability of selection. A selected row's weight is
-    the inverse of its group's selected share; other rows get zero, and rows with a missing value
-    NaN. This corrects for selection on the covariates alone.
+    Rows are sorted into groups by a probit's probability of selection. This corrects only for
+    selection on the covariates.
 
     Args:
         selection: `selected ~ regressors`.
         data: the table.
-        groups: ten gives deciles.
-        selected: the level that counts as selected, if that is not plain.
+        groups: the number of groups; ten gives deciles.
+        selected: as for `Heckman`.
+
+    Returns:
+        A weight for each row. A selected row's is the inverse of its group's selected share. Other
+        rows get zero, and rows with a missing value NaN.
     """
     frame, groups = as_frame(data), check_count("groups", groups, 1)
     model = Probit(selection, frame, positive=selected)

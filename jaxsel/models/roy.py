@@ -22,7 +22,8 @@ class Roy(SystemModel):
     """Switching regression: an outcome equation for the treated, and one for the untreated.
 
     No row shows both outcomes, so the correlation between the regimes is not identified. It is
-    never estimated; `treatment_effects` gives the bounds that the other two put on it.
+    never estimated; `treatment_effects` gives the bounds implied by each regime's correlation with
+    selection.
 
     Args:
         outcome: one formula for both regimes, or a dict with keys "treated" and "untreated".

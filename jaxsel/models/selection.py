@@ -56,7 +56,9 @@ def _outcome(
 
 
 class Heckman(SystemModel):
-    """An outcome that is seen only on selected rows, with errors correlated with selection's.
+    """The Heckman selection model: an outcome that is observed only on selected rows.
+
+    The errors of the outcome and the selection equation may be correlated.
 
     Args:
         outcome: `response ~ regressors`. Its columns may hold anything on unselected rows.
@@ -67,13 +69,13 @@ class Heckman(SystemModel):
         nu: fixes the degrees of freedom of t errors.
         prior: a `Prior`, for `sample`.
         weights: a column's name, or an array.
-        weight_type: "frequency" or "sampling".
-        selected: the level that counts as selected, unless it is 0/1, boolean or yes/no.
+        weight_type: what the weights mean: "frequency" or "sampling".
+        selected: the value that means selected. It is not needed for 0/1, boolean or yes/no.
         outcome_type: "continuous", "binary", "ordered", "count" or "interval".
         selection_type: "binary", or "tobit" for a response, such as hours, that is positive on
             selected rows and zero on the rest.
-        positive, levels: as for `Probit` and `OrderedProbit`, for such an outcome.
-        edges: those of the bands of an interval outcome, as for `interval`.
+        positive, levels: as for `Probit` and `OrderedProbit`, for a binary or ordered outcome.
+        edges: the edges of the bands of an interval outcome, as for `interval`.
         sigma, rho: formulas such as "~ age", in which log sigma or atanh rho is linear.
     """
 
@@ -155,7 +157,7 @@ class Heckman(SystemModel):
 
 
 class TwoPart(SystemModel):
-    """A probit for selection and an independent regression on the selected rows.
+    """The two-part model: a probit for selection, and an independent regression on selected rows.
 
     The arguments are as for `Heckman`.
     """
@@ -184,7 +186,7 @@ class TwoPart(SystemModel):
 
 
 class Treatment(SystemModel):
-    """An outcome, seen on every row, with an endogenous binary treatment among its regressors.
+    """An outcome observed on every row, with an endogenous binary treatment among its regressors.
 
     Args:
         outcome: `response ~ regressors`. The treatment is added if it is not there.

@@ -15,11 +15,11 @@ from jaxsel.priors import Prior
 
 
 class Probit(SystemModel):
-    """A binary response. With t errors it is the robust probit.
+    """Probit regression, for a binary response. With t errors it is the robust probit.
 
     Args:
         formula: `response ~ regressors`.
-        positive: the level that counts as one, unless the response is 0/1, boolean or yes/no.
+        positive: the value that is coded as 1. It is not needed for 0/1, boolean or yes/no.
         data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 
@@ -68,9 +68,9 @@ class _Linked(SystemModel):
 
 
 class Logit(_Linked):
-    """A binary response with the logistic link. The arguments are as for `Probit`.
+    """Logistic regression, for a binary response. The arguments are as for `Probit`.
 
-    `sample` takes method="auto", a Metropolis step tailored to the mode; "nuts"; or
+    `sample` takes `method="auto"`, a Metropolis step tailored to the mode; "nuts"; or
     "auxiliary_mixture", the sampler of Fruehwirth-Schnatter and Fruehwirth (2007).
     """
 
@@ -79,18 +79,21 @@ class Logit(_Linked):
 
 
 class CLogLog(_Linked):
-    """A binary response with P(1) = 1 - exp(-exp(x'b)). The arguments are as for `Probit`."""
+    """Complementary log-log regression: a binary response with P(1) = 1 - exp(-exp(x'b)).
+
+    The arguments are as for `Probit`.
+    """
 
     title, link = "Complementary log-log regression", "cloglog"
     sampling_methods = ("auto", "nuts")
 
 
 class Tobit(SystemModel):
-    """A censored response.
+    """Tobit regression, for a censored response.
 
     Args:
         formula: `response ~ regressors`.
-        lower, upper: values at or beyond these are censored. `lower=None` censors above alone.
+        lower, upper: values at or beyond these are censored. `lower=None` censors only from above.
             Each is a number, or a column, which is infinite on the rows that have no limit.
         data, errors, nu, prior, weights, weight_type: as for `System`.
     """
@@ -120,11 +123,12 @@ class Tobit(SystemModel):
 
 
 class OrderedProbit(SystemModel):
-    """An ordered response. There is an intercept, so the first cutpoint is zero.
+    """Ordered probit regression. There is an intercept, so the first cutpoint is zero.
 
     Args:
         formula: `response ~ regressors`.
-        levels: the categories, lowest first, unless they are numbers or an ordered categorical.
+        levels: the categories, lowest first. It is not needed for numbers or an ordered
+            categorical.
         data, errors, nu, prior, weights, weight_type: as for `System`.
     """
 

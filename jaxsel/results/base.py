@@ -23,17 +23,21 @@ class Result(Presentation, Ratios):
     Attributes:
         model: the model that was estimated.
         method: the estimator or sampler.
-        kinds: label -> coefficient, sigma, rho, cutpoint, nu, ratio or derived, as reported.
-        nobs: rows used.
-        doubts: reasons for caution; each was issued as a warning.
-        notes: findings and explanations, as the summary words them.
-        grid: for what `average` and `margins` return, each label's group and values, in columns.
+        kinds: each parameter's kind by its label, such as "coefficient", "sigma", "rho" or
+            "derived".
+        nobs: the number of rows used.
+        doubts: the cautions, each with its `flag` and the `message` that was issued as a warning.
+        notes: the findings and explanations printed under the summary's table.
+        grid: in a result of `average` or `margins`, a table of each label's group and values.
     """
 
     @property
     def omitted(self) -> pd.DataFrame:
-        """A row for each column, level or cell without a coefficient: its equation, name, reason,
-        rows and detail. The reason is "redundant", "empty cell", "not observed" or "perfect"."""
+        """A table with a row for each regressor, level or cell that has no coefficient.
+
+        Its columns are `equation`, `name`, `reason`, `rows` and `detail`. The reason is
+        "redundant", "empty cell", "not observed" or "perfect".
+        """
         return omission_table(
             self.model.omissions() if isinstance(self.model, HasOmissions) else {}
         )
@@ -44,16 +48,18 @@ class Result(Presentation, Ratios):
         quantiles: Sequence[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
         at: Mapping[str, object] | None = None,
     ) -> Self:
-        """The effects of a Roy or Treatment model, averaged over rows, as a result of this kind.
-
-        The labels are ATE; TT and TUT, on the treated and untreated; LATE; MTE[u]; and, for
-        Roy, the bounds on the correlation between the regimes, which itself is not identified.
+        """The treatment effects of a `Roy` or `Treatment` model, averaged over the rows.
 
         Args:
             instrument: for LATE, the two values between which an instrument moves, as in
                 `{"distance": (10, 0)}`.
             quantiles: the quantiles u of resistance to treatment at which to give the MTE.
             at: values to give all rows, as in `{"educ": 12}`. A list gives effects at each value.
+
+        Returns:
+            A result like this one, for the average effect `ATE`, the effects on the treated and
+            untreated `TT` and `TUT`, `LATE`, and the marginal effects `MTE[u]`. For `Roy` it also
+            has bounds on the correlation between the regimes, which is not identified.
         """
         if not isinstance(self.model, HasTreatmentEffects):
             raise OptionError("treatment_effects() is for the Roy and Treatment models.")
@@ -69,32 +75,37 @@ class Result(Presentation, Ratios):
         at: Mapping[str, object] | None = None,
         seed: int = 0,
     ) -> Self:
-        """How the gain from treatment varies between people, in a Roy model with normal errors.
-
-        The labels are mean; sd; above[v], the share who gain more than v; and quantile[p].
+        """How the gain from treatment varies between people, in a `Roy` model with normal errors.
 
         Args:
             among: "all", "treated" or "untreated".
-            above, quantiles: the values v and the levels p.
+            above: values v, for the share of people who gain more than v.
+            quantiles: levels p, for the quantiles of the gain.
             partial_rho: values of the correlation between the regimes' errors given the selection
-                error, which is not identified. At -1 and 1 their correlation is at its bounds.
-                For a posterior, "uniform" gives it that prior instead.
+                error, which is not identified. At -1 and 1 their correlation is at its bounds. For
+                a posterior, "uniform" gives it that prior instead.
             at: as for `treatment_effects`.
             seed: for the draws from that prior.
+
+        Returns:
+            A result like this one, for the gain's `mean`, `sd`, `above[v]` and `quantile[p]`.
         """
         if not isinstance(self.model, HasGains):
             raise OptionError("gain_distribution() is for the Roy model.")
         return self.model.gain_distribution(self, among, above, quantiles, partial_rho, at, seed)
 
     def impute(self, m: int = 20, seed: int = 0) -> list[pd.DataFrame]:
-        """Completed tables, in which the outcomes of unselected rows are drawn from the model.
+        """Fill in the outcomes of unselected rows by multiple imputation from the model.
 
         Each table has its own draw of the parameters, and each outcome is drawn given that its row
         was not selected. Analyse every table alike, and combine the results with `js.pool`.
 
         Args:
-            m: the number of tables. They hold the rows that were fitted.
+            m: the number of tables.
             seed: the same seed gives the same tables.
+
+        Returns:
+            A list of `m` completed tables, each with the rows that were fitted.
         """
         if not isinstance(self.model, HasImputations):
             raise OptionError("impute() is for the Heckman and TwoPart models.")

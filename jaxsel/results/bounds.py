@@ -50,9 +50,13 @@ class Bounds(Fit):
     cells: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def effect_interval(self, level: float = 0.95) -> pd.Series:
-        """The Imbens-Manski interval for the effect itself: lower, upper, and a p_value for zero.
+        """The Imbens-Manski interval for the effect itself.
 
-        It holds the effect with at least this probability, wherever between the bounds that lies.
+        It contains the effect with a probability of at least `level`, wherever between the bounds
+        the effect lies.
+
+        Returns:
+            A Series with `lower`, `upper`, and the `p_value` of no effect.
         """
         if BOUND not in self.kinds.values():
             raise needs_original_result()

@@ -88,17 +88,19 @@ def _bayesian_table(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
 def compare(
     *results: Result | Sequence[Result] | Mapping[str, Result], **named: Result
 ) -> pd.DataFrame:
-    """A row per model. All must have been fitted to the same responses on the same rows.
+    """Compare models that were fitted to the same responses on the same rows.
 
-    Pass results in turn, by keyword, or as one dict by name. For posteriors, the columns are
-    the log marginal likelihood with its numerical error, the log Bayes factor against the best
-    and the probability under equal prior odds; then leave-one-out cross-validation, with each
-    model's difference from the best. A model that lacks one of the two has NaN there; so has one
-    that leaves out groups where the others leave out rows. For fits, they are the log-likelihood,
-    AIC and BIC.
+    Pass the results in turn, by keyword, or as one dict by name. Sampling weights are refused. So
+    are models of which one gives a row a density and another a probability, such as `Linear`
+    against `Tobit`.
 
-    Refused are sampling weights, and models of which one gives a row a density and another a
-    probability, such as `Linear` against `Tobit`.
+    Returns:
+        A row for each model. For fits, the columns are `loglik`, `parameter_count`, `aic` and
+        `bic`. For posteriors, they are `log_marginal_likelihood` and its `std_error`, the
+        `log_bayes_factor` against the best, and the `probability` under equal prior odds; then the
+        leave-one-out score `elpd_loo`, with `elpd_loo_se` and `p_loo`, and its `elpd_difference`
+        from the best, with `difference_se`. A figure that a model lacks is NaN, as is the score of
+        one that leaves out groups where the others leave out rows.
     """
     table = _named(results, named)
     fits = {name: result for name, result in table.items() if isinstance(result, Fit)}

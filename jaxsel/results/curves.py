@@ -53,29 +53,44 @@ class Curves(PostEstimation):
     def survival_curve(
         self, at: At = None, times: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The chance of lasting beyond each time: columns estimate, std_error, lower and upper.
+        """For a `Duration` model, the probability that a spell lasts beyond each time.
 
         Any frailty is averaged out.
 
         Args:
-            at: values of covariates, as a dict. Other numeric ones are held at their means, and
-                the curve is averaged over the rows' values of other factors, steps and 0/1
-                variables. "mean" holds those at their shares too, as Stata's stcurve does.
+            at: values of covariates, as a dict. Other numeric ones are held at their means, and the
+                curve is averaged over the rows' values of other factors, steps and 0/1 variables.
+                "mean" holds those at their shares too, as Stata's stcurve does.
             times: by default, a grid up to the longest duration.
-            level: of the pointwise intervals.
+            level: the confidence level of the pointwise intervals.
+
+        Returns:
+            A row for each time, with columns `estimate`, `std_error`, `lower` and `upper`.
         """
         return self._curve("survival", at, times, level)
 
     def hazard_curve(
         self, at: At = None, times: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """The hazard of those who have lasted until each time, as for `survival_curve`."""
+        """The hazard among spells that have lasted until each time.
+
+        Returns:
+            A table like that of `survival_curve`, whose arguments it shares.
+        """
         return self._curve("hazard", at, times, level)
 
     def plot_survival(self, at: At = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """`survival_curve` with its band. Pass the axes it returns to add another curve."""
+        """Plot `survival_curve` with its confidence band.
+
+        Returns:
+            The matplotlib axes. Pass them as `ax` to add another curve.
+        """
         return plots.plot_curve(self.survival_curve(at, None, level), "survival", at, ax)
 
     def plot_hazard(self, at: At = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """`hazard_curve` with its band."""
+        """Plot `hazard_curve` with its confidence band.
+
+        Returns:
+            The matplotlib axes.
+        """
         return plots.plot_curve(self.hazard_curve(at, None, level), "hazard", at, ax)

@@ -18,12 +18,12 @@ _DENSITY_DRAWS = 400
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorDistribution:
-    """A mixture of normals for each posterior draw.
+    """The distribution of the errors: a mixture of normals for each posterior draw.
 
     In every draw the errors have mean zero, and those of discrete equations unit variance.
 
     Attributes:
-        equations: their names.
+        equations: the names of the equations.
         weights, means, covariances: with leading axes (draw, component).
         counts: the occupied components of each draw, for a Dirichlet process.
     """
@@ -35,7 +35,11 @@ class ErrorDistribution:
     counts: np.ndarray | None
 
     def components(self) -> pd.Series:
-        """The posterior probability of each number of components."""
+        """The posterior distribution of the number of components.
+
+        Returns:
+            A probability for each number.
+        """
         if self.counts is None:
             raise OptionError(
                 "The number of components is fixed; js.DirichletProcess() estimates it."
@@ -44,7 +48,11 @@ class ErrorDistribution:
         return shares[1:].rename_axis("components")
 
     def sample(self, size: int = 100_000, seed: int = 0) -> pd.DataFrame:
-        """Predictive errors, a column per equation."""
+        """Draw errors from their posterior predictive distribution.
+
+        Returns:
+            `size` rows, with a column for each equation.
+        """
         rng = np.random.default_rng(seed)
         chosen = rng.choice(self.weights.size, size, p=self.weights.ravel() / self.weights.sum())
         count = len(self.equations)
@@ -53,7 +61,11 @@ class ErrorDistribution:
         return pd.DataFrame(self.means.reshape(-1, count)[chosen] + noise, columns=self.equations)
 
     def dependence(self, size: int = 200_000, seed: int = 0) -> pd.DataFrame:
-        """Pearson's correlation, Kendall's tau and Spearman's rho of `size` predictive errors."""
+        """The dependence between the errors, measured on `size` draws of them.
+
+        Returns:
+            A row for each pair of equations, with columns `pearson`, `kendall` and `spearman`.
+        """
         errors = self.sample(size, seed)
         methods = ("pearson", "kendall", "spearman")
         pairs = {
@@ -71,7 +83,11 @@ class ErrorDistribution:
     def density(
         self, x: np.ndarray | float, y: np.ndarray | float, equations: Sequence[str] | None = None
     ) -> np.ndarray:
-        """The joint density of two equations' errors; by default x is selection's."""
+        """The joint density of two equations' errors. By default, x is the selection error.
+
+        Returns:
+            The density at each pair of x and y.
+        """
         a, b = self._pair(equations)
         chosen = np.unique(np.linspace(0, len(self.weights) - 1, _DENSITY_DRAWS).astype(int))
         total = np.zeros(np.broadcast(x, y).shape)
@@ -85,7 +101,11 @@ class ErrorDistribution:
         return total / len(chosen)
 
     def plot(self, equations: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Contours that hold 10%, 30%, 50%, 70%, 90% and 97% of the mass. Returns the axes."""
+        """Plot the contours that hold 10%, 30%, 50%, 70%, 90% and 97% of the probability.
+
+        Returns:
+            The matplotlib axes.
+        """
         import matplotlib.pyplot as plt
 
         ax = ax or plt.subplots(figsize=(4.8, 4.2), layout="constrained")[1]

@@ -37,20 +37,28 @@ class Estimated(ABC):
     @property
     @abstractmethod
     def std_errors(self) -> pd.Series:
-        """Their standard errors, by label."""
+        """The standard errors, by label."""
 
     @abstractmethod
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per parameter."""
+        """The estimates, with intervals at this confidence `level`.
+
+        Returns:
+            A row for each parameter. `Fit.table` and `Posterior.table` list the columns.
+        """
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> Summary:
-        """The table, with what was found in words."""
+        """The table, with the facts of the fit above it, and findings and warnings below.
+
+        Returns:
+            Text, which is also what printing the result shows.
+        """
 
     @property
     @abstractmethod
     def cov(self) -> pd.DataFrame:
-        """Their covariance matrix."""
+        """The covariance matrix of `params`."""
 
     @abstractmethod
     def uncertainty(self) -> Uncertainty:
@@ -67,14 +75,18 @@ class Estimated(ABC):
 
     @property
     def status(self) -> str:
-        """ "converged" if all is well, and else comma-separated flags that the summary explains."""
+        """Either "converged", or the names of the cautions, separated by commas."""
         return ", ".join(dict.fromkeys(doubt.flag for doubt in self.doubts)) or "converged"
 
     def derive(self, function: Derivation) -> Self:
-        """The result for functions of the parameters: by the delta method, or draw by draw.
+        """Estimate functions of the parameters: by the delta method, or draw by draw.
 
         Args:
-            function: from parameters by label to a dict of named scalars, using `jax.numpy`.
+            function: takes the parameters by label, and returns a dict of named scalars. It must
+                use `jax.numpy` in place of `numpy`.
+
+        Returns:
+            A result like this one, with those names as its labels.
 
         Example:
             `result.derive(lambda p: {"peak": -p["outcome[x]"] / (2 * p["outcome[x2]"])}).table()`

@@ -8,7 +8,13 @@ _LARGEST_ERROR = 0.5
 
 
 class Evidence(NamedTuple):
-    """A log marginal likelihood or log Bayes factor, its numerical standard error, and method."""
+    """A log marginal likelihood, or a log Bayes factor.
+
+    Attributes:
+        value: the estimate.
+        std_error: its numerical standard error.
+        method: how it was estimated.
+    """
 
     value: float
     std_error: float

@@ -28,14 +28,14 @@ _COVARIANCES = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
-    """Point estimates and their covariance.
+    """What `fit` returns: point estimates and their covariance.
 
     Attributes:
-        estimates: the values behind `params`.
+        estimates: `params`, as an array.
         covariance: their covariance; zero for a parameter that is fixed or at a boundary.
-        cov_type: how it was estimated.
+        cov_type: the kind of standard errors, as `cov=` names it.
         loglik: the maximised log-likelihood; NaN for an estimator that has none.
-        parameter_count: the parameters estimated, as AIC and BIC count them.
+        parameter_count: the number of parameters estimated, as AIC and BIC count them.
         modes: a row per maximum found, highest first: `loglik`, `from_start` and the estimates.
         tests: a row per test (wald, lr, twostep, normality), with its `p_value`.
         fixed, constraints: as they were given to `fit`.
@@ -53,11 +53,12 @@ class Fit(Result):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by label."""
         return pd.Series(self.estimates, list(self.kinds), name="estimate", copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
-        """NaN where there is none: the summary says why."""
+        """The standard errors, by label. Where one is NaN, the summary says why."""
         variances = np.diagonal(self.covariance)
         errors = np.sqrt(np.where(variances > 0, variances, np.nan))
         return pd.Series(errors, list(self.kinds), name="std_error")
@@ -69,16 +70,22 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion. Lower is better."""
         return 2 * self.parameter_count - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, with `nobs` as the sample size. Lower is better."""
         return math.log(self.nobs) * self.parameter_count - 2 * self.loglik
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """Columns estimate, std_error, z, p_value, lower and upper.
+        """The estimates, with tests of zero and intervals at this confidence `level`.
 
         Tests and intervals use the atanh scale for rho, and the log scale for sigma and nu.
+
+        Returns:
+            A row for each parameter, with columns `estimate`, `std_error`, `z`, `p_value`, `lower`
+            and `upper`.
         """
         intervals.check_level(level)
         values, errors = self.estimates, self.std_errors.to_numpy()
@@ -98,14 +105,21 @@ class Fit(Result):
         return pd.DataFrame(columns, pd.Index(list(self.kinds), name="parameter"))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Columns lower and upper of `table`."""
+        """The confidence intervals.
+
+        Returns:
+            The columns `lower` and `upper` of `table`.
+        """
         return self.table(level)[["lower", "upper"]]
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """In a hierarchical model, how far each group's coefficients are from the common ones.
 
-        There is a row per (term, group), with columns estimate, std_error, lower and upper. The
-        errors allow for the estimated common coefficients, and take the variances as known.
+        The standard errors allow for the estimated common coefficients, and take the variances as
+        known.
+
+        Returns:
+            A row for each (term, group), with columns `estimate`, `std_error`, `lower` and `upper`.
         """
         if not isinstance(self.model, HasGroupEffects):
             raise lacking(self.model, "group_effects")

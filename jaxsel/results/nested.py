@@ -50,11 +50,14 @@ def _upper_tail(df: int, statistic: float) -> float:
 
 
 def lr_test(first: Fit, second: Fit) -> pd.Series:
-    """The likelihood-ratio test of the smaller model, with its statistic, df and p_value.
+    """The likelihood-ratio test of the smaller of two models against the larger.
 
     The fits may come in either order. The smaller must be a special case of the larger. If it lacks
-    nu, a variance or the theta of a one-sided copula, the null law is an equal mixture of
-    chi-squared laws with df and df - 1.
+    nu, a variance or the theta of a one-sided copula, the p-value is from an equal mixture of
+    chi-squared distributions with df and df - 1 degrees of freedom.
+
+    Returns:
+        A Series with `statistic`, `df` and `p_value`.
     """
     _check_usable("first", first)
     _check_usable("second", second)

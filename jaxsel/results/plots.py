@@ -48,15 +48,18 @@ def plot_coefficients(
     drop: Choices | None = None,
     rename: Mapping[str, str] | None = None,
 ) -> list["Axes"]:
-    """Estimates with their intervals: a panel per parameter, and one for all of a factor's levels.
+    """Plot estimates with their intervals, in a panel for each parameter or factor.
 
     Args:
         results: one fit or posterior, a list of them, or a dict by name.
-        parameters: labels, terms or patterns, as for `keep` in `side_by_side`; by default those
-            of the first 36 panels.
-        level: of the intervals.
+        parameters: labels, terms or patterns, as for `keep` in `side_by_side`; by default those of
+            the first 36 panels.
+        level: the confidence level of the intervals.
         figure: the matplotlib figure to draw on.
         drop, rename: as in `side_by_side`.
+
+    Returns:
+        The matplotlib axes, one for each panel.
     """
     named = named_results(results)
     tables = {name: result.table(level) for name, result in named.items()}

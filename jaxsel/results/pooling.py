@@ -54,17 +54,20 @@ def _degrees_of_freedom(share: np.ndarray, count: int, complete: float) -> np.nd
 def pool(results: Iterable[object], level: float = 0.95, *, df: float = math.inf) -> pd.DataFrame:
     """Combine the analyses of the tables from `impute`, by Rubin's rules.
 
-    The columns are estimate, std_error, df, p_value, lower and upper, by the t law; then
-    missing_information, the share of the information that the missing outcomes cost; and
-    imputation_error, the estimate's Monte Carlo error, which falls with more imputations.
     A sigma, nu or ratio is pooled on the log scale, and a rho on the atanh scale.
 
     Args:
-        results: one for each table: results of jaxsel or of statsmodels, or pairs of estimates
-            and standard errors.
-        level: of the intervals.
-        df: the degrees of freedom of one analysis, such as rows less coefficients, for the
+        results: one for each table: results of jaxsel or of statsmodels, or pairs of estimates and
+            standard errors.
+        level: the confidence level of the intervals.
+        df: the degrees of freedom of one analysis, such as rows minus coefficients, for the
             small-sample rule of Barnard and Rubin (1999).
+
+    Returns:
+        A row for each parameter, with columns `estimate`, `std_error`, `df`, `p_value`, `lower` and
+        `upper`, from the t distribution; `missing_information`, the share of information lost to
+        the missing outcomes; and `imputation_error`, the estimate's Monte Carlo error, which falls
+        with more imputations.
     """
     intervals.check_level(level)
     if not (isinstance(df, Real) and df > 0):

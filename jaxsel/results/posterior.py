@@ -41,7 +41,7 @@ _SMALL_POINTWISE = 20_000_000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Posterior(Result):
-    """Draws from a posterior.
+    """What `sample` returns: draws from a posterior.
 
     Attributes:
         values: the draws, of shape (chain, draw, parameter).
@@ -59,7 +59,7 @@ class Posterior(Result):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A column per parameter, and a row per (chain, draw)."""
+        """A table with a column for each parameter, and a row for each (chain, draw)."""
         rows = pd.MultiIndex.from_product(
             map(range, self.values.shape[:2]), names=["chain", "draw"]
         )
@@ -85,16 +85,18 @@ class Posterior(Result):
         return diagnostics.mixing(self.values).set_axis(list(self.kinds))
 
     def table(self, level: float = 0.95, interval: str = "equal_tailed") -> pd.DataFrame:
-        """Columns mean, sd, lower, median, upper, nse, ess, inefficiency, rhat and geweke.
-
-        `nse` is the numerical standard error of the mean, `ess` the bulk effective sample size,
-        and `inefficiency` the draws per effective draw. `geweke` is the z-score of the chains'
-        first tenth against their last half.
+        """Summaries of the posterior, and diagnostics of the chains.
 
         Args:
-            level: the probability between lower and upper.
+            level: the probability between `lower` and `upper`.
             interval: "equal_tailed", or "hpd" for the shortest such interval, which is that of
                 highest posterior density if there is one mode.
+
+        Returns:
+            A row for each parameter, with columns `mean`, `sd`, `lower`, `median` and `upper`;
+            `nse`, the numerical standard error of the mean; `ess`, the bulk effective sample size;
+            `inefficiency`, the draws per effective draw; `rhat`; and `geweke`, the z-score of the
+            chains' first tenth against their last half.
         """
         intervals.check_level(level)
         check_choice("interval", interval, ("equal_tailed", "hpd"))
@@ -106,7 +108,11 @@ class Posterior(Result):
         return pd.DataFrame(columns).join(self._mixing).rename_axis("parameter")
 
     def conf_int(self, level: float = 0.95, interval: str = "equal_tailed") -> pd.DataFrame:
-        """Columns lower and upper of `table`."""
+        """The credible intervals.
+
+        Returns:
+            The columns `lower` and `upper` of `table`.
+        """
         return self.table(level, interval)[["lower", "upper"]]
 
     def summary(self, level: float = 0.95, interval: str = "equal_tailed") -> Summary:
@@ -160,11 +166,14 @@ class Posterior(Result):
         return self.model.pointwise_log_likelihood(self)
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
-        """The draws in the container of the installed ArviZ, one variable per label.
+        """Convert the draws for ArviZ.
 
         Args:
-            log_likelihood: whether to add each row's log-likelihood, which `arviz.loo` needs.
-                By default it is added if the model has one and it is not large.
+            log_likelihood: whether to add each row's log-likelihood, which `arviz.loo` needs. By
+                default it is added if the model has one and it is not large.
+
+        Returns:
+            The container that the installed ArviZ uses, with one variable for each label.
         """
         variables = dict(zip(self.kinds, np.moveaxis(self.values, -1, 0), strict=True))
         groups = {"posterior": diagnostics.dataset(variables)}
@@ -194,28 +203,36 @@ class Posterior(Result):
         )
 
     def log_marginal_likelihood(self, method: str | None = None, seed: int = 0) -> Evidence:
-        """The log marginal likelihood, with `.value` and its numerical `.std_error`.
+        """The log marginal likelihood.
 
         Args:
             method: "bridge", "chib" or "chib_jeliazkov"; by default the best that the model has.
             seed: for the extra draws that the estimate needs.
+
+        Returns:
+            An `Evidence`, with its `value` and numerical `std_error`.
         """
         if not isinstance(self.model, HasMarginalLikelihood):
             raise lacking(self.model, "log_marginal_likelihood")
         return self.model.log_marginal_likelihood(self, method, seed)
 
     def savage_dickey(self, seed: int = 0) -> Evidence:
-        """The log Bayes factor of rho = 0 against this model: positive if it favours rho = 0."""
+        """The log Bayes factor of rho = 0 against this model.
+
+        Returns:
+            An `Evidence`, whose `value` is positive if the data favour rho = 0.
+        """
         if not isinstance(self.model, HasSavageDickey):
             raise lacking(self.model, "savage_dickey")
         return self.model.savage_dickey(self, seed)
 
     def identification(self, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
-        """Each parameter's prior beside its posterior, with a warning of any that the data leave.
+        """Compare each parameter's posterior with its prior, and warn where they are close.
 
-        The columns are the prior's interval, prior_lower and prior_upper; the posterior's, lower
-        and upper; overlap, the area that the two densities share; and unmoved, whether that is
-        above two thirds.
+        Returns:
+            A row for each parameter: the prior's interval, `prior_lower` and `prior_upper`; the
+            posterior's, `lower` and `upper`; `overlap`, the area that the two densities share; and
+            `unmoved`, whether that is above two thirds.
         """
         if not isinstance(self.model, HasPriorDraws):
             raise lacking(self.model, "identification")
@@ -224,25 +241,41 @@ class Posterior(Result):
         return learning.prior_against_posterior(prior, self.draws, level)
 
     def error_distribution(self) -> ErrorDistribution:
-        """The predictive law of mixture errors: its components, dependence and density."""
+        """The estimated distribution of `Mixture` or `DirichletProcess` errors.
+
+        Returns:
+            An `ErrorDistribution`, with its components, dependence and density.
+        """
         if not isinstance(self.model, HasErrorDistribution):
             raise lacking(self.model, "error_distribution")
         return self.model.error_distribution(self)
 
     def predictive_draws(self, new: object, seed: int = 0) -> pd.DataFrame:
-        """For `Linear`, new responses at new covariates: a row per draw, a column per new row."""
+        """For `Linear`, draw new responses at the covariates in the table `new`.
+
+        Returns:
+            A row for each draw, and a column for each row of `new`.
+        """
         if not isinstance(self.model, HasPredictiveDraws):
             raise lacking(self.model, "predictive_draws")
         return self.model.predictive_draws(self, new, seed)
 
     def unit_draws(self) -> pd.DataFrame:
-        """Each group's coefficients in a hierarchical model: a column per (term, group)."""
+        """The draws of each group's coefficients in a hierarchical model.
+
+        Returns:
+            A row for each draw, and a column for each (term, group).
+        """
         if not isinstance(self.model, HasUnitDraws):
             raise lacking(self.model, "unit_draws")
         return self.model.unit_draws(self)
 
     def changepoint_probabilities(self) -> pd.Series:
-        """The exact posterior probability of each possible changepoint."""
+        """The exact posterior distribution of the changepoint.
+
+        Returns:
+            A probability for each time at which the first regime may end.
+        """
         if not isinstance(self.model, HasChangepoint):
             raise lacking(self.model, "changepoint_probabilities")
         return self.model.changepoint_probabilities(self)
@@ -250,26 +283,37 @@ class Posterior(Result):
     def smooth(
         self, label: str, at: ArrayLike | None = None, level: float = 0.95, centered: bool = False
     ) -> pd.DataFrame:
-        """A smooth term, such as "outcome[s(age)]": columns mean, sd, lower and upper.
+        """The posterior of a smooth term.
 
         Args:
-            label: the equation and the term.
+            label: the equation and the term, such as `"outcome[s(age)]"`.
             at: values of its covariate; by default the design points.
-            level: of the pointwise credible band.
+            level: the probability of the pointwise credible band.
             centered: make it average zero over the rows, in place of zero at the first point.
+
+        Returns:
+            A row for each value, with columns `mean`, `sd`, `lower` and `upper`.
         """
         return smooths.find_terms(self.model, self.extras, [label])[0].table(at, level, centered)
 
     def plot_smooths(
         self, labels: Sequence[str] | None = None, level: float = 0.95, centered: bool = False
     ) -> list["Axes"]:
-        """Each smooth term with its credible band, as for `smooth`. Returns the axes."""
+        """Plot each smooth term with its credible band. The arguments are as for `smooth`.
+
+        Returns:
+            The matplotlib axes, one for each term.
+        """
         return smooths.plot_smooths(
             smooths.find_terms(self.model, self.extras, labels), level, centered
         )
 
     def posterior_predictive(self, draws: int = 200, seed: int = 0) -> Predictive:
-        """Data sets simulated from evenly spaced draws, as a `Predictive`."""
+        """Simulate data sets from evenly spaced draws, at the observed covariates.
+
+        Returns:
+            A `Predictive` of `draws` data sets.
+        """
         if not isinstance(self.model, HasPosteriorPredictive):
             raise lacking(self.model, "posterior_predictive")
         return self.model.posterior_predictive(self, draws, seed)

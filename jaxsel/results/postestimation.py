@@ -97,22 +97,27 @@ class PostEstimation(Estimated):
         level: float | None = None,
         exp: bool = False,
     ) -> pd.Series | pd.DataFrame:
-        """A prediction for each row: a Series, or with `level` a table with intervals.
+        """Predict for each row of the data, or of new data.
 
         Args:
             new: a table of covariates; by default the rows that were fitted. In a dict, a single
-                value beside lists stands for every row.
-            kind: "mean" (the default), of the response were it always observed; "latent", of its
+                value is used for every row.
+            kind: "mean" (the default), of the response if it were always observed; "latent", of its
                 latent variable; "conditional" and "unselected", given selection and non-selection;
                 "unconditional", with zeros on unselected rows; "probability", of selection;
-                "mills", the expected selection error of selected rows; "given", the mean given
-                the row's own treatment or other endogenous regressors, and given selection;
-                "sigma" and "rho", where those have covariates.
+                "mills", the expected selection error of selected rows; "given", the mean given the
+                row's own treatment or other endogenous regressors, and given selection; "sigma" and
+                "rho", where those have covariates.
             equation: whose response to predict; by default the first.
-            category: for an ordered response or a choice, the one whose probability is wanted;
-                by default all, side by side.
-            level: adds columns std_error, lower and upper, for the mean and not a new response.
+            category: for an ordered response or a choice, the one whose probability is wanted; by
+                default all, side by side.
+            level: a confidence level, such as 0.95, for intervals. They are for the mean, and not
+                for a new response.
             exp: for a response that is a logarithm, predict in levels: the mean of exp(response).
+
+        Returns:
+            A Series with a value for each row. With `level`, a table with columns `estimate`,
+            `std_error`, `lower` and `upper`. With several categories, each has its own columns.
         """
         model = self._predicting
         levels = model.categories(kind or model.default_kind, equation)
@@ -140,10 +145,13 @@ class PostEstimation(Estimated):
         return table if level is not None else table["estimate"].rename(predictor.name)
 
     def residuals(self, equation: str | None = None) -> pd.Series:
-        """The response less its mean given that it is observed; NaN where it is not.
+        """The response of `equation` minus its mean given that it is observed.
 
         The mean is also given any treatment or other endogenous regressor, except in a linear
         system such as `IV`, whose residuals estimate the structural error.
+
+        Returns:
+            A value for each fitted row, which is NaN where the response is not observed.
         """
         if not isinstance(self.model, HasResiduals):
             raise lacking(self.model, "residuals")
@@ -208,20 +216,22 @@ class PostEstimation(Estimated):
         exp: bool = False,
         population: bool = False,
     ) -> Self:
-        """A prediction's mean over the fitted rows, with any weights, as a result of this kind.
+        """The mean of a prediction over the fitted rows, using any weights.
 
         For a selection model the default is the mean or prevalence of all rows, selected or not.
-        Labels read "region=north, x=1".
 
         Args:
             kind, equation, category, exp: as for `predict`.
             over: a column of the data, a list of them, or an array. Each group, in sorted order,
                 gets the mean over its own rows.
-            at: values to give to all rows, as a dict. Lists are crossed, for a mean at each
-                combination. "mean" holds numbers at their means and factors at their shares.
+            at: values to give to all rows, as a dict. Lists give a mean at each combination of
+                their values. "mean" holds numbers at their means and factors at their shares.
             times: for `Duration`, the times at which to take the survival or the hazard.
             population: whether the standard errors allow for the sampling of the covariates, as
                 Stata's `vce(unconditional)` does. By default they take the covariates as fixed.
+
+        Returns:
+            A result like this one, for the averages. Its labels read "region=north, x=1".
         """
         predictors = self._predictors(kind, equation, category, exp)
         first = next(iter(predictors.values()))
@@ -252,17 +262,20 @@ class PostEstimation(Estimated):
         category: Hashable = None,
         exp: bool = False,
     ) -> Self:
-        """Average marginal effects on a prediction, as a result of this kind.
+        """Average marginal effects on a prediction.
 
-        An effect passes through every equation and term in which its variable stands. It is a
+        An effect passes through every equation and term in which its variable appears. It is a
         slope; for a factor or a 0/1 variable, the change from the base level; and for a step such
         as `I(x > 0)`, the change across it. An effect that does not exist is NaN, with a warning.
-        With several groups, values or categories, labels read "x | region=north".
 
         Args:
             kind, equation, category, exp: as for `predict`.
             variables: by default, all that the prediction depends on.
             over, at, times: as for `average`. Without `times`, each row has its own duration.
+
+        Returns:
+            A result like this one, for the effects. With several groups, values or categories, its
+            labels read "x | region=north".
         """
         predictors = self._predictors(kind, equation, category, exp)
         first = next(iter(predictors.values()))
@@ -273,13 +286,16 @@ class PostEstimation(Estimated):
         return self._tabulated(found, heading, f"effect on {first.name}", undefined)
 
     def plot(self, x: str | None = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-        """What `average` or `margins` returned, with intervals. Returns the axes.
+        """Plot a result of `average` or `margins`, with intervals.
 
         Args:
-            x: the column of `grid` for the horizontal axis; by default that with most values.
-                The others make a line each.
-            level: of the pointwise intervals.
+            x: the column of `grid` for the horizontal axis; by default the one with the most
+                values. The others make a line each.
+            level: the confidence level of the pointwise intervals.
             ax: the matplotlib axes to draw on.
+
+        Returns:
+            The matplotlib axes.
         """
         if self.grid is None:
             raise OptionError(
@@ -310,13 +326,16 @@ class PostEstimation(Estimated):
         return distances, self.cov.to_numpy()[np.ix_(places, places)]
 
     def wald_test(self, hypothesis: Hypothesis) -> pd.Series:
-        """A joint Wald test, with its statistic, df and p_value.
+        """A joint Wald test.
 
         Args:
             hypothesis: a label or several, which are zero under the null; a dict of values by
                 label; or a function as for `derive`, all of whose results are zero. In place of a
                 label, "outcome[region]" stands for all the columns of that term, and "region" for
                 those in every equation.
+
+        Returns:
+            A Series with `statistic`, `df` and `p_value`.
         """
         gaps, covariance = self._gaps(hypothesis)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -21,7 +21,8 @@ class Predictive:
         source: "prior" or "posterior".
         observed: the real data in the same form: responses are missing where unobserved.
         count: the number of data sets.
-        simulate: number -> that data set. They are made on demand, and so take no memory.
+        simulate: a function from a data set's number to that data set. They are made on demand, and
+            so take no memory.
     """
 
     source: str
@@ -36,17 +37,29 @@ class Predictive:
         return map(self.simulate, range(self.count))
 
     def statistic(self, function: Statistic) -> pd.Series:
-        """A function's value on every simulated data set."""
+        """Apply a function of a table to every simulated data set.
+
+        Returns:
+            Its value on each.
+        """
         return pd.Series([function(frame) for frame in self], dtype=float)
 
     def p_value(self, function: Statistic) -> float:
-        """The share of data sets whose statistic is at least the observed one."""
+        """The predictive p-value of a statistic, which is a function of a table.
+
+        Returns:
+            The share of data sets in which it is at least as large as in the real data.
+        """
         return float((self.statistic(function).dropna() >= function(self.observed)).mean())
 
     def plot(
         self, function: Statistic, label: str = "statistic", ax: "Axes | None" = None
     ) -> "Axes":
-        """A histogram of the statistic, with its observed value marked. Returns the axes."""
+        """Plot a histogram of the statistic, with its observed value marked.
+
+        Returns:
+            The matplotlib axes.
+        """
         import matplotlib.pyplot as plt
 
         ax = ax or plt.subplots(figsize=(6, 3.5), layout="constrained")[1]

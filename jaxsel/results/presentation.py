@@ -38,11 +38,19 @@ class Presentation(Curves):
         drop: Choices | None = None,
         rename: Mapping[str, str] | None = None,
     ) -> list["Axes"]:
-        """Estimates with their intervals. `js.plot_coefficients` takes several results."""
+        """Plot the estimates with their intervals. The arguments are as for `js.plot_coefficients`.
+
+        Returns:
+            The matplotlib axes, one for each panel.
+        """
         return plots.plot_coefficients(self, parameters, level, drop=drop, rename=rename)
 
     def profile(self, parameter: str | None = None) -> pd.Series:
-        """The profile log-likelihood of a correlation, by default the first, on a grid."""
+        """The profile log-likelihood of the correlation `parameter`, by default the first.
+
+        Returns:
+            The highest log-likelihood at each of 61 values of the correlation, which are its index.
+        """
         rhos = [label for label, kind in self.kinds.items() if kind == "rho"]
         if self.method != "ml" or not (rhos and isinstance(self.model, HasProfile)):
             raise OptionError(
@@ -54,7 +62,11 @@ class Presentation(Curves):
         return self.model.profile_likelihood(parameter or rhos[0], grid, *self._restrictions())
 
     def plot_profile(self, parameter: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """The top of `profile`, with the maxima and the 95% likelihood interval marked."""
+        """Plot the top of `profile`, with the maxima and the 95% likelihood interval marked.
+
+        Returns:
+            The matplotlib axes.
+        """
         profile, modes = self.profile(parameter), self._maxima()
         label, grid = str(profile.index.name), profile.index
         top = np.count_nonzero(profile > modes.loglik.max() - plots.PROFILE_DEPTH)
@@ -69,9 +81,12 @@ class Presentation(Curves):
         return plots.plot_profile(profile, modes, ax)
 
     def plot_residuals(self, equation: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Residual quantiles against those of data simulated from the estimates.
+        """Plot the residuals' quantiles against those of data simulated from the estimates.
 
         Selection skews the residuals even if the model is right, so normal quantiles would not do.
+
+        Returns:
+            The matplotlib axes.
         """
         if not isinstance(self.model, HasResiduals):
             raise lacking(self.model, "plot_residuals")

@@ -43,13 +43,25 @@ class Ratios(Estimated):
         return replace(ratios, kinds=dict.fromkeys(labels, "ratio"), notes=(note, *ratios.notes))
 
     def odds_ratios(self) -> Self:
-        """The result for exp(b) of a logit, without the intercept. Tests are of a ratio of one."""
+        """The odds ratios exp(b) of a `Logit` model.
+
+        Returns:
+            A result like this one, without the intercept. Its tests are of a ratio of one.
+        """
         return self._ratios("odds")
 
     def hazard_ratios(self) -> Self:
-        """As `odds_ratios`, for a duration or a complementary log-log; given any frailty."""
+        """The hazard ratios exp(b) of a `Duration` or `CLogLog` model, given any frailty.
+
+        Returns:
+            A result like that of `odds_ratios`.
+        """
         return self._ratios("hazard")
 
     def rate_ratios(self) -> Self:
-        """As `odds_ratios`, for the mean of a count were it always observed."""
+        """The rate ratios exp(b) of a count, for its mean if it were always observed.
+
+        Returns:
+            A result like that of `odds_ratios`.
+        """
         return self._ratios("rate")

@@ -63,16 +63,16 @@ def _crossings(curve: pd.Series) -> list[tuple[float, bool]]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
-    """What `model.sensitivity` returns.
+    """What `model.sensitivity` returns: a fit at each of many values of a correlation.
 
     Each method takes `parameters`, which are labels, terms or patterns as for `keep` in
-    `side_by_side`. By default they are the outcome's coefficients, but for the intercept and
-    any factor with over five of them.
+    `side_by_side`. By default they are the outcome's coefficients, except the intercept and any
+    factor with more than five of them.
 
     Attributes:
         parameter: the label of the correlation.
-        fits: by its value, in rising order, the fit that holds it there.
-        warnings: what was said against any of the fits.
+        fits: a dict from each value of the correlation, in increasing order, to its fit.
+        warnings: the warnings that any of the fits gave.
     """
 
     parameter: str
@@ -85,16 +85,25 @@ class Sensitivity:
 
     @property
     def loglik(self) -> pd.Series:
-        """The log-likelihood at each value: how well the data go with it."""
+        """The log-likelihood at each value of the correlation."""
         heights = {rho: fit.loglik if is_sound(fit) else np.nan for rho, fit in self.fits.items()}
         return pd.Series(heights, name="loglik").rename_axis(self.parameter)
 
     def labels(self, parameters: Choices | None = None) -> list[str]:
-        """The labels that `parameters` stands for."""
+        """Find the parameters that `parameters` stands for.
+
+        Returns:
+            Their labels.
+        """
         return chosen_labels(self._first.kinds, parameters)
 
     def table(self, parameters: Choices | None = None, level: float = 0.95) -> pd.DataFrame:
-        """A row per (parameter, rho), with the columns of a fit's table; NaN where a fit failed."""
+        """Every estimate along the range.
+
+        Returns:
+            A row for each (parameter, rho), with the columns of `Fit.table`; NaN where a fit
+            failed.
+        """
         labels = self.labels(parameters)
         tables = {
             rho: fit.table(level).loc[labels] * (1 if is_sound(fit) else np.nan)
@@ -103,9 +112,13 @@ class Sensitivity:
         return pd.concat(tables, names=["rho"]).swaplevel().loc[labels]
 
     def union(self, parameters: Choices | None = None, level: float = 0.95) -> pd.DataFrame:
-        """A row per parameter: its least and most estimate, and the union of its intervals.
+        """The union of each parameter's intervals over the range.
 
-        If the true correlation is in the range, the union has at least this level.
+        If the true correlation is in the range, the union has at least this confidence level.
+
+        Returns:
+            A row for each parameter, with its lowest and highest estimate, `least` and `most`, and
+            the ends of the union, `lower` and `upper`.
         """
         by_label = self.table(parameters, level).groupby("parameter", sort=False)
         ends = {"least": ("estimate", "min"), "most": ("estimate", "max")}
@@ -114,10 +127,12 @@ class Sensitivity:
     def turning_points(
         self, parameters: Choices | None = None, level: float = 0.95, null: float = 0.0
     ) -> pd.DataFrame:
-        """A row for each rho at which an estimate, or an end of its interval, crosses `null`.
+        """The values of rho at which an estimate, or an end of its interval, crosses `null`.
 
-        The columns are parameter; rho, interpolated between the fits; finding, such as
-        "significantly above 0"; and holds_for, "lower rho" or "higher rho".
+        Returns:
+            A row for each crossing, with columns `parameter`; `rho`, interpolated between the fits;
+            `finding`, such as "significantly above 0"; and `holds_for`, "lower rho" or "higher
+            rho".
         """
         rows = []
         for label, own in self.table(parameters, level).groupby("parameter", sort=False):
@@ -130,7 +145,11 @@ class Sensitivity:
         return pd.DataFrame(rows, columns=["parameter", "rho", "finding", "holds_for"])
 
     def apply(self, function: Callable[[Fit], Fit]) -> Self:
-        """The sensitivity of what follows from a fit, such as `lambda fit: fit.average()`."""
+        """Apply a function to every fit, such as `lambda fit: fit.average()`.
+
+        Returns:
+            The `Sensitivity` of what the function returns.
+        """
         results = {rho: function(fit) for rho, fit in self.fits.items()}
         if not all(isinstance(result, Fit) for result in results.values()):
             raise OptionError(
@@ -140,7 +159,11 @@ class Sensitivity:
         return replace(self, fits=results)
 
     def findings(self, parameters: Choices | None = None, level: float = 0.95) -> dict[str, str]:
-        """By label, in words, where in the range it differs significantly from zero."""
+        """Where in the range each parameter differs significantly from zero.
+
+        Returns:
+            A phrase for each label.
+        """
         turns, said = self.turning_points(parameters, level), {}
         for label, own in self.table(parameters, level).groupby("parameter", sort=False):
             own, parts = own.droplevel(0).dropna(subset="lower"), []
@@ -160,7 +183,11 @@ class Sensitivity:
         return said
 
     def summary(self, parameters: Choices | None = None, level: float = 0.95) -> Summary:
-        """The table of `union`, with the `findings`."""
+        """The table of `union`, with the `findings`.
+
+        Returns:
+            Text, for printing.
+        """
         first, (least, *_, most) = self._first, self.fits
         facts = first.model.facts() | {"Standard errors": ", ".join(error_words(first))}
         facts["Fits"] = (
@@ -179,7 +206,11 @@ class Sensitivity:
     def plot(
         self, parameters: Choices | None = None, level: float = 0.95, figure: "Figure | None" = None
     ) -> list["Axes"]:
-        """Each estimate and its interval against rho, for at most 12 parameters unless named."""
+        """Plot each estimate and its interval against rho; at most 12, unless you name them.
+
+        Returns:
+            The matplotlib axes, one for each parameter.
+        """
         labels = self.labels(parameters)[: _MOST_PANELS if parameters is None else None]
         table, turns = self.table(labels, level), self.turning_points(labels, level)
         turns = turns[turns.finding.str.startswith("significantly")]

@@ -50,10 +50,10 @@ def safe_csv(table: pd.DataFrame) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SideBySide:
-    """A table of text cells: a header, the estimates, and facts about each fit.
+    """What `side_by_side` returns: a header, the estimates, and facts about each fit.
 
     Attributes:
-        headings: the places in `body` of the rows that name an equation.
+        headings: the positions in `body` of the rows that name an equation.
     """
 
     header: list[str]
@@ -63,6 +63,7 @@ class SideBySide:
     headings: tuple[int, ...] = ()
 
     def to_text(self) -> str:
+        """Return the table as plain text."""
         widths = [
             max(map(len, column))
             for column in zip(self.header, *self.body, *self.footer, strict=True)
@@ -85,6 +86,8 @@ class SideBySide:
         )
 
     def to_markdown(self) -> str:
+        """Return the table as Markdown."""
+
         def escape(text: str) -> str:
             return re.sub(r"([\\`*_\[\]|<>&$~])", r"\\\1", " ".join(text.split()))
 
@@ -96,7 +99,7 @@ class SideBySide:
         return "\n".join([*lines, "", escape(self.note)])
 
     def to_latex(self) -> str:
-        """A tabular that uses the booktabs package."""
+        """Return the table as a LaTeX tabular, which needs the booktabs package."""
 
         def line(row: list[str]) -> str:
             return " & ".join([latex.escaped(row[0]), *map(latex.numeric, row[1:])]) + r" \\"
@@ -118,6 +121,8 @@ class SideBySide:
         return "\n".join([*lines, r"\bottomrule", *notes, r"\end{tabular}"])
 
     def to_html(self) -> str:
+        """Return the table as HTML."""
+
         def line(row: list[str], tag: str = "td") -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
@@ -256,7 +261,7 @@ def side_by_side(
     rename: Mapping[str, str] | None = None,
     headings: bool | None = None,
 ) -> SideBySide:
-    """A publishable table, with `to_text`, `to_markdown`, `to_latex` and `to_html`.
+    """Make a regression table, with a column for each result.
 
     A factor whose levels are all left out gets a row that says which results have it.
 
@@ -265,12 +270,15 @@ def side_by_side(
         digits: significant digits.
         stars: whether to mark p-values. Posteriors have none.
         keep: the rows to show, in this order within each equation. Each is a label
-            ("outcome[educ]"), a regressor ("educ"), a factor ("C(year)" or "year"), an equation,
-            a pattern with * ("kids*"), or a compiled regular expression for labels.
+            (`"outcome[educ]"`), a regressor ("educ"), a factor ("C(year)" or "year"), an equation,
+            a pattern (`"kids*"`), or a compiled regular expression for labels.
         drop: rows to leave out, named in the same ways.
-        rename: new words for labels, regressors, factors and equations.
+        rename: a dict of new names for labels, regressors, factors and equations.
         headings: whether each equation is named once, above its rows; by default, if `rename` is
             given.
+
+    Returns:
+        A `SideBySide`, with `to_text`, `to_markdown`, `to_latex` and `to_html`.
     """
     if not (isinstance(digits, int) and 2 <= digits <= 15):
         raise OptionError(f"digits must be a whole number from 2 to 15, not {digits!r}.")

@@ -46,7 +46,7 @@ def enable_cache(folder: str | Path | None = None) -> None:
     refused with a warning. It can be deleted at any time.
 
     Args:
-        folder: by default JAXSEL_CACHE if that is set, and else the user's cache folder.
+        folder: by default JAXSEL_CACHE if that is set, and otherwise the user's cache folder.
     """
     import jax
 

@@ -45,7 +45,11 @@ class Outcome:
     nominal: dict[str, float] = field(default_factory=dict)
 
     def plot(self, measure: str = "bias", parameters: Sequence[str] | None = None) -> list[Any]:
-        """A study's measure by cell and estimator, with 95% Monte Carlo error bars."""
+        """Plot a study's `measure` by cell and estimator, with 95% Monte Carlo error bars.
+
+        Returns:
+            The matplotlib axes, one for each of `parameters`.
+        """
         if self.results:
             raise ConfigError("This is a fit config. Plot the fits in its `results`.")
         from matplotlib.pyplot import figure
@@ -104,18 +108,22 @@ def run(
 ) -> Outcome:
     """Run a study or a fit config, and write its results to a folder.
 
-    The whole config is checked before anything is computed. A study that was interrupted, or
-    is given more replications, continues from the batches that it finished.
+    The whole config is checked before anything is computed. A study that was interrupted, or is
+    given more replications, continues from the batches that it finished.
 
     Args:
         config: a TOML file, the name of a shipped config, or the same content as a dict.
         out: a new or empty folder, or one that holds this config's results.
-        replications: replaces a study's own number.
+        replications: the number of replications, in place of the config's.
         simulator: in place of a `[simulator]` table, a JAX function of (key, cell) that returns
-            columns by name. `cell["n"]` and words are plain values; other numbers are traced.
+            columns by name. `cell["n"]` and text are Python values; other numbers are traced JAX
+            values.
         scheduler: the address of a Dask scheduler, whose workers then run the batches.
         device: "cpu" or "gpu"; by default JAX's own choice. All local ones are used.
         progress: called with the work done and the total.
+
+    Returns:
+        An `Outcome`, with the summary `table` and the `folder`.
     """
     stated, home = read_config(config)
     parsed = parse_config(stated)
@@ -156,7 +164,11 @@ def replication_data(
     *,
     simulator: SimulatorFunction | None = None,
 ) -> pd.DataFrame:
-    """The data set of one replication of a study. Cells and replications count from zero."""
+    """The data set of one replication of a study. Cells and replications count from zero.
+
+    Returns:
+        A pandas table of the simulated columns, as the estimators saw them.
+    """
     parsed = parse_config(read_config(config)[0])
     if not isinstance(parsed, StudyConfig):
         raise ConfigError("This is a fit config, which simulates nothing.")

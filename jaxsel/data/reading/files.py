@@ -60,10 +60,13 @@ def read_data(
 
     Args:
         path: the file.
-        encoding: of a text, SPSS or SAS file.
-        separator: of a text file.
-        decimal: "." or ",".
-        sheet: of a workbook with data on several.
+        encoding: the encoding of a text, SPSS or SAS file, such as "cp1250".
+        separator: the character between the columns of a text file.
+        decimal: the decimal mark, "." or ",".
+        sheet: the sheet to read, in a workbook with data on several.
+
+    Returns:
+        A pandas table.
     """
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"read_data takes the path of a file, not a {type(path).__name__}.")

@@ -129,7 +129,11 @@ def predictive(model: StatedFamily, result: Result | None, count: int, seed: int
 
 
 def prior_predictive(self: StatedFamily, draws: int = 200, seed: int = 0) -> Predictive:
-    """Data sets simulated from the prior, at the observed covariates."""
+    """Simulate data sets from the prior, at the observed covariates.
+
+    Returns:
+        A `Predictive` of `draws` data sets.
+    """
     return predictive(self, None, draws, seed)
 
 

@@ -15,13 +15,14 @@ from jaxsel.latent.laws.copula import ROTATIONS, CopulaLaw
 class Copula(CopulaLaw):
     """Errors of `Heckman`, `Treatment` or `Roy` that are joined by a copula.
 
-    The selection error is standard normal. Results have `theta` and Kendall's `tau` for `rho`.
+    The selection error is standard normal. Results have `theta` and Kendall's `tau` in place of
+    `rho`.
 
     Args:
         family: "gaussian", "frank", "clayton", "gumbel", "joe", "amh" or "fgm".
         rotation: 0, 90, 180 or 270 degrees. Clayton, Gumbel and Joe have positive dependence at 0
             and 180, and negative at 90 and 270.
-        margin: the law of the outcome's error: "normal", "logistic" or "t".
+        margin: the distribution of the outcome's error: "normal", "logistic" or "t".
     """
 
     def __post_init__(self) -> None:

@@ -46,9 +46,10 @@ class Mixture(_MixtureChoice):
 
 @dataclass(frozen=True)
 class DirichletProcess(_MixtureChoice):
-    """Errors from a mixture of normals with an unknown number of components (Algorithm 5).
+    """Errors from a mixture of normals with an unknown number of components.
 
-    The sampler has room for `max_components` at a time, and warns if that is ever too few.
+    This is Algorithm 5 of van Hasselt (2008). The sampler uses at most `max_components` at a time,
+    and warns if that is ever too few.
     """
 
     max_components: int = 30

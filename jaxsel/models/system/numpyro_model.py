@@ -59,10 +59,11 @@ def _covariance_sites(
 
 
 def to_numpyro(self: StatedSystem) -> Callable[[], dict[str, Array]]:
-    """A NumPyro model of no arguments, with the same posterior.
+    """Write the model for NumPyro, with the same posterior. Run it in double precision.
 
-    Each label is a deterministic site, and the model returns them as a dict, so another
-    model can call it and add terms. Run it in double precision.
+    Returns:
+        A NumPyro model of no arguments. Each parameter is a deterministic site, and the model
+        returns them as a dict, so another model can call it and add terms.
     """
     design, report = self.design, self.posed.report
     if not supports(design.layout) or self.error_model.mixture is not None:

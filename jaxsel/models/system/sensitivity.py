@@ -88,15 +88,16 @@ def sensitivity(
     progress: bool = True,
     **options: object,
 ) -> Sensitivity:
-    """Fit by maximum likelihood with the errors' correlation held at each of many values.
-
-    The result has every estimate and interval along the range, their union, the values at which
-    a conclusion turns, and a plot.
+    """Fit by maximum likelihood with the errors' correlation fixed at each of many values.
 
     Args:
-        rho: the two ends of a range, which is crossed in steps of 0.05; or three or more values.
+        rho: the two ends of a range, which is covered in steps of 0.05; or three or more values.
         parameter: the correlation's label, if the model has several.
         fixed, progress, options: as for `fit`, such as `cluster="id"`.
+
+    Returns:
+        A `Sensitivity`, with every estimate and interval along the range, the union of the
+        intervals, and the values at which a conclusion changes.
     """
     if "method" in options:
         raise OptionError("sensitivity() takes no method=: it fits by maximum likelihood.")

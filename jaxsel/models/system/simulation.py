@@ -176,7 +176,11 @@ def _predictive(
 
 
 def prior_predictive(self: SampledSystem, draws: int = 200, seed: int = 0) -> Predictive:
-    """Data sets simulated from the prior, at the observed covariates."""
+    """Simulate data sets from the prior, at the observed covariates.
+
+    Returns:
+        A `Predictive` of `draws` data sets.
+    """
     model = self.unweighted()
     design, errors = model.design, model.error_model
     count = check_data_sets(draws, draw_width(design.layout, model.error_model))

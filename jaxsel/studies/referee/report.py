@@ -64,12 +64,13 @@ class RefereeReport:
 
     Attributes:
         parameters: the labels of the chosen coefficients.
-        fits: by method. The first has no correction: it is the normal model at rho = 0.
-        left_out: by method, why it has no fit.
-        sensitivity: that of the normal model.
-        exclusion: the excluded `columns`, their Wald `statistic` and `p_value`, and the
-            `r_squared` and variance `inflation` of the inverse Mills ratio.
-        level: of the intervals.
+        fits: each method's fit, by name. The first has no correction: it is the normal model at rho
+            = 0.
+        left_out: for each method that has no fit, the reason.
+        sensitivity: the normal model's `Sensitivity` to rho.
+        exclusion: the excluded `columns`, their Wald `statistic` and `p_value`, and the `r_squared`
+            and variance `inflation` of the inverse Mills ratio.
+        level: the confidence level of the intervals.
     """
 
     parameters: tuple[str, ...]
@@ -84,7 +85,11 @@ class RefereeReport:
         return next(iter(self.fits.values()))
 
     def table(self) -> pd.DataFrame:
-        """A row per (parameter, method), with the columns of a fit's table; NaN if it failed."""
+        """The estimates under every method.
+
+        Returns:
+            A row for each (parameter, method), with the columns of `Fit.table`; NaN if it failed.
+        """
         labels = list(self.parameters)
         tables = {
             name: fit.table(self.level).reindex(labels) * (1 if is_sound(fit) else np.nan)
@@ -93,9 +98,11 @@ class RefereeReport:
         return pd.concat(tables, names=["method"]).swaplevel().loc[labels]
 
     def methods(self) -> pd.DataFrame:
-        """A row per method: Kendall's tau of the errors, loglik, aic and status.
+        """How each method fits.
 
-        With sampling weights there is no AIC, which would change with the weights' scale.
+        Returns:
+            A row for each method, with Kendall's `tau` of the errors, `loglik`, `aic` and `status`.
+            With sampling weights `aic` is NaN, as it would change with the weights' scale.
         """
         weighted = self._first.model.arguments.get("weight_type") == "sampling"
         rows = {}
@@ -175,6 +182,7 @@ class RefereeReport:
         return [*shared, *own, *(f"Fixed rho: {text}" for text in along)]
 
     def summary(self) -> Summary:
+        """Return the report's tables and findings as text."""
         facts, cells = self._facts(), self._cells()
         width = max(map(len, facts))
         lines = [f"{self._first.model.title}: how far the estimates rest on the assumptions"]
@@ -193,12 +201,16 @@ class RefereeReport:
         return Summary("\n".join(lines))
 
     def plot(self, figure: "Figure | None" = None) -> list["Axes"]:
-        """Each method's estimates and intervals, for the first 12 coefficients."""
+        """Plot each method's estimates and intervals, for the first 12 coefficients.
+
+        Returns:
+            The matplotlib axes, one for each coefficient.
+        """
         table = self.table().loc[list(self.parameters[:_MOST_PANELS])]
         return plot_methods(table, self.level, figure)
 
     def to_html(self) -> str:
-        """One page that needs no other file, with the plots in it."""
+        """Return the report as one HTML page, with the plots in it."""
         plotted = self.parameters[:_MOST_PANELS]
         findings = self.sensitivity.findings(self.parameters, self.level)
         return rendered(
@@ -216,7 +228,7 @@ class RefereeReport:
         )
 
     def write(self, path: str | Path) -> None:
-        """Write that page to a file."""
+        """Write the page of `to_html` to a file."""
         check_page(path)
         page = self.to_html()
         try:

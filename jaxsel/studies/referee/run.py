@@ -119,13 +119,17 @@ def referee(
     Args:
         model: a `Heckman` or `Treatment` model. Its own `errors=` plays no part.
         parameters: labels, terms or patterns, as for `keep` in `side_by_side`, among the outcome's
-            coefficients; by default all but the intercept and any factor with over five.
+            coefficients; by default all but the intercept and any factor with more than five
+            coefficients.
         page: a file to which to write the report, as one HTML page.
         rho: as for `sensitivity`.
         copulas: by default every family at every rotation, with a normal margin.
-        level: of the intervals.
+        level: the confidence level of the intervals.
         cov, cluster: "robust", or a column of clusters, for the standard errors of every fit.
         progress: whether a slow run shows a bar, in a terminal or a notebook.
+
+    Returns:
+        A `RefereeReport`. Print it for the tables.
     """
     _check_model(model)
     check_level(level)

@@ -25,15 +25,19 @@ Imports = Annotated[
     list[str] | None,
     Option("--import", help="A module or .py file that defines your own model or estimator."),
 ]
-File = Annotated[str, Argument(help="A data file, or 'mroz' for the shipped data.")]
-Selected = Annotated[str | None, Option(help="The level that counts as selected.")]
-Cluster = Annotated[str | None, Option(help="The column that clusters the rows.")]
+File = Annotated[str, Argument(help="A data file, or 'mroz' for the example data.")]
+Selected = Annotated[
+    str | None, Option(help="The value of the selection variable that means selected.")
+]
+Cluster = Annotated[
+    str | None, Option(help="The column that identifies clusters, for standard errors.")
+]
 Weights = Annotated[str | None, Option(help="The column of weights.")]
-WeightType = Annotated[str | None, Option(help="frequency or sampling.")]
-Encoding = Annotated[str | None, Option(help="Of a text file, such as cp1250.")]
-Separator = Annotated[str | None, Option(help="Of a text file's columns.")]
+WeightType = Annotated[str | None, Option(help="The type of the weights: frequency or sampling.")]
+Encoding = Annotated[str | None, Option(help="The encoding of a text file, such as cp1250.")]
+Separator = Annotated[str | None, Option(help="The character between the columns of a text file.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark: '.' or ','.")]
-Sheet = Annotated[str | None, Option(help="Of an Excel workbook.")]
+Sheet = Annotated[str | None, Option(help="The sheet to read from an Excel workbook.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -55,12 +59,16 @@ def _options(
 def run(
     configs: Annotated[
         list[str],
-        Argument(metavar="CONFIG...", help="TOML files, or the names of shipped configs."),
+        Argument(metavar="CONFIG...", help="TOML files, or names listed by `jaxsel configs`."),
     ],
-    out: Annotated[Path, Option(help="The folder for the results; a subfolder each, if several.")],
-    replications: Annotated[int | None, Option(help="Replaces the study's own number.")] = None,
+    out: Annotated[
+        Path, Option(help="The folder for the results. Several configs get a subfolder each.")
+    ],
+    replications: Annotated[
+        int | None, Option(help="The number of replications, in place of the config's.")
+    ] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
-    device: Annotated[str | None, Option(help="cpu or gpu.")] = None,
+    device: Annotated[str | None, Option(help="Where to run a study: cpu or gpu.")] = None,
     imports: Imports = None,
 ) -> None:
     """Run studies or fit configs. The same command resumes an interrupted study."""
@@ -87,9 +95,11 @@ def run(
 
 @app.command()
 def data(
-    config: Annotated[str, Argument(help="A study's TOML file, or a shipped config's name.")],
-    replication: Annotated[int, Option(help="Its number, from zero.")],
-    cell: Annotated[int, Option(help="The grid cell's number, from zero.")] = 0,
+    config: Annotated[
+        str, Argument(help="A study's TOML file, or a name listed by `jaxsel configs`.")
+    ],
+    replication: Annotated[int, Option(help="The replication's number, counting from 0.")],
+    cell: Annotated[int, Option(help="The grid cell's number, counting from 0.")] = 0,
 ) -> None:
     """Print one replication's data set as CSV."""
     print(jaxsel.replication_data(config, replication, cell).to_csv(index=False), end="")
@@ -106,26 +116,38 @@ def fit(
     file: File,
     outcome: Annotated[str | None, Option(help="The outcome's formula: 'lwage ~ educ'.")] = None,
     selection: Annotated[str | None, Option(help="The selection formula: 'inlf ~ age'.")] = None,
-    model: Annotated[str, Option(help="Such as Probit, Tobit or Treatment.")] = "Heckman",
-    formula: Annotated[str | None, Option(help="Of a model with one equation.")] = None,
+    model: Annotated[
+        str, Option(help="The model, such as Probit, Tobit or Treatment.")
+    ] = "Heckman",
+    formula: Annotated[str | None, Option(help="The formula of a model with one equation.")] = None,
     settings: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="Any other argument of the model or method."),
     ] = None,
     imports: Imports = None,
-    errors: Annotated[str, Option(help="normal or t.")] = "normal",
-    copula: Annotated[str | None, Option(help="In place of --errors, such as clayton.")] = None,
-    rotation: Annotated[int | None, Option(help="Of the copula: 0, 90, 180 or 270.")] = None,
-    margin: Annotated[str | None, Option(help="With a copula: normal, logistic or t.")] = None,
+    errors: Annotated[str, Option(help="The distribution of the errors: normal or t.")] = "normal",
+    copula: Annotated[
+        str | None, Option(help="A copula for the errors, such as clayton. Replaces --errors.")
+    ] = None,
+    rotation: Annotated[
+        int | None, Option(help="The copula's rotation: 0, 90, 180 or 270.")
+    ] = None,
+    margin: Annotated[
+        str | None, Option(help="With a copula, the outcome's error: normal, logistic or t.")
+    ] = None,
     sigma: Annotated[str | None, Option(help="Covariates in log sigma: '~ age'.")] = None,
     rho: Annotated[str | None, Option(help="Covariates in atanh rho: '~ age'.")] = None,
     method: Annotated[
-        str | None, Option(help="ml (the default), twostep, bayes, a sampler.")
+        str | None, Option(help="ml (the default), twostep, bayes, or a sampler's name.")
     ] = None,
     selected: Selected = None,
     nu: Annotated[float | None, Option(help="Fix the degrees of freedom of t errors.")] = None,
-    start: Annotated[str | None, Option(help="ml: search (the default) or twostep.")] = None,
-    cov: Annotated[str | None, Option(help="hessian, opg, robust, cluster or bootstrap.")] = None,
+    start: Annotated[
+        str | None, Option(help="Start values for ml: search (the default) or twostep.")
+    ] = None,
+    cov: Annotated[
+        str | None, Option(help="Standard errors: hessian, opg, robust, cluster or bootstrap.")
+    ] = None,
     cluster: Cluster = None,
     weights: Weights = None,
     weight_type: WeightType = None,
@@ -133,12 +155,17 @@ def fit(
     separator: Separator = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
-    draws: Annotated[int | None, Option(help="bayes: draws from each of four chains.")] = None,
-    ess: Annotated[
-        int | None, Option(help="bayes: run until every parameter has this effective sample size.")
+    draws: Annotated[
+        int | None, Option(help="For bayes, the draws to keep from each of four chains.")
     ] = None,
-    max_steps: Annotated[int | None, Option(help="With --ess, the most steps of a chain.")] = None,
-    seed: Annotated[int | None, Option(help="Of bayes, or of a bootstrap.")] = None,
+    ess: Annotated[
+        int | None,
+        Option(help="For bayes, run until every parameter has this effective sample size."),
+    ] = None,
+    max_steps: Annotated[
+        int | None, Option(help="With --ess, the limit on a chain's number of steps.")
+    ] = None,
+    seed: Annotated[int | None, Option(help="The random seed, for bayes or a bootstrap.")] = None,
     save: Annotated[Path | None, Option(help="Also save the result to this netCDF file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -177,9 +204,11 @@ def referee(
         list[str] | None,
         Option("--parameter", help="A coefficient to show, such as educ. Repeat it for more."),
     ] = None,
-    out: Annotated[Path, Option(help="The page to write.")] = Path("referee.html"),
-    rho: Annotated[tuple[float, float], Option(help="The range of fixed rho.")] = (-0.8, 0.8),
-    level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
+    out: Annotated[Path, Option(help="The HTML file to write.")] = Path("referee.html"),
+    rho: Annotated[
+        tuple[float, float], Option(help="The lowest and highest value at which to fix rho.")
+    ] = (-0.8, 0.8),
+    level: Annotated[float, Option(help="The confidence level of the intervals.")] = 0.95,
     model: Annotated[str, Option(help="Heckman or Treatment.")] = "Heckman",
     settings: Annotated[
         list[str] | None,

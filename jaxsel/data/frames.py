@@ -93,6 +93,10 @@ def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """The named columns, with their types settled. A missing or repeated name is an error."""
     columns = {}
     for name in dict.fromkeys(names):
+        if name not in frame.columns and name in frame.index.names:
+            raise DataError(
+                f"{name!r} is in the data's index. Make it a column with reset_index()."
+            )
         if name not in frame.columns:
             raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
         if isinstance(frame[name], pd.DataFrame):

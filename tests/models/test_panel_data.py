@@ -109,6 +109,7 @@ def test_a_redundant_column_is_omitted():
         (DATA, {"means": ["scale(x)"]}, "arithmetic on columns"),
         (DATA, {"means": True}, "list of columns"),
         (DATA, {"group": "person"}, "no column 'person'"),
+        (DATA.set_index(["id", "year"]), {}, "reset_index"),
         (DATA, {"group": DATA.id}, "name of a column"),
         (DATA, {"time": "id"}, "both name 'id'"),
         (DATA, {"outcome_type": "count"}, "outcome_type"),

@@ -15,6 +15,8 @@ _LEVEL = re.compile(r"\[(?:[TSHD]\.)?(.*?)\](?::|$)", re.DOTALL)
 _CODED_COLUMN = re.compile(r"C\(\s*(?:`([^`]*)`|(\w+))\s*(?:,.*)?\)")
 #: The label of a marginal effect, such as region=north.
 _CHANGE = re.compile(r"([^=<>!\[]+)=(?!=)(.*)")
+#: The column of a panel's period dummy, such as year=1982.
+_PERIOD = re.compile(r"([^=<>!\[(]+)=(?!=)(.*)")
 _CROSS = " \N{MULTIPLICATION SIGN} "
 
 
@@ -33,6 +35,8 @@ class Factor(NamedTuple):
 
 def _factors(column: str) -> tuple[Factor, ...]:
     """Those of a name such as C(year)[T.2001]:educ. A level may hold any signs."""
+    if period := _PERIOD.fullmatch(column):
+        return (Factor(period[1], period[2]),)
     factors, start, place, depth = [], 0, 0, 0
     while place < len(column):
         sign = column[place]

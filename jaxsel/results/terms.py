@@ -31,6 +31,7 @@ def _coefficients(term: str, equation: str | None, kinds: Mapping[str, str]) -> 
     patterns = [_factor_pattern(factor) for factor in _factors(term)]
     orders = permutations(patterns) if len(patterns) <= _MOST_REORDERED else [patterns]
     column = "|".join(":".join(order) for order in orders)
+    column += rf"|{re.escape(term)}=.*"  # A panel's period dummies.
     prefix = r"[^\[]+" if equation is None else re.escape(equation)
     whole = re.compile(rf"{prefix}\[(?:{column})\]")
     coefficients = [label for label, kind in kinds.items() if kind == "coefficient"]

@@ -160,10 +160,23 @@ def test_the_users_own_period_dummies_replace_the_added_ones():
     np.testing.assert_allclose(fit.predict(), plain.predict())
 
 
+def test_period_dummies_that_were_made_by_hand_do_too():
+    data = DATA.assign(**{f"d{k}": (DATA.year == 2000 + k).astype("int8") for k in (2, 3, 4)})
+    fit = two_step(data, [f"{formula} + d2 + d3 + d4" for formula in FORMULAS])
+    np.testing.assert_allclose(fit.predict(), two_step().predict())
+
+
+def test_the_period_dummies_are_one_term():
+    fit = two_step()
+    dummies = [f"outcome[year={year}]" for year in (2002, 2003, 2004)]
+    pd.testing.assert_series_equal(fit.wald_test("year"), fit.wald_test(dummies))
+    assert "year=" not in str(js.side_by_side({"a": fit}, drop="year"))
+
+
 def test_age_beside_its_mean_cannot_be_told_from_the_periods():
     whole = DATA[DATA.groupby("id").id.transform("size") == 4]
     data = whole.assign(age=whole.year - 1950 - whole.id % 30)
-    with pytest.warns(js.IdentificationWarning, match=r"2004 is omitted.*'age', 'mean\(age\)' can"):
+    with pytest.warns(js.IdentificationWarning, match=r"for year 2004, .* 'age', 'mean\(age\)'\."):
         fit = two_step(data, ("y ~ x + age", "s ~ x + w + age"), means=["x", "age"])
     assert "outcome[year=2004]" not in fit.params and fit.std_errors.notna().all()
 

@@ -45,7 +45,7 @@ def period_problem(
     source.require(
         len(periods.levels) <= MOST_PERIODS,
         f"{time.text!r} has {len(periods.levels):,} values, and the two-step estimator, which fits "
-        f"a probit to each period, takes at most {MOST_PERIODS}. Use longer periods",
+        f"a probit to each period, takes at most {MOST_PERIODS}. Check time=, or merge periods",
     )
     if on_host(rows):
         codes, levels = periods_with_outcomes(periods, rows.observed[1])
@@ -123,16 +123,25 @@ class PeriodChecks:
             )
 
     def _collinear_dummies(self) -> Iterator[str]:
-        count, formula = len(self.levels), self.design.equations["outcome"].encoding.formula
+        count = len(self.levels)
         lost = ~np.asarray(self.fit.kept[-2 * count : -count - 1])
-        own_dummies = lost.all() and self.time in formula.variables
-        if lost.any() and not own_dummies:
+        if not lost.any():
+            return
+        columns = self._period_regressors(np.flatnonzero(lost))
+        if not (lost.all() and set(columns) <= self._own_dummies()):
             yield (
-                f"The outcome's regressors are collinear with the period dummies, so that of "
-                f"{self._named(np.append(False, lost))} is omitted. The coefficients of "
-                f"{listing(self._period_regressors(np.flatnonzero(lost)))} cannot be told from "
-                "the effects of periods, and depend on which dummy is omitted."
+                f"There is no dummy for {self._named(np.append(False, lost))}, which would be "
+                f"collinear with {listing(columns)}. Their coefficients cannot be told from the "
+                "effects of periods, and depend on which dummy is omitted. Do not interpret them."
             )
+
+    def _own_dummies(self) -> set[str]:
+        """The outcome's columns that are made of factors and dummies only."""
+        own = self.design.equations["outcome"]
+        factors = groupings(own.encoding, self.design.frame[own.observed])
+        terms = zip(own.encoding.formula.terms, own.encoding.term_places, strict=True)
+        places = [k for term, part in terms if set(term) <= factors.keys() for k in part]
+        return {own.encoding.columns[place] for place in places}
 
     def _period_regressors(self, dummies: np.ndarray) -> list[str]:
         """The outcome's regressors that, with other dummies, make up the omitted ones."""

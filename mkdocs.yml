@@ -72,6 +72,10 @@ nav:
       - getting-started.md
       - models.md
       - coming-from-stata-or-r.md
+  - Tutorials:
+      - Wages: tutorials/wages.md
+      - tutorials/attrition.md
+      - A simulation study: tutorials/simulation.md
   - Selection models:
       - heckman.md
       - error-laws.md

@@ -105,7 +105,7 @@ def _with_responses(design: Design, values: dict[str, np.ndarray]) -> pd.DataFra
     return design.frame.assign(**columns)
 
 
-def _data_set(
+def data_set(
     design: Design, values: np.ndarray, errors: np.ndarray, extras: dict, key: Array
 ) -> pd.DataFrame:
     """One data set, from parameters and errors in the engine's order and the user's units."""
@@ -136,7 +136,7 @@ def _data_set(
     return _with_responses(design, coded)
 
 
-def _observed_frame(design: Design) -> pd.DataFrame:
+def observed_frame(design: Design) -> pd.DataFrame:
     real = {name: np.where(e.observed, e.values, np.nan) for name, e in design.equations.items()}
     return _with_responses(design, real)
 
@@ -144,7 +144,7 @@ def _observed_frame(design: Design) -> pd.DataFrame:
 def observed_responses(design: Design) -> pd.DataFrame:
     """A column per response, missing where it is not observed."""
     columns = dict.fromkeys(_response_column(design, name) for name in design.structure.equations)
-    return _observed_frame(design)[list(columns)].assign(**{"(weights)": design.weights})
+    return observed_frame(design)[list(columns)].assign(**{"(weights)": design.weights})
 
 
 def _predictive(
@@ -170,9 +170,9 @@ def _predictive(
             else:
                 errors = _errors(key, layout, plain, len(design.frame))
             final = varying.with_row_parameters(design, np.asarray(errors), plain, by_row)
-            return _data_set(design, plain, final, own, jax.random.fold_in(key, 2))
+            return data_set(design, plain, final, own, jax.random.fold_in(key, 2))
 
-    return Predictive(source, _observed_frame(design), len(values), one)
+    return Predictive(source, observed_frame(design), len(values), one)
 
 
 def prior_predictive(self: SampledSystem, draws: int = 200, seed: int = 0) -> Predictive:

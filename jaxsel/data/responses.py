@@ -1,6 +1,6 @@
 """Response columns, read as the numbers that their equations need."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -105,11 +105,10 @@ def _counts(series: pd.Series) -> Coded:
     return Coded(values)
 
 
-def _named_level(levels: list[Hashable], wanted: Hashable, series: pd.Series) -> int:
+def named_level(levels: list[Hashable], wanted: Hashable, codes: Mapping[str, float]) -> int:
     """The place of a level, or -1. Levels named on a command line arrive as text."""
     if not isinstance(wanted, Hashable):
         return -1
-    codes = label_codes(series)
     place = int(places_among(levels, [wanted], codes)[0])
     if place >= 0:
         return place
@@ -147,7 +146,7 @@ def code_binary(
                 + (remedy or f"Say which of them counts as one, with {choices}.")
             )
         positive = levels[words.index(max(words))]
-    one = _named_level(levels, positive, series)
+    one = named_level(levels, positive, label_codes(series))
     if one < 0:
         raise DataError(f"{argument}={positive!r}, but {series.name!r} takes {listing(levels)}.")
     return Coded((series == levels[one]).to_numpy(float), (levels[1 - one], levels[one]))

@@ -60,14 +60,24 @@ class SimulatedSource:
         matrix = terms.design_matrix(formula.terms, self.columns, len(self))
         return matrix, [terms.term_name(term) for term in formula.terms]
 
-    def regressors(self, formula: Formula, name: str, takes_offset: bool = False) -> Regressors:
-        if not takes_offset:
-            formula.refuse_offsets()
+    def _whitened_on(self, formula: Formula, rows: Array) -> Regressors:
         matrix, names = self._plain_regressors(formula)
         if not self.whiten:
             return Regressors(matrix, np.eye(len(matrix)), names)  # type: ignore[arg-type]
-        transform = whitening(matrix, self.weights)
+        transform = whitening(jnp.where(rows, matrix, 0), self.weights * rows)
         return Regressors(transform.T @ matrix, transform, names)
+
+    def regressors(self, formula: Formula, name: str, takes_offset: bool = False) -> Regressors:
+        if not takes_offset:
+            formula.refuse_offsets()
+        return self._whitened_on(formula, jnp.ones(len(self), bool))
+
+    def regressors_on(self, formula: Formula, name: str, rows: Array, wider: Array) -> Regressors:
+        formula.refuse_offsets()
+        return self._whitened_on(formula, rows)
+
+    def drop_incomplete(self, needs: Sequence[tuple[Sequence[str], Array]]) -> None:
+        """No row is dropped, so a missing value shows as a failed replication."""
 
     def offset(self, formula: Formula) -> Array | None:
         parts = [self.numbers(offset) for offset in formula.offsets]

@@ -73,6 +73,18 @@ class Source(Protocol):
         An offset is refused, unless the caller says that it `takes_offset`, from `offset`.
         """
 
+    def regressors_on(self, formula: Formula, name: str, rows: Array, wider: Array) -> Regressors:
+        """The same for an equation that is fitted on `rows`, and predicts on `wider` ones.
+
+        A row that it cannot predict is NaN, and any row outside `wider` may be.
+        """
+
+    def drop_incomplete(self, needs: Sequence[tuple[Sequence[str], Array]]) -> None:
+        """Drop the rows that lack a column which they need. Call it before reading any arrays.
+
+        Each need is some columns, and the rows that must have them.
+        """
+
     def offset(self, formula: Formula) -> Array | None:
         """The sum of a formula's offsets, if it has any."""
 

@@ -1,5 +1,6 @@
 """A user's table, as a source of checked arrays."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from types import ModuleType
@@ -11,9 +12,9 @@ from jax import Array
 
 from jaxsel.data.building import build_design
 from jaxsel.data.design import Design
-from jaxsel.data.encoding import Encoding
+from jaxsel.data.encoding import Encoding, encode
 from jaxsel.data.estimable import estimable
-from jaxsel.data.expressions import Expression
+from jaxsel.data.expressions import STATEFUL, Expression
 from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import name_rows, select_columns
 from jaxsel.data.identification import whitening
@@ -115,6 +116,36 @@ class TableSource:
             white = transform.T @ matrix.T
         self.encodings[name] = encoding
         return Regressors(white, transform, encoding.columns)  # type: ignore[arg-type]
+
+    def regressors_on(self, formula: Formula, name: str, rows: Array, wider: Array) -> Regressors:
+        formula.refuse_offsets()
+        used, earlier = self.frame[list(formula.variables)], None
+        known = np.asarray(wider) & used.notna().all(axis=1).to_numpy()
+        if any(call in STATEFUL for factor in formula.factors for call in factor.calls):
+            # A spline's knots must span all the rows that it is to predict.
+            earlier = encode(formula, used[known], self.source)[0]
+        fitted = np.asarray(rows)
+        encoding, matrix, transform = estimable(formula, used, fitted, self.source, name, earlier)
+        self.encodings[name] = encoding
+        white = np.full((len(transform), len(self)), np.nan)
+        white[:, fitted] = transform.T @ matrix.T
+        with np.errstate(invalid="ignore", over="ignore"):
+            white[:, known & ~fitted] = transform.T @ encoding.matrix(used[known & ~fitted]).T
+        return Regressors(white, transform, encoding.columns)  # type: ignore[arg-type]
+
+    def drop_incomplete(self, needs: Sequence[tuple[Sequence[str], Array]]) -> None:
+        lacking = {name: np.zeros(len(self), bool) for names, _ in needs for name in names}
+        self.source = select_columns(self.table, [*self.source, *lacking])
+        for names, rows in needs:
+            for name in names:
+                lacking[name] |= rows & self.source[name].isna().to_numpy()[self.kept]
+        counts = Counter({name: int(rows.sum()) for name, rows in lacking.items()})
+        incomplete = np.any(list(lacking.values()), axis=0)
+        self.missing = dict(Counter(self.missing) + counts)
+        self.dropped += int(incomplete.sum())
+        self.kept = self.kept.copy()
+        self.kept[self.kept] = ~incomplete
+        self.frame = self.source[self.kept]
 
     def offset(self, formula: Formula) -> Array | None:
         return offset_values(formula, self.frame, self.source) if formula.offsets else None  # type: ignore[return-value]

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from jaxsel.models.multinomial import MultinomialProbit
     from jaxsel.models.panel.model import PanelHeckman
     from jaxsel.models.propensity import propensity_weights
+    from jaxsel.models.regimes.model import MultinomialSelection
     from jaxsel.models.roy import Roy
     from jaxsel.models.selection import Heckman, Treatment, TwoPart
     from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
@@ -69,6 +70,7 @@ _EXPORTS = {
     "models.catalogue": ("load",),
     "models.general": ("IV", "SUR", "MultivariateProbit", "System"),
     "models.panel.model": ("PanelHeckman",),
+    "models.regimes.model": ("MultinomialSelection",),
     "models.roy": ("Roy",),
     "models.selection": ("Heckman", "Treatment", "TwoPart"),
     "models.single": ("CLogLog", "Logit", "OrderedProbit", "Probit", "Tobit"),

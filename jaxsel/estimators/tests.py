@@ -74,7 +74,7 @@ def describe_tests(tests: pd.DataFrame, effect: str, one_sided: bool = False) ->
         law = f"chi2({test.df})"
         if one_sided or name == "normality":
             law = f"chibar2({''.join(map(str, range(test.df + 1)))})"
-        title = f"{_NAMES.get(name, 'LR test')} of {test.null}"
+        title = f"{_NAMES.get(name.partition('[')[0], 'LR test')} of {test.null}"
         lines.append(f"{title}: {law} = {test.statistic:.2f}, {p_value(test.p_value)}")
     name = next((name for name in ("lr", "wald", "twostep") if name in tests.index), None)
     if name is not None:

@@ -199,7 +199,7 @@ class RowLikelihood(Generic[Rows]):
         def total(part: tuple[list[Argument], Rows, Array]) -> Derivatives:
             arguments, rows, weight = part
             values = argument_values(arguments, position)
-            return _assemble(arguments, self.expansion(values, weight, rows))
+            return assemble(arguments, self.expansion(values, weight, rows))
 
         whole = self.arguments, self.rows, self.weight
         return total(whole) if _any_sparse(self.arguments) else sum_over_blocks(total, whole)
@@ -212,7 +212,8 @@ class RowLikelihood(Generic[Rows]):
         return by_parameter(self.arguments, list(results[1 : 1 + len(values)]))
 
 
-def _assemble(arguments: list[Argument], results: Array) -> Derivatives:
+def assemble(arguments: list[Argument], results: Sequence[Array] | Array) -> Derivatives:
+    """The sums over rows of a flat expansion, as `expand_plainly` gives it."""
     xp, order = namespace(results), range(len(arguments))
     curvature = results[1 + len(arguments) :]
     upper = {

@@ -17,7 +17,7 @@ from jaxsel.numerics.arrays import namespace
 
 # A latent index this uncertain, in squared standard deviations summed over rows per
 # coefficient, means that the data separate and the likelihood has no maximum.
-_FLAT = 1e4
+FLAT = 1e4
 # So does this variance of a log sigma, where the regressors put every row inside its own band.
 _FLAT_LOG_SIGMA = 25.0
 
@@ -58,7 +58,7 @@ def is_flat(covariance: Array, data: SystemData) -> Array:
     for j, part in enumerate(data.layout.coefficient_slices):
         if data.layout.equations[j].rule.discrete:
             products = linalg.gram(data.designs[j], data.weight * data.observed[j])
-            flat |= xp.sum(covariance[part, part] * products) > _FLAT * len(products)
+            flat |= xp.sum(covariance[part, part] * products) > FLAT * len(products)
         elif isinstance(data.layout.equations[j].rule, Interval):
             slot = data.layout.scale_slots[j]
             flat |= covariance[slot, slot] > _FLAT_LOG_SIGMA

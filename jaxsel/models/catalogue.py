@@ -14,6 +14,7 @@ from jaxsel.models.linear import Linear
 from jaxsel.models.multinomial import MultinomialProbit
 from jaxsel.models.omitted import LIMIT_FLAG
 from jaxsel.models.panel.model import PanelHeckman
+from jaxsel.models.regimes.model import MultinomialSelection
 from jaxsel.models.roy import Roy
 from jaxsel.models.selection import Heckman, Treatment, TwoPart
 from jaxsel.models.single import CLogLog, Logit, OrderedProbit, Probit, Tobit
@@ -31,7 +32,7 @@ _MODELS: dict[str, type[Model]] = {
         (IV, SUR, MultivariateProbit, System),
         (Linear, Changepoint, Hierarchical, MultinomialProbit, Duration, SkewProbit),
         (LeeBounds, ManskiBounds),
-        (PanelHeckman,),
+        (PanelHeckman, MultinomialSelection),
     )
     for model in group
 }

@@ -105,6 +105,7 @@ def test_the_table_has_every_model():
     # Bounds have no likelihood. Their options are in tests/models/test_bounds.py.
     elsewhere = {"LeeBounds", "ManskiBounds"}
     elsewhere |= {"PanelHeckman"}  # It needs a panel, and has tests of its own.
+    elsewhere |= {"MultinomialSelection"}  # It has no likelihood either.
     assert set(MODELS) == set(js.MODEL_NAMES) - elsewhere
 
 

@@ -8,7 +8,7 @@ Linear Logit CLogLog SkewProbit Changepoint Hierarchical MultinomialProbit Durat
 count continuous binary censored interval ordered Mixture DirichletProcess Prior priors datasets
 Fit Posterior compare lr_test side_by_side plot_coefficients propensity_weights read_data load
 run replication_data enable_cache
-Copula vuong PanelHeckman
+Copula vuong PanelHeckman MultinomialSelection
 JaxselError ConfigError DataError EstimationError FormulaError OptionError
 JaxselWarning BoundaryWarning ConvergenceWarning DataWarning IdentificationWarning
 MultipleModesWarning LeeBounds ManskiBounds pool referee

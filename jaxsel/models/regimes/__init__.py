@@ -1,0 +1,1 @@
+"""Selection among several alternatives, with an outcome equation in each regime."""

@@ -1,7 +1,7 @@
 """What users stored with release 22bcf4b opens whole, and goes on from where it ended.
 
 These tests guard every rewrite of the inside, so they use the public interface alone. Their files
-in data/release_1 were made by that release, and are never made again.
+in stored/release_1 were made by that release, and are never made again.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""The results that release 22bcf4b stored in data/release_1, and what is recorded of each.
+"""The results that release 22bcf4b stored in stored/release_1, and what is recorded of each.
 
 This is a program written against that release, so it may use the public interface alone.
 """

@@ -30,7 +30,8 @@ markdown_extensions:
       generic: true
       inline_syntax: [dollar]
       block_syntax: [dollar]
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
   - toc:
       permalink: true

@@ -11,6 +11,7 @@ from jaxsel.data.source import Source
 from jaxsel.estimators.base import Estimable, Estimates
 from jaxsel.estimators.covariance import RobustEstimator, Spread
 from jaxsel.estimators.maxima import DEFAULT_ITERATIONS, Climber, mode_findings, tolerance
+from jaxsel.estimators.refinement import Accuracy, checked, for_search, refined
 from jaxsel.estimators.restrictions import (
     Constraints,
     Fixed,
@@ -20,7 +21,6 @@ from jaxsel.estimators.restrictions import (
     stated_constraints,
     stated_fixed,
 )
-from jaxsel.estimators.simulated import Accuracy, refined, with_paths
 from jaxsel.estimators.starts import Start, stated_position, stated_values
 from jaxsel.estimators.tests import (
     Row,
@@ -45,7 +45,7 @@ from jaxsel.mle.maximize import Maximum
 from jaxsel.mle.optimize import Optimum, newton
 from jaxsel.mle.search import highest
 from jaxsel.mle.status import Status
-from jaxsel.numerics import ghk, linalg
+from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import item, map_stack, namespace, on_host, stacked
 from jaxsel.problem import Problem
 from jaxsel.results.cautions import Caution
@@ -192,10 +192,7 @@ class MaximumLikelihood(RobustEstimator):
 
     def run(self, key: Array | None, problem: Problem) -> Estimates:
         family, data, xp = _family(problem), problem.data, namespace(problem.data)
-        restrictions = self._restrictions(problem)
-        refining, accuracy = on_host(data) and family.is_simulated(data), None
-        if refining:
-            problem = replace(problem, data=with_paths(data, ghk.FEW_PATHS))
+        restrictions, problem = self._restrictions(problem), for_search(problem)
         default, two_step = self._default_start(problem, restrictions)
         box, names = restrictions.box, self.test_names(problem, restrictions)
         nulls = [restrictions.null_box(name) for name in names]
@@ -210,11 +207,9 @@ class MaximumLikelihood(RobustEstimator):
         plans = [(start, box, xp.array(True))]
         plans += [(default, n, xp.array(x != "lr")) for x, n in zip(names, nulls, strict=True)]
         ends = map_stack(lambda plan: climber.climb(*plan), stacked(plans))
-        if refining:
-            ends, accuracy = refined(climber, ends, [plan[:2] for plan in plans], problem.report)
-            problem = replace(problem, data=with_paths(data, accuracy.paths))
+        ends, problem, accuracy = refined(problem, climber, ends, [plan[:2] for plan in plans])
         best = map_stack(highest, ends)
-        maximum = climber.assess(item(best, 0), box)
+        maximum = checked(climber.assess(item(best, 0), box), climber)
         ratios = xp.where(best.converged[1:], 2 * (best.value[0] - best.value[1:]), xp.nan)
 
         natural, jacobian = family.at_maximum(maximum.position, data, box)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -33,6 +32,11 @@ _SUBSAMPLE_ROWS, _ROWS_PER_PARAMETER = 20_000, 300
 def tolerance(data: object) -> float:
     """A study's is looser. The last step is still taken, so both end far closer than this."""
     return 1e-8 if on_host(data) else 1e-6
+
+
+def filled(ends: list[Optimum], count: int) -> Optimum:
+    """Some ends, stacked with enough climbs that were not made to be `count` in all."""
+    return stacked(ends + [unclimbed(ends[0].position)] * (count - len(ends)))
 
 
 def _objective(family: Family, data: tuple, plane: Plane | None) -> Objective:
@@ -90,7 +94,7 @@ class Climber(Generic[Data]):
         scanned = {
             slot: np.min(block.limits[0])
             for block, part in zip(blocks, block_slices(blocks), strict=True)
-            if block.test == "lr" and block.fixed is None
+            if block.test == "lr" and block.scanned and block.fixed is None
             for slot in range(part.start, part.stop if block.regressors is None else part.start + 1)
             if slot not in self.held
         }
@@ -98,14 +102,6 @@ class Climber(Generic[Data]):
         settings = tolerance(data), self.max_iterations, self.progress
         objective = _objective(self.family, data, self.plane)
         return self.on_plane(search(objective, start, box, slots, grid, scan, *settings))
-
-    def _subsample(self, size: int) -> Data | None:
-        rows = len(self.data.weight)  # type: ignore[attr-defined]
-        wanted = max(_SUBSAMPLE_ROWS, _ROWS_PER_PARAMETER * size)
-        if not self.family.by_row or rows < 2 * wanted:
-            return None
-        chosen = np.sort(np.random.default_rng(0).choice(rows, wanted, replace=False))
-        return jax.tree.map(lambda array: array[..., chosen], self.data)
 
     def _origins(self, start: Array, ends: Optimum, coarse: "Climber", box: Box) -> list[Array]:
         """Where to climb all the rows from, given the ends of the climbs on a subsample."""
@@ -117,17 +113,18 @@ class Climber(Generic[Data]):
         return others if np.all(variances < 1) else [start, *others[1:]]
 
     def _on_table(self, start: Array, box: Box, scan: bool) -> Optimum:
-        subsample = self._subsample(len(start)) if self.searching else None
+        rows = max(_SUBSAMPLE_ROWS, _ROWS_PER_PARAMETER * len(start))
+        subsample = self.family.subsample(self.data, rows) if self.searching else None
         ends = self._search(self.data if subsample is None else subsample, start, box, scan)
         climb = partial(newton, self.objective, box=box, tolerance=tolerance(start))
         if subsample is not None:
             origins = self._origins(start, ends, replace(self, data=subsample), box)
             climbed = [climb(origin, max_iterations=self.max_iterations) for origin in origins]
-            ends = stacked(climbed + [unclimbed(start)] * (len(ends.value) - len(climbed)))
+            ends = filled(climbed, len(ends.value))
         if not ends.converged.any() and self.max_iterations >= DEFAULT_ITERATIONS:
             retry = climb(self.lbfgs_position(start, box))
             if retry.converged:
-                return stacked([retry] + [unclimbed(start)] * (len(ends.value) - 1))
+                return filled([retry], len(ends.value))
         return ends
 
     def climb(self, start: Array, box: Box, scan: Array | bool) -> Optimum:

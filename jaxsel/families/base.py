@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsel.families.approximation import Approximation
 from jaxsel.latent.blocks import Block, block_limits, linearised, natural_values, position_at
 from jaxsel.mcmc.driver import Kernel, Record, Resize
 from jaxsel.mcmc.joint_test import kernel_check
@@ -113,9 +114,17 @@ class Family(Target, Generic[Data, PriorArrays]):
         scores = _scores(self, _spread_out(point, padded), padded.data)
         return scores[padded.places, : len(data.weight)]  # type: ignore[attr-defined]
 
-    def is_simulated(self, data: Data) -> bool:
-        """Whether the likelihood is simulated. The data then have a field for its `paths`."""
-        return False
+    def approximation(self, data: Data) -> Approximation[Data] | None:
+        """How the likelihood is simulated or integrated, if its precision can be raised."""
+        return None
+
+    def subsample(self, data: Data, rows: int) -> Data | None:
+        """About so many rows of a table, on which to search; None if that would save little."""
+        count = len(data.weight)  # type: ignore[attr-defined]
+        if not self.by_row or count < 2 * rows:
+            return None
+        chosen = np.sort(np.random.default_rng(0).choice(count, rows, replace=False))
+        return jax.tree.map(lambda array: array[..., chosen], data)
 
     def is_flat(self, covariance: Array, data: Data) -> Array | bool:
         """Whether a finite covariance is still too large for a maximum to exist."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsel.families.approximation import Simulation
 from jaxsel.families.base import BlockFamily
 from jaxsel.families.multinomial import ChoiceData, ChoicePrior, choice_region
 from jaxsel.latent.blocks import Block, Exp
@@ -140,8 +141,8 @@ class ChoiceLikelihood(BlockFamily[ChoiceData, ChoicePrior]):
         likelihood, copies = _by_utility(data)
         return copies.T @ likelihood.scores(copies @ point)
 
-    def is_simulated(self, data: ChoiceData) -> bool:
-        return len(data.varying) > 1
+    def approximation(self, data: ChoiceData) -> Simulation[ChoiceData] | None:
+        return Simulation(data) if len(data.varying) > 1 else None
 
     def is_flat(self, covariance: Array, data: ChoiceData) -> Array:
         return (covariance.diagonal()[data.coefficient_count :] > _FLAT).any()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.families import separation
+from jaxsel.families.approximation import Simulation
 from jaxsel.families.rows import SummedFamily
 from jaxsel.latent.blocks import Block, block_slices
 from jaxsel.latent.parameters import data_blocks, system_blocks
@@ -63,8 +64,8 @@ class SystemFamily(SummedFamily[SystemData, SystemPrior]):
     def likelihood(self, data: SystemData) -> RowLikelihood:
         return system_likelihood(data)
 
-    def is_simulated(self, data: SystemData) -> bool:
-        return data.layout.simulated
+    def approximation(self, data: SystemData) -> Simulation[SystemData] | None:
+        return Simulation(data) if data.layout.simulated else None
 
     def is_flat(self, covariance: Array, data: SystemData) -> Array:
         return maximize.is_flat(covariance, data)

@@ -120,6 +120,8 @@ class Block:
         start: a rough value of the entries.
         fixed: a value at which the entries are held.
         test, null: the name of a likelihood-ratio test, and the entries' value under its null.
+        idle_under: another test, whose null leaves the entries without effect. It holds them too.
+        scanned: whether a search for maxima scans it, if it is among those that "lr" tests.
     """
 
     name: str
@@ -133,6 +135,8 @@ class Block:
     fixed: float | None = None
     test: str | None = None
     null: float = 0.0
+    idle_under: str | None = None
+    scanned: bool = True
 
     def __post_init__(self) -> None:
         if self.regressors is not None:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.estimators.evidence import engine_values
-from jaxsel.estimators.simulated import with_paths
 from jaxsel.exceptions import EstimationError, IdentificationWarning, OptionError, warn
 from jaxsel.models.base import Model
 from jaxsel.models.system.base import StatedSystem
@@ -18,8 +17,8 @@ from jaxsel.results.nested import check_maximum
 
 #: Rows' log-likelihoods that differ by less than this are the same, to the optimiser's tolerance.
 _SAME = 1e-6
-#: The paths a row of a simulated likelihood.
-_PATHS = 1024
+#: The precision of a likelihood that is not exact: 1,024 paths a row, if it is simulated.
+_LEVEL = 3
 
 
 def _check_usable(name: str, fit: Fit) -> None:
@@ -33,8 +32,8 @@ def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     model = fit.model
     assert isinstance(model, Model) and model.posed.family is not None
     problem, family = model.posed, model.posed.family
-    simulated = family.is_simulated(problem.data)
-    data = with_paths(problem.data, _PATHS) if simulated else problem.data
+    approximation = family.approximation(problem.data)
+    data = problem.data if approximation is None else approximation.at(_LEVEL)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         point = family.point_at(engine_values(fit, problem.report)[0, 0], problem.data)
         point = point.clip(*map(np.asarray, family.limits(problem.data)))
@@ -45,7 +44,7 @@ def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         terms = np.where(weights > 0, terms, 0.0) + model.design.log_jacobian
         weights = model.design.weights
     # Two simulations of a likelihood differ by an error that grows with the root of the rows.
-    room = 0.01 * (np.linalg.norm(weights) if simulated else 1)
+    room = 0.01 * (1 if approximation is None else np.linalg.norm(weights))
     if not abs(terms @ weights - fit.loglik) < room:
         raise EstimationError("The rows' log-likelihoods cannot be found again from the estimates.")
     return terms, weights

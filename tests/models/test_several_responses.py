@@ -10,7 +10,7 @@ from scipy import special, stats
 from statsmodels.tools import numdiff
 
 import jaxsel as js
-from jaxsel.estimators import simulated
+from jaxsel.families.approximation import Simulation
 from jaxsel.latent.parameters import natural, position_of
 from jaxsel.mcmc import posterior
 from jaxsel.mcmc.laws.normal import NormalErrors
@@ -140,8 +140,8 @@ def test_options_reach_the_simulated_likelihood():
 
 
 def test_estimates_that_have_not_settled_get_a_warning(monkeypatch):
-    monkeypatch.setattr(simulated, "_SETTLED", 1e-9)
-    monkeypatch.setattr(simulated, "_MOST_CLIMBED", 64)
+    monkeypatch.setattr(Simulation, "settled", 1e-9)
+    monkeypatch.setattr(Simulation, "most_climbed", 1)
     with pytest.warns(js.ConvergenceWarning, match="not settled at 64 paths"):
         assert choices().fit().status == "simulation"
 

@@ -7,10 +7,13 @@ effects, and rho.
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxsel.latent.system import SystemData
 from jaxsel.numerics.arrays import group_sums
+from jaxsel.numerics.probit_products import Nodes
 
 
 class PanelData(NamedTuple):
@@ -22,15 +25,24 @@ class PanelData(NamedTuple):
             A row that is predicted perfectly is not `observed` in that equation.
         groups: each row's group, numbered from zero. Rows that do not count may be in any.
         weight: each group's.
+        nodes: those of the likelihood's integrals, if not the usual ones.
     """
 
     rows: SystemData
     groups: Array
     weight: Array
+    nodes: Nodes | None = None
 
     def by_group(self, values: Array) -> Array:
         """Sums over each group's rows that count, along the last axis."""
         return group_sums(values * self.rows.weight, self.groups, len(self.weight))
+
+    def of_groups(self, chosen: np.ndarray) -> "PanelData":
+        """Some groups of a table, given by their rising numbers."""
+        kept = np.isin(self.groups, chosen)
+        rows = jax.tree.map(lambda array: array[..., kept], self.rows)
+        groups = np.searchsorted(chosen, self.groups[kept])
+        return PanelData(rows, groups, self.weight[chosen], self.nodes)  # type: ignore[arg-type]
 
     def pooled(self) -> SystemData:
         """The rows as if they were independent, each with its group's weight."""

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxsel.numerics.arrays import on_host
-from jaxsel.runtime.programs import is_static, program_for
+from jaxsel.numerics.arrays import on_host, padded_to
+from jaxsel.runtime.environment import jax_settings
+from jaxsel.runtime.programs import Program, is_static, program_for
 
 RowFunction = Callable[..., Sequence[Array] | Array]
 
@@ -107,3 +108,31 @@ def rowwise(function: RowFunction, *arguments: object) -> Array:
         for start, block in zip(range(first, last, size), started, strict=False):
             results[:, start : start + size] = np.asarray(block)[:, : last - start]
     return results  # type: ignore[return-value]
+
+
+def _on_entries(function: Callable[[Array], Sequence[Array]], entries: Array) -> Array:
+    return jnp.stack(function(entries))
+
+
+@lru_cache(maxsize=8)
+def _entry_program(function: RowFunction, size: int, settings: tuple) -> Program[Array]:
+    """Looking a program up takes as long as running this one."""
+    return program_for(_on_entries, function, np.empty(size), quick=False)
+
+
+def elementwise(function: Callable[[Array], Sequence[Array]], array: Array) -> Sequence[Array]:
+    """As `rowwise`, for a function of the entries of one array, which has many of them.
+
+    The function must accept zero, with which the last block is filled.
+    """
+    if not on_host(array):
+        return function(array)
+    entries = array.ravel()
+    found: list[Array] = []
+    short, long = 2 * _block_rows(), 8 * _block_rows()
+    while len(entries) or not found:
+        size = long if len(entries) > 2 * short else short
+        block, entries = entries[:size], entries[size:]
+        program = _entry_program(function, size, jax_settings())
+        found.append(program.of_arrays(block if len(block) == size else padded_to(block, size)))
+    return list(np.concatenate(found, axis=1)[:, : array.size].reshape(len(found[0]), *array.shape))

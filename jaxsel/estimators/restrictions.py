@@ -152,7 +152,10 @@ class Restrictions:
             for k, block in enumerate(self.blocks)
             if block.test and block.fixed is None and len(self.by_block.get(k, ())) < block.size
         ]
-        return list(dict.fromkeys(names))
+        # A null that several variances are zero is another test once one of them is held.
+        void = [self.blocks[k].test for k in self.by_block if self.blocks[k].kind == "sigma"]
+        names = [name for name in dict.fromkeys(names) if name not in void]
+        return sorted(names, key=lambda name: name != "lr")
 
     def tested(self, test: str, problem: Problem) -> list[str]:
         """The labels of the parameters that a test's null holds, and that are not known already."""
@@ -167,7 +170,7 @@ class Restrictions:
         box = self.box
         for k, part in enumerate(block_slices(self.blocks)):
             block = self.blocks[k]
-            if block.test == test:
+            if test in (block.test, block.idle_under):
                 entries = np.full(block.size, block.null)
                 if k in self.by_block:
                     entries = _entries_with(block, entries, self.by_block[k])  # type: ignore[assignment]

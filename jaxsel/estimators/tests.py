@@ -34,6 +34,15 @@ def boundary_p(statistic: np.ndarray | float, df: int = 1) -> np.ndarray:
     return np.where(statistic < 1e-8, 1.0, tails / 2**df)
 
 
+def effects_p(statistic: np.ndarray | float) -> np.ndarray:
+    """For the null that two variances and their covariance are zero: a bound from above.
+
+    The null law mixes chi2(0) to chi2(3), with weights that depend on the data. Those of odd and of
+    even degrees each sum to a half (Kodde and Palm, 1986).
+    """
+    return (chi_squared_p(statistic, 2) + chi_squared_p(statistic, 3)) / 2
+
+
 def chi_squared_row(null: str, statistic: float, df: int, boundary: bool = False) -> Row:
     p = boundary_p(statistic, df) if boundary else chi_squared_p(statistic, df)
     return null, max(float(statistic), 0.0), df, float(p)
@@ -57,6 +66,8 @@ def likelihood_ratio_row(name: str, ratio: float, independence: str, kinds: list
         return chi_squared_row(independence, ratio, len(kinds), kinds[0] in ONE_SIDED)
     if name == "normality":
         return chi_squared_row("normal against t errors", ratio, 1, boundary=True)
+    if name == "effects":
+        return "no group effects", max(float(ratio), 0.0), 3, float(effects_p(ratio))
     return chi_squared_row(name, ratio, 1)
 
 
@@ -74,12 +85,16 @@ def describe_tests(tests: pd.DataFrame, effect: str, one_sided: bool = False) ->
         law = f"chi2({test.df})"
         if one_sided or name == "normality":
             law = f"chibar2({''.join(map(str, range(test.df + 1)))})"
+        elif name == "effects":
+            law = "chibar2(23)"
         title = f"{_NAMES.get(name.partition('[')[0], 'LR test')} of {test.null}"
         lines.append(f"{title}: {law} = {test.statistic:.2f}, {p_value(test.p_value)}")
     name = next((name for name in ("lr", "wald", "twostep") if name in tests.index), None)
     if name is not None:
         verdict = "evidence" if tests.p_value[name] < 0.05 else "no evidence"
         lines.append(f"At the 5% level, the {_NAMES[name]} finds {verdict} of {effect}.")
+    if "effects" in tests.index and tests.p_value["effects"] >= 0.05:
+        lines.append("There is no evidence of group effects, so the pooled Heckman model may do.")
     if "normality" in tests.index:
         heavy = tests.p_value["normality"] < 0.05
         lines.append(

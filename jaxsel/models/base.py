@@ -171,8 +171,9 @@ class Model(Identified):
                 `["a[x] = b[x]", "2*a[x] + a[z] = 1"]`.
             strict: refuse a model with a redundant column, or with a level that has no rows or that
                 predicts perfectly. By default those are omitted, with a warning.
-            options: `tests`, a list of the likelihood-ratio tests to make, among "lr" and
-                "normality"; `progress=False`, for no bar; or those of your own estimator.
+            options: `tests`, a list of the likelihood-ratio tests to make, among "lr",
+                "normality" and "effects"; `progress=False`, for no bar; or those of your own
+                estimator.
 
         Returns:
             A `Fit`. Print it for the summary, and check its `status`.

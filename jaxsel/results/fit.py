@@ -37,7 +37,7 @@ class Fit(Result):
         loglik: the maximised log-likelihood; NaN for an estimator that has none.
         parameter_count: the number of parameters estimated, as AIC and BIC count them.
         modes: a row per maximum found, highest first: `loglik`, `from_start` and the estimates.
-        tests: a row per test (wald, lr, twostep, normality), with its `p_value`.
+        tests: a row per test (wald, lr, twostep, normality, effects), with its `p_value`.
         fixed, constraints: as they were given to `fit`.
     """
 

@@ -1,6 +1,6 @@
 """The selection model for groups of rows, such as people who are followed over years."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -13,11 +13,13 @@ from jaxsel.data.source import Categories, Source
 from jaxsel.data.structure import Structure
 from jaxsel.data.weights import ByRow
 from jaxsel.estimators.base import Estimator
+from jaxsel.estimators.likelihood import MaximumLikelihood
 from jaxsel.estimators.panel_two_step import PanelTwoStep
 from jaxsel.exceptions import EstimationError, OptionError, check_choice
+from jaxsel.families.panel_likelihood import PanelLikelihood
 from jaxsel.mle.panel_two_step import PeriodData, TwoSteps, two_steps
 from jaxsel.models.base import Table
-from jaxsel.models.panel import periods, prediction
+from jaxsel.models.panel import likelihood, periods, prediction
 from jaxsel.models.panel.posing import panel_problem
 from jaxsel.models.panel.stating import with_panel
 from jaxsel.models.selection import Heckman
@@ -50,7 +52,7 @@ class PanelHeckman(StatedSystem):
 
     title = "Panel selection model"
     effect = "selection on unobservables"
-    estimators: ClassVar[tuple[type[Estimator], ...]] = (PanelTwoStep,)
+    estimators: ClassVar[tuple[type[Estimator], ...]] = (MaximumLikelihood, PanelTwoStep)
 
     def __init__(
         self,
@@ -94,7 +96,21 @@ class PanelHeckman(StatedSystem):
         return self.stated.panel
 
     def problem(self, source: Source) -> Problem:
-        return panel_problem(super().problem(source), source, self._panel, None)
+        family = PanelLikelihood() if self._outcome_kind == "continuous" else None
+        return panel_problem(super().problem(source), source, self._panel, family)
+
+    @property
+    def _outcome_kind(self) -> str:
+        return self.stated.equations["outcome"].kind
+
+    # Maximum likelihood.
+
+    def require_likelihood(self, problem: Problem) -> None:
+        likelihood.require_likelihood(problem.data, self._outcome_kind)
+
+    def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
+        labels = [self.posed.report.labels[slot].name for slot in np.flatnonzero(stopped).tolist()]
+        return likelihood.boundary_messages(labels, values)
 
     # The two-step estimator.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsel.estimators.tests import boundary_p, chi_squared_p
+from jaxsel.estimators.tests import boundary_p, chi_squared_p, effects_p
 from jaxsel.results import intervals
 from jaxsel.results.bounds import BOUND, EFFECT, effect_columns
 from jaxsel.studies.running.estimators import StudyEstimator
@@ -103,6 +103,9 @@ def quantities(
                 None if np.isnan(rhos).any() else not any(rhos),
                 lr_p(statistic, len(rhos)),
             )
+        elif test == "effects":
+            scales = [value for label, value in truth.items() if label.startswith("sigma_effect[")]
+            null, p = not any(scales) if scales else None, effects_p(statistic)
         else:
             null, p = truth.get("nu") == math.inf, boundary_p(statistic)
         yield _quantity(f"{test}_test", math.nan, null, estimate=statistic, p_value=p)

@@ -81,6 +81,12 @@ def test_a_fitted_group_keeps_its_means_and_a_new_one_has_its_own():
         assert fit.predict(new.assign(id=[0, np.nan, -1, -2])).isna().sum() == 1
 
 
+def test_simulated_residuals_average_zero():
+    fit = stated_fit()
+    means = np.array([own.mean() for own in fit.model.simulated_residuals(fit, None, 200)])
+    assert abs(means.mean()) < critical_z(1) * means.std() / np.sqrt(200)
+
+
 def test_two_step_predictions_hold_the_period_and_no_mills_ratio():
     fit = panel_model(DATA).fit("twostep")
     values = fit.params

@@ -21,6 +21,7 @@ from jaxsel.mle.panel_two_step import PeriodData, TwoSteps, two_steps
 from jaxsel.models.base import Table
 from jaxsel.models.panel import likelihood, periods, prediction
 from jaxsel.models.panel.posing import panel_problem
+from jaxsel.models.panel.residuals import simulated_residuals
 from jaxsel.models.panel.stating import with_panel
 from jaxsel.models.selection import Heckman
 from jaxsel.models.system import levels as pooled_levels
@@ -186,6 +187,8 @@ class PanelHeckman(StatedSystem):
 
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
         return pooled.residual_parts(self.design, equation)
+
+    simulated_residuals = simulated_residuals
 
     def density_rows(self) -> dict[str, np.ndarray]:
         return pooled.density_rows(self.design)

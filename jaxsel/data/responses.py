@@ -143,7 +143,7 @@ def code_binary(
             choices = " or ".join(f"{argument}={level!r}" for level in levels)
             raise DataError(
                 f"{series.name!r} takes the values {listing(levels)}. "
-                + (remedy or f"Say which of them counts as one, with {choices}.")
+                + (remedy or f"Say which of them is coded as 1, with {choices}.")
             )
         positive = levels[words.index(max(words))]
     one = named_level(levels, positive, label_codes(series))

@@ -111,14 +111,16 @@ class SimulatedSource:
             self.require(codes < count, "")
             return Categories(codes, tuple(range(count)))
         if not all(isinstance(level, int | float) for level in levels):
-            raise OptionError("In a study, levels are numbers, as all simulated columns are.")
+            raise OptionError(
+                "In a study, levels must be numbers, because every simulated column is numeric."
+            )
         matches = values == np.array(levels)[:, None]
         self.require(matches.any(axis=0), "")
         return Categories(jnp.argmax(matches, axis=0), tuple(levels))
 
     def clusters(self, cluster: ByRow) -> tuple[Array, int]:
         if not isinstance(cluster, str):
-            raise OptionError("In a study, cluster is the name of a simulated column.")
+            raise OptionError("In a study, cluster must be the name of a simulated column.")
         codes, levels = self.categories(column(cluster))
         return codes, len(levels)
 
@@ -152,7 +154,9 @@ class SimulatedSource:
     def _band_codes(self, response: Response, count: int) -> np.ndarray:
         levels = response.levels or range(count)
         if not all(isinstance(level, int | float) for level in levels):
-            raise OptionError("In a study, levels are numbers, as all simulated columns are.")
+            raise OptionError(
+                "In a study, levels must be numbers, because every simulated column is numeric."
+            )
         return np.array(levels)
 
     def _limit(self, limit: Limit, none: float) -> Array:

@@ -63,7 +63,7 @@ class _Details(NamedTuple):
 
 def _family(problem: Problem) -> Family:
     if problem.family is None:
-        raise OptionError("This model has no likelihood, and so no method='ml'.")
+        raise OptionError("This model has no likelihood, so it cannot use method='ml'.")
     return problem.family
 
 
@@ -112,7 +112,7 @@ class MaximumLikelihood(RobustEstimator):
         if self.tests is None:
             return possible
         if not isinstance(self.tests, list | tuple):
-            raise OptionError(f"tests is a list such as ['lr'], not {self.tests!r}.")
+            raise OptionError(f"tests= must be a list such as ['lr'], not {self.tests!r}.")
         if self.tests and not possible:
             raise OptionError(
                 "tests= is not supported here: this model has no likelihood-ratio test, its "

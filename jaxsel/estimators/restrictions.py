@@ -36,8 +36,9 @@ Constraints: TypeAlias = str | Sequence[str]
 _ROUNDING = 1e-10
 _REMEDIES = {
     "cutpoint": "Cutpoints are estimated through the gaps between them: fix the lower ones too.",
-    "rho": "A correlation is estimated through partial ones: fix the earlier ones too, or put its "
-    "equation first. One between random coefficients can be fixed at zero.",
+    "rho": "Correlations are estimated through partial correlations: fix those with earlier "
+    "equations too, or put its equation first. A correlation between random coefficients can "
+    "be fixed at zero.",
     "sigma": "The sigma of a later random term depends on its correlations: fix those at zero "
     "too, or put the term first.",
 }
@@ -47,7 +48,9 @@ def stated_fixed(fixed: Fixed | None) -> dict[str, float]:
     if fixed is None:
         return {}
     if not isinstance(fixed, Mapping | pd.Series):
-        raise OptionError(f"fixed is a dict of values by label, as {{'rho': 0.4}}, not {fixed!r}.")
+        raise OptionError(
+            f"fixed= must be a dict of values by label, such as {{'rho': 0.4}}, not {fixed!r}."
+        )
     for label, value in fixed.items():
         if not isinstance(value, Real) or isinstance(value, bool) or math.isnan(value):
             raise OptionError(f"fixed= needs a number for {label!r}, not {value!r}.")
@@ -60,7 +63,8 @@ def stated_constraints(constraints: Constraints | None) -> tuple[str, ...]:
     listed = [constraints] if isinstance(constraints, str) else constraints
     if not (isinstance(listed, list | tuple) and all(isinstance(text, str) for text in listed)):
         raise OptionError(
-            f"constraints is a list of equations, as ['a[x] = b[x]'], not {constraints!r}."
+            "constraints= must be a list of equations, such as ['a[x] = b[x]'], not "
+            f"{constraints!r}."
         )
     return tuple(listed)
 
@@ -198,7 +202,10 @@ class _Parameter(NamedTuple):
 def _parameters(problem: Problem, blocks: Sequence[Block]) -> dict[str, _Parameter]:
     """In the engine's order."""
     if not isinstance(problem.family, BlockFamily):
-        raise OptionError("fixed= and constraints= need a model whose family states its blocks.")
+        raise OptionError(
+            "fixed= and constraints= are not supported for this model: its family does not define "
+            "blocks()."
+        )
     parts = slices([block.transform.value_count(block.size) for block in blocks])
     return {
         label.name: _Parameter(k, place)
@@ -210,13 +217,15 @@ def _parameters(problem: Problem, blocks: Sequence[Block]) -> dict[str, _Paramet
 def _check_fixed(label: str, value: float, problem: Problem, block: Block | None) -> None:
     kinds = problem.report.kinds
     if label not in kinds:
-        raise OptionError(f"fixed= names {label!r}, not a parameter. {suggestion(label, kinds)}")
+        raise OptionError(
+            f"fixed= names {label!r}, which is not a parameter. {suggestion(label, kinds)}"
+        )
     if block is None:
-        raise OptionError(f"{label} is made from other parameters, so fix those instead.")
+        raise OptionError(f"{label} is computed from other parameters, so fix those instead.")
     if block.fixed is not None or block.size == 0:
         raise OptionError(f"{label} is fixed by the model already. Leave it out of fixed=.")
     if kinds[label] == "sigma" and value == 0:
-        raise OptionError(f"{label} cannot be held at exactly zero. Fit the model without it.")
+        raise OptionError(f"{label} cannot be fixed at exactly zero. Fit the model without it.")
     possible = {"sigma": 0 < value < math.inf, "rho": abs(value) < 1, "nu": value > 0}
     if not possible.get(kinds[label], math.isfinite(value)):
         raise OptionError(f"{label} cannot be fixed at {value:g}, which is outside its range.")
@@ -232,7 +241,7 @@ def _held_entries(
     words = ", ".join(f"{label} = {value:g}" for label, value in stated.items())
     places = _deciding_entries(block, dict(zip(values, stated.values(), strict=True)))
     if len(places) != len(values):
-        raise OptionError(f"{words} cannot be held exactly. {_REMEDIES.get(kind, '')}".strip())
+        raise OptionError(f"{words} cannot be fixed by itself. {_REMEDIES.get(kind, '')}".strip())
     entries = _entries_with(block, _probe(block, 0), values)[places]
     lower, upper = (end[places] for end in block_limits([block]))
     xp = namespace(entries, lower, upper)
@@ -293,7 +302,7 @@ def restrictions_on(
             if others:
                 raise OptionError(
                     f"The constraint {text!r} names {others[0]}, which is not a coefficient. To "
-                    "hold that at a value, use fixed=."
+                    "fix it at a value, use fixed=."
                 )
             equations.append(_Equation(text, numbers))
 
@@ -326,7 +335,7 @@ def restriction_notes(fixed: Mapping[str, float], constraints: Sequence[str]) ->
     notes = []
     if fixed:
         values = ", ".join(f"{label} = {value:g}" for label, value in fixed.items())
-        notes.append(f"Fixed: {values}. The standard errors take that as known.")
+        notes.append(f"Fixed: {values}. The standard errors treat what is fixed as known.")
     if constraints:
         notes.append(f"Constraints: {'; '.join(constraints)}.")
     return notes

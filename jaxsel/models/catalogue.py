@@ -60,7 +60,11 @@ def _saved_class(lineage: str) -> type[Model]:
 
 
 def load(path: str | Path) -> Result:
-    """Read a result written by its `save` method. No code in the file is run."""
+    """Read a result written by its `save` method. No code in the file is run.
+
+    Returns:
+        The `Fit` or `Posterior` that was saved, with its model.
+    """
     content = read_result(path)
     try:
         with warnings.catch_warnings():

@@ -88,8 +88,8 @@ class MultinomialProbit(FamilyModel):
         levels = tuple(given) if isinstance(given, list | tuple) else ()
         if not 2 <= len(set(map(str, levels))) == len(levels) <= MOST_ALTERNATIVES:
             raise OptionError(
-                f"levels= lists from 2 to {MOST_ALTERNATIVES} distinct alternatives, "
-                f"but they are {listing(levels) or given}."
+                f"levels= must list from 2 to {MOST_ALTERNATIVES} distinct alternatives, but they "
+                f"are {listing(levels) or given}."
             )
         return levels
 
@@ -103,8 +103,9 @@ class MultinomialProbit(FamilyModel):
             columns = {str(k): v for k, v in own.items()} if isinstance(own, Mapping) else {}
             if columns.keys() != set(map(str, self._levels)):
                 raise OptionError(
-                    "by_alternative= gives each covariate a pattern, as in {'cost': 'cost_{}'}, or "
-                    f"a dict with a column for each of {listing(self._levels, 20)}."
+                    "by_alternative= must give each covariate a pattern, as in {'cost': "
+                    "'cost_{}'}, or a dict with a column for each of "
+                    f"{listing(self._levels, 20)}."
                 )
             found[name] = [named_column("by_alternative", columns[str(x)]) for x in self._levels]
         return found
@@ -164,7 +165,7 @@ class MultinomialProbit(FamilyModel):
         values, data = engine_values(result, self.posed.report), self.setup.data
         if multinomial.FREE_SCALE not in result.extras:
             raise OptionError(
-                "The marginal likelihood needs the draws of the free scale, which an earlier "
+                "The marginal likelihood needs draws of the utilities' scale, which an earlier "
                 "version of jaxsel did not keep. Call sample() again."
             )
         points = points_at(values, result.extras[multinomial.FREE_SCALE], data)
@@ -182,7 +183,8 @@ class MultinomialProbit(FamilyModel):
     def design_cautions(self) -> list[Caution]:
         message = "With no covariate of the alternatives, the errors' covariance is identified by "
         message += (
-            "functional form alone. Its estimate is fragile, and a posterior follows its prior."
+            "functional form alone. Its estimate is fragile, and its posterior depends on the "
+            "prior."
         )
         fragile = len(self._levels) > 2 and not self._varying
         return (
@@ -193,7 +195,8 @@ class MultinomialProbit(FamilyModel):
         labels = [label for label, held in zip(values, stopped, strict=True) if held]
         return [
             f"The errors' covariance is singular: given the rest of it, {listing(labels)} is at "
-            "the end of its range. The standard errors hold that fixed. sample() does not need to."
+            "the end of its range. The standard errors treat it as fixed there. Use sample() to "
+            "allow for its uncertainty."
         ]
 
     def facts(self) -> dict[str, str]:

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +13,7 @@ from jaxsel.results.fit import Fit
 from jaxsel.results.intervals import two_sided_p
 from jaxsel.results.likelihoods import check_comparable, sharing_units
 from jaxsel.results.nested import check_maximum
+from jaxsel.runtime.entry import double_precision
 
 #: Rows' log-likelihoods that differ by less than this are the same, to the optimiser's tolerance.
 _SAME = 1e-6
@@ -34,7 +34,7 @@ def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     problem, family = model.posed, model.posed.family
     approximation = family.approximation(problem.data)
     data = problem.data if approximation is None else approximation.at(_LEVEL)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with double_precision(), np.errstate(all="ignore"):
         point = family.point_at(engine_values(fit, problem.report)[0, 0], problem.data)
         point = point.clip(*map(np.asarray, family.limits(problem.data)))
         terms = np.array(family.unit_log_likelihoods(point, data))[: problem.unit_count]
@@ -46,7 +46,7 @@ def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     # Two simulations of a likelihood differ by an error that grows with the root of the rows.
     room = 0.01 * (1 if approximation is None else np.linalg.norm(weights))
     if not abs(terms @ weights - fit.loglik) < room:
-        raise EstimationError("The rows' log-likelihoods cannot be found again from the estimates.")
+        raise EstimationError("The rows' log-likelihoods cannot be recomputed from the estimates.")
     return terms, weights
 
 
@@ -62,8 +62,10 @@ def _is_nested(first: Fit, second: Fit) -> bool:
 def vuong(first: Fit, second: Fit) -> pd.Series:
     """Vuong's test that two models of the same rows are equally close to the truth.
 
-    The `statistic` is standard normal if they are, and positive values favour the first. `p_value`
-    is two-sided. `aic_statistic` and `bic_statistic` charge each model for its parameters.
+    Returns:
+        A Series. Its `statistic` is standard normal if they are, and positive values favour the
+        first. `p_value` is two-sided. `aic_statistic` and `bic_statistic` penalise each model for
+        its number of parameters.
     """
     _check_usable("first", first)
     _check_usable("second", second)
@@ -77,8 +79,8 @@ def vuong(first: Fit, second: Fit) -> pd.Series:
     spread = math.sqrt((gaps - total / count) ** 2 @ weights)
     if spread < _SAME * math.sqrt(count):
         raise OptionError(
-            "The two fits give every row the same likelihood, as when both end at independence, "
-            "so there is nothing to test."
+            "The two fits give every row the same likelihood, as when both estimate independent "
+            "errors, so there is nothing to test."
         )
     if _is_nested(first, second):
         message = "One model looks like a special case of the other. Vuong's statistic is then "

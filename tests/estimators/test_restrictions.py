@@ -76,7 +76,7 @@ def test_other_text_is_refused(text):
         ({"fixed": {"rho": 1}}, "outside its range"),
         ({"fixed": {"rho": "0"}}, "needs a number"),
         ({"fixed": {"sigma": 0}}, "exactly zero"),
-        ({"fixed": {"lambda": 0}}, "made from other parameters"),
+        ({"fixed": {"lambda": 0}}, "computed from other parameters"),
         ({"fixed": ["rho"]}, "dict of values"),
         ({"fixed": {"rho": 0}, "tests": ["lr"]}, "is fixed"),
         ({"constraints": ["outcome[xx] = 1"]}, r"Did you mean 'outcome\[x\]'"),
@@ -144,7 +144,7 @@ def test_the_free_correlation_is_tested_with_the_other_held():
 
 def test_correlations_among_three_equations():
     model = js.SUR({"a": "y ~ x", "b": "v ~ w", "c": "z ~ 1"}, data())
-    with pytest.raises(js.OptionError, match="cannot be held exactly"):
+    with pytest.raises(js.OptionError, match="cannot be fixed by itself"):
         model.fit(fixed={"rho[b,c]": 0})
     fit = model.fit(fixed={"rho[a,c]": 0, "rho[b,c]": 0})
     alone = js.Linear("z ~ 1", data()).fit().loglik
@@ -174,7 +174,7 @@ def test_a_parameter_held_at_its_estimate_changes_no_other(make, held, inexact):
     assert list(fit.std_errors.index[fit.std_errors.isna()].sort_values()) == sorted(held)
     assert model.fit(fixed=1.1 * free.params[held]).loglik < free.loglik
     if inexact:
-        with pytest.raises(js.OptionError, match="cannot be held exactly"):
+        with pytest.raises(js.OptionError, match="cannot be fixed by itself"):
             model.fit(fixed=free.params[[inexact]])
 
 

@@ -96,7 +96,7 @@ def test_a_process_that_is_cut_short_is_flagged():
 def test_what_needs_a_parametric_frailty_is_refused():
     with pytest.raises(js.OptionError, match="Use sample"):
         model(False).fit()
-    with pytest.raises(js.OptionError, match="LOO"):
+    with pytest.raises(js.OptionError, match="leave-one-out"):
         stated(False).log_marginal_likelihood()
     with pytest.raises(js.OptionError, match="DirichletProcess"):
         js.Duration("time ~ female", KIDNEY, frailty=js.Mixture(2))

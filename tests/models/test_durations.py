@@ -123,7 +123,7 @@ def test_a_random_walk_needs_as_many_pieces_as_its_order():
         ("I(time - 1) ~ age", {}, "not positive in rows"),
         ("time ~ 0 + age", {}, "intercept"),
         ("time ~ age", {"event": "trt"}, "trt == 2"),
-        ("time ~ age", {"breaks": [50, 20]}, "rising"),
+        ("time ~ age", {"breaks": [50, 20]}, "increasing"),
         ("time ~ age", {"breaks": [5000]}, "beyond the last break"),
         ("time ~ age", {"breaks": [600, 700]}, "piece 2"),
         ("time ~ I((1 - status) * age)", {"event": "status"}, "does not exist"),

@@ -180,7 +180,7 @@ def test_no_variation_between_groups_is_a_boundary():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: js.Linear("lwage ~ s(educ)", WORKERS), "js.System"),
+        (lambda: js.Linear("lwage ~ s(educ)", WORKERS), "smooth terms"),
         (lambda: js.Linear("educ ~ I(2 * educ)", WORKERS), "fit it exactly"),
         (lambda: js.Linear(OUTCOME, WORKERS, variance="age ~ 1"), "no response"),
         (lambda: js.Linear(OUTCOME, WORKERS, errors="t", prior=CONJUGATE).sample(), "Normal"),

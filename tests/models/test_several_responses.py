@@ -217,7 +217,7 @@ def test_marginal_likelihood_of_the_multinomial_probit():
     draws = np.array(list(map(point_at, post.draws.values, post.extras["free_scale"].ravel())))
     found = post.log_marginal_likelihood()
     assert_is_integral(found, partial(np.apply_along_axis, log_density, 1), draws)
-    with pytest.raises(js.OptionError, match="draws of the free scale"):
+    with pytest.raises(js.OptionError, match="draws of the utilities' scale"):
         replace(post, extras={}).log_marginal_likelihood()
 
 

@@ -1,5 +1,7 @@
-"""Every warning and status is explained in the manual."""
+"""Every warning and status is explained, and the API reference says what each call returns."""
 
+import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -37,3 +39,30 @@ def test_every_class_of_warning_and_error_is_explained():
     assert explained_in("Classes of warning") == {x for x in js.__all__ if x.endswith("Warning")}
     errors = {name for name in js.__all__ if name.endswith("Error")}
     assert explained_in("Errors") == errors - {"JaxselError"}
+
+
+def referenced_callables():
+    """The functions and methods that the API reference shows, by name."""
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    site = (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    (hidden,) = re.findall(r'filters: \["!(.*)"\]', site)
+    for path, options in re.findall(r"^::: (\S+)\n(    options:.*)?", page, re.M):
+        entry = pkgutil.resolve_name(path)
+        if inspect.isfunction(entry):
+            yield path, entry
+        elif "members" in options:
+            for name, method in inspect.getmembers(entry, inspect.isfunction):
+                if not re.search(hidden, name):
+                    yield f"{path}.{name}", method
+
+
+def test_a_public_call_that_returns_something_says_what():
+    callables = dict(referenced_callables())
+    assert {"jaxsel.compare", "jaxsel.Heckman.fit", "jaxsel.Posterior.margins"} <= set(callables)
+    silent = [
+        name
+        for name, function in callables.items()
+        if function.__annotations__["return"] is not None
+        and not re.search(r"^Returns:$|\AReturn ", inspect.getdoc(function) or "", re.M)
+    ]
+    assert silent == []

@@ -64,6 +64,19 @@ def test_the_text_and_the_page_hold_the_same_figures(report):
     assert max(map(len, text.splitlines())) <= 100
 
 
+def test_long_names_do_not_widen_the_text():
+    names = {name: f"years_of_{name}_at_interview" for name in ("educ", "exper", "expersq")}
+    outcome, selection = (
+        re.sub(r"\w+", lambda word: names.get(word[0], word[0]), text)
+        for text in (OUTCOME, SELECTION)
+    )
+    model = js.Heckman(outcome, selection, mroz().rename(columns=names))
+    text = repr(js.referee(model, rho=[-0.6, 0, 0.6], copulas=[]))
+    tables = text[text.index("\n\n") :]
+    assert max(map(len, tables.splitlines())) <= 100
+    assert tables.count("0.1075 (0.0141)") == 1 and tables.count("1693.8") == 1
+
+
 def test_by_default_every_family_but_the_normal_model_is_tried_at_every_rotation():
     assert len(run._copulas(None)) == 3 + 3 * 4
 

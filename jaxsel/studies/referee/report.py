@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WIDTH, _ACROSS, _MOST_PANELS = 100, 3, 12
+_WIDTH, _MOST_PANELS = 100, 12
 _INDEPENDENCE = "independence"
 
 
@@ -52,6 +52,17 @@ def _text_table(table: pd.DataFrame) -> list[str]:
         for row in rows
     ]
     return [lines[0], "-" * max(map(len, lines)), *lines[1:]]
+
+
+def _within_width(cells: pd.DataFrame, groups: list[list[str]]) -> list[list[str]]:
+    """The groups of columns, joined into as few tables as fit the page."""
+    blocks = groups[:1]
+    for group in groups[1:]:
+        if len(_text_table(cells[blocks[-1] + group])[1]) <= _WIDTH:
+            blocks[-1] = blocks[-1] + group
+        else:
+            blocks.append(group)
+    return blocks
 
 
 def _wrapped(texts: list[str]) -> list[str]:
@@ -135,7 +146,7 @@ class RefereeReport:
             own = table.loc[label]
             cells[label] = list(map(cell, own.estimate, own.std_error))
         for heading, values, digits in (("tau", methods.tau, 3), ("AIC", methods.aic, 1)):
-            cells[heading] = ["" if math.isnan(x) else f"{x:.{digits}f}" for x in values]
+            cells[heading] = ["" if math.isnan(x) else f"{x:z.{digits}f}" for x in values]
         cells["Status"] = [", ".join(self._flags(fit)) for fit in self.fits.values()]
         shown = pd.DataFrame(cells, methods.index)
         return shown.loc[:, (shown != "").any()]
@@ -187,10 +198,9 @@ class RefereeReport:
         width = max(map(len, facts))
         lines = [f"{self._first.model.title}: how far the estimates rest on the assumptions"]
         lines += [f"  {name.ljust(width)}  {fact}" for name, fact in facts.items()]
-        labels = [label for label in self.parameters if label in cells]
-        blocks = [labels[start : start + _ACROSS] for start in range(0, len(labels), _ACROSS)]
-        blocks[-1] += [name for name in cells if name not in labels]
-        for block in blocks:
+        groups = [[label] for label in self.parameters if label in cells]
+        groups.append([name for name in cells if name not in self.parameters])
+        for block in _within_width(cells, groups):
             lines += ["", *_text_table(cells[block])]
         lines += ["", *_wrapped(self._legend()), "", self._range(), *_text_table(self._union())]
         findings = self.sensitivity.findings(self.parameters, self.level)

@@ -240,7 +240,7 @@ class PostEstimation(Estimated):
             raise OptionError("Say when the survival or hazard is wanted, as in times=[12, 24].")
         cells = self._cells(over, at, times)
         found = averages(predictors, cells, self._uncertainty_of(first))
-        heading = f"Predictions of {first.name}{found.scope(at)}."
+        heading = f"Predictions of {first.meaning or first.name}{found.scope(at)}."
         result = self._tabulated(found, heading, f"average {first.name}")
         if population and isinstance(at, str):
             raise OptionError('population=True is for averages over rows, and not for at="mean".')
@@ -282,7 +282,7 @@ class PostEstimation(Estimated):
         names = [variables] if isinstance(variables, str) else variables or first.variables
         cells = self._cells(over, at, times)
         found, undefined = effects(predictors, cells, names, self._uncertainty_of(first))
-        heading = f"Marginal effects on {first.name}{found.scope(at)}."
+        heading = f"Marginal effects on {first.meaning or first.name}{found.scope(at)}."
         return self._tabulated(found, heading, f"effect on {first.name}", undefined)
 
     def plot(self, x: str | None = None, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":

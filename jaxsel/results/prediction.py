@@ -51,6 +51,7 @@ class Prediction(ABC):
         given: further columns that it needs, which have no marginal effect.
         slope_notes: by variable, what a reader must be told about its slope.
         draws: by label, further numbers for each draw that it reads, beside the parameters.
+        meaning: what the quantity is, where its name alone would mislead.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Prediction(ABC):
     given: tuple[str, ...]
     slope_notes: Mapping[str, str]
     draws: Mapping[str, np.ndarray] = MappingProxyType({})
+    meaning: str = ""
 
     @abstractmethod
     def reader(self, changed: str | None = None) -> Reader:
@@ -117,6 +119,7 @@ class IndexPrediction(Prediction):
     given: tuple[str, ...] = ()
     slope_notes: Mapping[str, str] = field(default_factory=dict)
     draws: Mapping[str, np.ndarray] = field(default_factory=dict)
+    meaning: str = ""
     _held: dict[str, list[Part]] = field(default_factory=dict, init=False)
 
     def _holding(self, name: str) -> list[Part]:

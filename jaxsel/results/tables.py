@@ -241,7 +241,7 @@ def _facts(results: Sequence[Estimated], digits: int) -> list[list[str]]:
     errors, *details = zip_longest(*map(error_words, results), fillvalue="")
     rows = [
         ["Effect, 95% interval", *(_effect_words(result, digits) for result in results)],
-        ["Method", *(result.method for result in results)],
+        ["Method", *("bayes" if result.method == "auto" else result.method for result in results)],
         ["Standard errors", *errors],
         *(["", *row] for row in details),
         ["Observations", *(f"{result.nobs:,}" for result in results)],

@@ -239,6 +239,16 @@ def _finite_limits(
     return own | {gate: (-1, 1) if either else (link.side,)}
 
 
+def _chance_words(design: Design, name: str) -> str:
+    """What kind="probability" is, where it belongs to another equation than `name`."""
+    if _gate(design, name) is None:
+        return ""
+    selected = design.structure.equations[name].gates
+    return (
+        f"the probability that {name!r} is observed" if selected else "the probability of treatment"
+    )
+
+
 def predictor(
     design: Design,
     layout: Layout,
@@ -273,6 +283,7 @@ def predictor(
         scalars,
         (0.0, 1.0) if chance else UNBOUNDED,
         given=tuple(x for x in read if x not in variables),
+        meaning=_chance_words(design, name) if kind == "probability" else "",
     )
 
 

@@ -14,7 +14,8 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Factor, Operator, OrderedSet, Term
 
 from jaxsel.data.columns import quoted
-from jaxsel.data.expressions import Aliases, keyword_advice
+from jaxsel.data.expressions import QUOTED, Aliases, keyword_advice
+from jaxsel.data.habits import habit_advice
 from jaxsel.exceptions import FormulaError
 
 MOST_TERMS = 2_000
@@ -77,13 +78,16 @@ def _check_expansion(root: ASTNode, whole: str) -> None:
         counts[id(node)] = max(size, 1)
 
 
+def _factor_names(node: ASTNode) -> list[str]:
+    """The columns and calls under a node, as they are written."""
+    tokens = [inner for inner in _nodes(node) if not _symbol(inner) and inner.kind.value != "value"]
+    return [quoted(str(token)) if token.kind.value == "name" else str(token) for token in tokens]
+
+
 def _crossed(node: ASTNode, symbols: tuple[str, ...]) -> list[str]:
     """The factors of a plain product such as a:b:c; none if the node is anything else."""
-    nodes = _nodes(node)
-    if any(_symbol(inner) not in ("", *symbols) for inner in nodes):
-        return []
-    tokens = [inner for inner in nodes if not _symbol(inner) and inner.kind.value != "value"]
-    return [quoted(str(token)) if token.kind.value == "name" else str(token) for token in tokens]
+    plain = all(_symbol(inner) in ("", *symbols) for inner in _nodes(node))
+    return _factor_names(node) if plain else []
 
 
 def _lost_powers(root: ASTNode) -> list[str]:
@@ -101,6 +105,17 @@ def _lost_powers(root: ASTNode) -> list[str]:
             if repeats:
                 seen.update(map(id, _nodes(node)))
     return list(dict.fromkeys(powers))
+
+
+def _idle_subtractions(root: ASTNode) -> list[str]:
+    """What follows a minus sign and stands nowhere else, as x9 in x1 - x9. It has no effect."""
+    everywhere = Counter(_factor_names(root))
+    idle = []
+    for node in _nodes(root):
+        if _symbol(node) == "-":
+            subtracted = Counter(_factor_names(node.args[-1]))
+            idle += [name for name, count in subtracted.items() if count == everywhere[name]]
+    return list(dict.fromkeys(idle))
 
 
 def _hide_quoted_names(text: str, aliases: Aliases) -> str:
@@ -128,7 +143,7 @@ def expand(text: str, whole: str) -> tuple[list[Term], tuple[str, ...]]:
         raise
     except Exception as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0]
-        if advice := keyword_advice(text):
+        if advice := habit_advice(QUOTED.sub("x", text)) or keyword_advice(text):
             reason = f"{reason.rstrip('.')}.{advice}"
         raise FormulaError(f"Cannot read the formula {whole!r}: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
@@ -137,12 +152,18 @@ def expand(text: str, whole: str) -> tuple[list[Term], tuple[str, ...]]:
         Term([Factor(aliases.restore(f.expr), eval_method=f.eval_method) for f in term.factors])
         for term in parsed
     ]
-    doubts = tuple(
+    doubts = [
         f"In {whole!r}, the interaction of a term with itself is the same term, so no power is "
         f"fitted. For the power, write {aliases.restore(power)}."
         for power in _lost_powers(root)
-    )
-    return terms, doubts
+    ]
+    doubts += [
+        f"In {whole!r}, '- {aliases.restore(name)}' has no effect: a minus sign removes a term, "
+        "and this one was never added. For a difference, write I(a - b). For a range of columns, "
+        "list them all."
+        for name in _idle_subtractions(root)
+    ]
+    return terms, tuple(doubts)
 
 
 def for_lookup(terms: list[Term]) -> formulaic.SimpleFormula:

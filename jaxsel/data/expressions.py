@@ -27,6 +27,7 @@ from jaxsel.data.arithmetic import (
     Value,
     as_numbers,
 )
+from jaxsel.data.habits import habit_advice
 from jaxsel.data.times import WRITTEN_TIME
 from jaxsel.exceptions import FormulaError, listing
 
@@ -138,12 +139,14 @@ class _Checker:
         self.names: list[str] = []
         self.calls: list[str] = []
 
-    def refuse(self, what: str) -> FormulaError:
-        return FormulaError(
-            f"{self.text!r} is not allowed in a formula: {what}. Formulas may hold columns, "
-            f"numbers, arithmetic, comparisons and {listing(_TRANSFORMS + ROWWISE, 40)}. "
-            f"Compute anything else as a column of the data.{keyword_advice(self.text)}"
+    def refuse(self, what: str, advice: str = "") -> FormulaError:
+        allowed = (
+            " Formulas may hold columns, numbers, arithmetic, comparisons and "
+            f"{listing(_TRANSFORMS + ROWWISE, 40)}. Compute anything else as a column of the "
+            f"data.{keyword_advice(self.text)}"
         )
+        advice = advice or habit_advice(QUOTED.sub("x", self.text)) or allowed
+        return FormulaError(f"{self.text!r} is not allowed in a formula: {what}.{advice}")
 
     def function_name(self, node: ast.expr) -> str:
         match node:
@@ -234,6 +237,8 @@ class _Checker:
                 self.operands([left, right])
                 if isinstance(op, ast.Pow) and not self.names[names:]:
                     self.constant_power(node, self.calls[calls:])
+            case ast.BinOp(op=ast.BitXor()):
+                raise self.refuse("it contains ^", " Write a power with **, as in I(x**2).")
             case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in COMPARISONS:
                 sides = [x for x in (left, right) if not isinstance(getattr(x, "value", 0), str)]
                 if not sides:

@@ -1,12 +1,15 @@
 """Users' tables, as pandas frames with the columns that a model asks for."""
 
+import re
 from collections.abc import Iterable, Mapping
+from os import PathLike, fspath
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsel.data.columns import is_numeric, quoted, settle
+from jaxsel.data.habits import habit_advice
 from jaxsel.data.levels import VALUE_LABELS, ValueLabels, label_codes
 from jaxsel.data.times import is_time
 from jaxsel.exceptions import DataError, listing, suggestion
@@ -22,6 +25,10 @@ def as_frame(data: object) -> pd.DataFrame:
     """A pandas frame, from any library's, or from a mapping or record array of columns."""
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, str | PathLike):
+        raise DataError(
+            f"data must be a table, not a file's name. Give js.read_data({fspath(data)!r})."
+        )
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     try:
@@ -98,7 +105,9 @@ def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
                 f"{name!r} is in the data's index. Make it a column with reset_index()."
             )
         if name not in frame.columns:
-            raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
+            prefixed = re.fullmatch(r"\w+\.\w+", str(name)) and habit_advice(name)
+            advice = prefixed or f" {suggestion(name, frame.columns)}"
+            raise DataError(f"The data have no column {name!r}.{advice}")
         if isinstance(frame[name], pd.DataFrame):
             raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
         if frame[name].dtype.kind == "c":

@@ -133,9 +133,10 @@ def code_binary(
             "A binary equation needs rows of both kinds."
         )
     if len(levels) != 2:
+        test = "> 0" if is_numeric(series) else f"== {levels[-1]!r}"
         raise DataError(
             f"{series.name!r} must take two values, not {len(levels):,}: {listing(levels, 5)}. "
-            + (remedy or f"Recode it, or write a comparison such as 'I({series.name} > 0) ~ ...'.")
+            + (remedy or f"Recode it, or write a comparison such as I({series.name} {test}) ~ ...")
         )
     if positive is None:
         words = [str(level).strip().lower() for level in levels]

@@ -116,6 +116,14 @@ class Posterior(Result):
         return self.table(level, interval)[["lower", "upper"]]
 
     def summary(self, level: float = 0.95, interval: str = "equal_tailed") -> Summary:
+        """The table, with the facts of the run above it, and findings and warnings below.
+
+        Args:
+            level, interval: as for `table`.
+
+        Returns:
+            Text, which is also what printing the posterior shows.
+        """
         table = self.table(level, interval)
         chains, draws, _ = self.values.shape
         run = ", ".join(f"{name} {value:,}" for name, value in self.settings.items())

@@ -138,12 +138,30 @@ class Errors(Table):
     tau: Value | dict[str, Value] | None = None
 
 
+class Alternative(Table):
+    """One alternative of a simulated multinomial logit. `outcome` names an equation."""
+
+    utility: dict[str, Value] = {}
+    outcome: str | None = None
+    loadings: list[Value] = []
+
+
+class Regimes(Table):
+    """A choice, and the column that holds the outcome of the chosen alternative."""
+
+    choice: str
+    response: str
+    shocks: str = "gumbel"
+    alternatives: Annotated[list[Alternative], Field(min_length=2)]
+
+
 class Simulator(Table):
     n: Value = "n"
     covariates: dict[str, Covariate] = {}
     equations: Annotated[dict[str, SimulatedEquation], Field(min_length=1)]
     errors: Errors = Errors()
     choices: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
+    regimes: Regimes | None = None
 
 
 SAMPLING_KEYS = ("draws", "warmup", "chains", "thin")

@@ -29,10 +29,10 @@ def grid_table(study: Study) -> pd.DataFrame:
 def _estimator_results(study: Study, store: BatchStore) -> Iterator[tuple]:
     for cell in range(len(study.cells)):
         stored = store.read(cell, study.config.replications)
+        simulated = study.simulated_truths(cell)
         for name, estimator in study.estimators.items():
-            found = quantities(
-                estimator, stored[name], study.truths[cell][name], study.config.level
-            )
+            truth = simulated | study.truths[cell][name]
+            found = quantities(estimator, stored[name], truth, study.config.level)
             yield cell, name, stored[name], list(found)
 
 

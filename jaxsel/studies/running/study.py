@@ -25,6 +25,7 @@ from jaxsel.studies.running import devices
 from jaxsel.studies.running.estimators import Inputs, StudyEstimator
 from jaxsel.studies.running.fingerprint import Fingerprint, fingerprint_of
 from jaxsel.studies.running.programs import Programs, over_batch
+from jaxsel.studies.running.regime_truth import true_effects
 from jaxsel.studies.running.rows import SUSPICIOUS, Row
 from jaxsel.studies.running.truth import true_values
 from jaxsel.studies.simulation.simulator import DescribedSimulator, SimulatorFunction
@@ -117,6 +118,12 @@ class Study:
         return known | {
             k: float(look_up(v, cell, f"truth.{k}")) for k, v in self.config.truth.items()
         }
+
+    def simulated_truths(self, cell: int) -> dict[str, float]:
+        """The true values that take a simulation to find, and so are not among `truths`."""
+        return (
+            true_effects(self.described, self.cells[cell], self.programs) if self.described else {}
+        )
 
     def batch_size(self, cell: int) -> int:
         estimators, rows = self.estimators.values(), self.rows[cell]

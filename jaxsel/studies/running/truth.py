@@ -11,11 +11,13 @@ from jaxsel.data.structure import Structure
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.models.family.base import StatedFamily
 from jaxsel.models.panel.model import PanelHeckman
+from jaxsel.models.regimes.model import MultinomialSelection
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.copula import Copula
 from jaxsel.studies.config.schema import Cell
 from jaxsel.studies.running.estimators import LOG_SD, StudyEstimator
 from jaxsel.studies.running.panel_truth import panel_truth
+from jaxsel.studies.running.regime_truth import regime_truth
 from jaxsel.studies.simulation.copulas import CopulaErrors
 from jaxsel.studies.simulation.effects import GroupEffects
 from jaxsel.studies.simulation.equations import EquationOptions
@@ -171,6 +173,8 @@ def true_values(
         found = _system_truth(simulator, estimator.model, cell, simulator.errors(cell))
         matches = _matching_equations(simulator, estimator.model.stated)
         found |= panel_truth(simulator, estimator.model, matches, cell, estimator.kinds)
+    elif isinstance(estimator.model, MultinomialSelection):
+        found = regime_truth(simulator, estimator.model.stated, cell)
     elif isinstance(estimator.model, StatedSystem):
         found = _system_truth(simulator, estimator.model, cell, _pooled_errors(simulator, cell))
     return {label: float(value) for label, value in found.items() if label in estimator.kinds}

@@ -27,6 +27,7 @@ from jaxsel.studies.simulation.covariates import Covariates
 from jaxsel.studies.simulation.effects import GroupEffects
 from jaxsel.studies.simulation.equations import EquationOptions
 from jaxsel.studies.simulation.errors import SimulatedErrors
+from jaxsel.studies.simulation.regimes import SimulatedRegimes
 from jaxsel.studies.simulation.smooths import truth_column
 
 #: (key, cell) -> columns by name, each a vector over rows, NaN where unobserved.
@@ -62,7 +63,9 @@ class DescribedSimulator:
     def columns(self) -> list[str]:
         spells = [e for e in self.table.equations.values() if e.kind == "duration"]
         last = [name for e in spells for name in (e.response, e.event)]
-        return [*self._regressors, *last, *self.table.choices]
+        regimes = self.table.regimes
+        chosen = [regimes.choice, regimes.response] if regimes else []
+        return [*self._regressors, *last, *self.table.choices, *chosen]
 
     @cached_property
     def structure(self) -> Structure:
@@ -82,6 +85,8 @@ class DescribedSimulator:
         """Column -> its number of distinct values, for ordered responses and gridded covariates."""
         counts = Covariates(self.table.covariates).category_counts()
         equations = self.table.equations.values()
+        if self.table.regimes:
+            counts[self.table.regimes.choice] = len(self.table.regimes.alternatives)
         return counts | {e.response: len(e.cutpoints) + 2 for e in equations if e.kind == "ordered"}
 
     def _values(
@@ -102,6 +107,9 @@ class DescribedSimulator:
         if errors.law == "copula":
             return CopulaErrors.joined_in_cell(self.table.errors, list(equations), scales, cell)
         return errors
+
+    def regimes(self, cell: Cell) -> SimulatedRegimes | None:
+        return self.table.regimes and SimulatedRegimes(self.table, self.table.regimes, cell)
 
     def check(self, cells: list[Cell]) -> None:
         """Refuse anything that would fail, or be ignored, in some cell."""
@@ -137,6 +145,9 @@ class DescribedSimulator:
                         "cutpoints that are positive and increasing."
                     )
             GroupEffects(self.table, cell).check()
+            if regimes := self.regimes(cell):
+                factors = [f for own in self.terms.values() for term in own for f in term]
+                regimes.check(self.columns, {name for f in factors for name in f.variables})
         laws = {self.errors(cell).law for cell in cells}
         used = {"law", "rho_effects"}.union(*(self.errors(cell).keys for cell in cells))
         unused = sorted(self.table.errors.model_fields_set - used)
@@ -205,6 +216,8 @@ class DescribedSimulator:
         for name, utilities in self.table.choices.items():
             stacked = jnp.stack([jnp.zeros(rows), *(columns[utility] for utility in utilities)])
             columns[name] = jnp.argmax(stacked, axis=0).astype(float)
+        if regimes := self.regimes(cell):
+            columns |= regimes.draw(jax.random.fold_in(keys[0], 2**21), columns, rows)
         return columns
 
 

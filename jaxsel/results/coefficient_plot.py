@@ -84,7 +84,7 @@ def panels_of(names: Sequence[Name], wording: Wording) -> list[Panel]:
         title = wording.term(first) if several else wording.column(first)
         if first.equation:
             equation = wording.equation(first)
-            title = f"{equation}: {title}" if wording.words else f"{equation}[{title}]"
+            title = f"{equation}: {title}" if wording.words else wording.within(first, title)
         ticks = [wording.level(name) for name in own] if several else []
         panels.append(Panel(title, [name.label for name in own], ticks))
     return panels

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from jaxsel.data.expressions import BASES, QUOTED
 from jaxsel.exceptions import OptionError, suggestion
+from jaxsel.results.coefficients import Coefficient, coefficients_of
 
 Choice: TypeAlias = str | re.Pattern[str]
 Choices: TypeAlias = Choice | Iterable[Choice]
@@ -61,9 +62,16 @@ class Name:
     """A label, such as outcome[C(year)[T.2001]], in parts. Only coefficients have an equation."""
 
     label: str
-    equation: str
-    column: str
+    coefficient: Coefficient | None
     factors: tuple[Factor, ...]
+
+    @property
+    def equation(self) -> str:
+        return self.coefficient.equation if self.coefficient else ""
+
+    @property
+    def column(self) -> str:
+        return self.coefficient.column if self.coefficient else self.label
 
     @property
     def term(self) -> str:
@@ -81,32 +89,41 @@ class Name:
     def is_dummy(self) -> bool:
         return all(f.level is not None and f.text.split("(")[0] not in BASES for f in self.factors)
 
-    def within(self, text: str) -> str:
-        return f"{self.equation}[{text}]" if self.equation else text
+    def _within(self, *texts: str) -> list[str]:
+        """As labels of its equation, and then of the same equation for every alternative."""
+        if (own := self.coefficient) is None:
+            return []
+        return [x.label(text) for x in (own, own._replace(alternative=None)) for text in texts]
 
     @property
     def term_keys(self) -> list[str]:
         """What its whole term answers to, the most specific first."""
-        return [self.within(self.term), self.within(self.plain_term), self.term, self.plain_term]
+        return [*self._within(self.term, self.plain_term), self.term, self.plain_term]
+
+    @property
+    def column_keys(self) -> list[str]:
+        return [self.label, *self._within(self.column), self.column]
 
     @property
     def keys(self) -> list[str]:
-        return [key for key in (self.label, self.column, *self.term_keys, self.equation) if key]
+        equations = [self.equation, self.coefficient.stem] if self.coefficient else []
+        return [key for key in (*self.column_keys, *self.term_keys, *equations) if key]
 
 
-def _name(label: str, kind: str) -> Name:
-    equation, _, rest = label.partition("[")
-    if kind == "coefficient" and rest.endswith("]"):
-        return Name(label, equation, rest[:-1], _factors(rest[:-1]))
+def _name(label: str, coefficient: Coefficient | None) -> Name:
+    if coefficient is not None:
+        return Name(label, coefficient, _factors(coefficient.column))
     change = _CHANGE.fullmatch(label)
-    return Name(label, "", label, (Factor(change[1], change[2]) if change else Factor(label),))
+    return Name(label, None, (Factor(change[1], change[2]) if change else Factor(label),))
 
 
 def names_of(kinds: Iterable[Mapping[str, str]]) -> list[Name]:
     """The parameters of several results, each once, by equation and then by term."""
     terms: dict[tuple[str, str], list[Name]] = {}
-    for label, kind in {label: kind for own in kinds for label, kind in own.items()}.items():
-        name = _name(label, kind)
+    parts: dict[str, Coefficient | None] = {}
+    for own in kinds:
+        parts |= dict.fromkeys(own) | coefficients_of(own)
+    for name in map(_name, parts, parts.values()):
         terms.setdefault((name.equation, name.term), []).append(name)
     names = [name for own in terms.values() for name in own]
     equations = [*dict.fromkeys(name.equation for name in names if name.equation), ""]
@@ -181,17 +198,27 @@ class Wording:
         return self._stated(factor.text, factor.plain) or factor.plain
 
     def equation(self, name: Name) -> str:
-        return self._stated(name.equation) or name.equation
+        if (own := name.coefficient) is None:
+            return ""
+        renamed = own._replace(stem=self._stated(own.stem) or own.stem)
+        return self._stated(own.equation) or renamed.equation
+
+    def within(self, name: Name, words: str) -> str:
+        """Some words in the form of a label of that parameter's equation."""
+        if (own := name.coefficient) is None:
+            return words
+        stated = self._stated(own.equation)
+        return f"{stated}[{words}]" if stated else own.label(words, self._stated(own.stem))
 
     def term(self, name: Name) -> str:
         return self._stated(*name.term_keys) or _CROSS.join(map(self._factor, name.factors))
 
     def level(self, name: Name) -> str:
-        return self._stated(name.label, name.column) or _CROSS.join(name.levels)
+        return self._stated(*name.column_keys) or _CROSS.join(name.levels)
 
     def column(self, name: Name) -> str:
         """Without its equation, as in 'year: 2001'."""
-        if stated := self._stated(name.label, name.column):
+        if stated := self._stated(*name.column_keys):
             return stated
         if name.levels and (term := self._stated(*name.term_keys)):
             return f"{term}: {self.level(name)}"

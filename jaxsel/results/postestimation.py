@@ -57,7 +57,10 @@ class PostEstimation(Estimated):
         if not exp:
             return model.predictor(self, kind, equation, category)
         if category is not None or not isinstance(model, PredictsLevels):
-            raise OptionError("exp=True is for a continuous response that is a logarithm.")
+            raise OptionError(
+                "exp=True is for a continuous response that is a logarithm, in a model that "
+                "states its error distribution."
+            )
         return model.level_predictor(self, kind, equation)
 
     def _uncertainty_of(self, predictor: Prediction) -> Uncertainty:

@@ -7,10 +7,11 @@ from typing import Protocol, Self, runtime_checkable
 import jax.numpy as jnp
 
 from jaxsel.exceptions import OptionError
+from jaxsel.results.coefficients import coefficients_of
 from jaxsel.results.estimated import Estimated
 
 _HOLDERS = {
-    "odds": "js.Logit",
+    "odds": "js.Logit and the choice of js.MultinomialSelection",
     "hazard": "js.Duration in continuous time and js.CLogLog",
     "rate": "an equation for a count",
 }
@@ -27,10 +28,8 @@ class Ratios(Estimated):
         kinds = self.model.ratio_kinds() if isinstance(self.model, HasRatios) else {}
         labels = [
             label
-            for label, own in self.kinds.items()
-            if own == "coefficient"
-            and kinds.get(label.partition("[")[0]) == kind
-            and not label.endswith("[Intercept]")
+            for label, own in coefficients_of(self.kinds).items()
+            if kinds.get(own.stem) == kind and own.column != "Intercept"
         ]
         if not labels:
             raise OptionError(
@@ -43,7 +42,7 @@ class Ratios(Estimated):
         return replace(ratios, kinds=dict.fromkeys(labels, "ratio"), notes=(note, *ratios.notes))
 
     def odds_ratios(self) -> Self:
-        """The odds ratios exp(b) of a `Logit` model.
+        """The odds ratios exp(b) of a `Logit`, or of `MultinomialSelection` against its base.
 
         Returns:
             A result like this one, without the intercept. Its tests are of a ratio of one.

@@ -36,8 +36,8 @@ def chosen_labels(kinds: Mapping[str, str], parameters: Choices | None) -> list[
         return [name.label for name in chosen(names, parameters, None, "parameters")]
     own = [name for name in names if name.equation not in ("", "selection")] or names
     slopes = [name for name in own if name.column != "Intercept"]
-    sizes = Counter(name.within(name.term) for name in slopes)
-    few = [name for name in slopes if sizes[name.within(name.term)] <= _MOST_LEVELS]
+    sizes = Counter((name.equation, name.term) for name in slopes)
+    few = [name for name in slopes if sizes[name.equation, name.term] <= _MOST_LEVELS]
     return [name.label for name in few or slopes or own]
 
 

@@ -184,9 +184,7 @@ class _Rows:
     headings: bool
 
     def _title(self, name: Name, words: str) -> str:
-        if self.headings or not name.equation:
-            return words
-        return f"{self.wording.equation(name)}[{words}]"
+        return words if self.headings else self.wording.within(name, words)
 
     def estimate(self, name: Name) -> list[list[str]]:
         cells = [_cells(table, name.label, self.digits, self.stars) for table in self.tables]

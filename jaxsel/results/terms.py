@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from itertools import permutations
 
+from jaxsel.results.coefficients import coefficients_of
+
 #: A factor's level, or the number of a spline's column. It may hold brackets of its own.
 _LEVEL = r"(?:\[(?:(?!\]:).)*\])?"
 _MOST_REORDERED = 5
@@ -32,10 +34,11 @@ def _coefficients(term: str, equation: str | None, kinds: Mapping[str, str]) -> 
     orders = permutations(patterns) if len(patterns) <= _MOST_REORDERED else [patterns]
     column = "|".join(":".join(order) for order in orders)
     column += rf"|{re.escape(term)}=.*"  # A panel's period dummies.
-    prefix = r"[^\[]+" if equation is None else re.escape(equation)
-    whole = re.compile(rf"{prefix}\[(?:{column})\]")
-    coefficients = [label for label, kind in kinds.items() if kind == "coefficient"]
-    return [label for label in coefficients if whole.fullmatch(label)]
+    return [
+        label
+        for label, own in coefficients_of(kinds).items()
+        if equation in (None, own.stem, own.equation) and re.fullmatch(column, own.column)
+    ]
 
 
 def labels_of_term(name: str, kinds: Mapping[str, str]) -> list[str]:
@@ -47,5 +50,7 @@ def labels_of_term(name: str, kinds: Mapping[str, str]) -> list[str]:
         return [name]
     equation, bracket, rest = name.partition("[")
     if bracket and rest.endswith("]"):
-        return _coefficients(rest[:-1], equation, kinds)
+        alternative, _, term = rest[:-1].partition(",")
+        of_one = _coefficients(term, f"{equation}[{alternative}]", kinds) if term else []
+        return of_one or _coefficients(rest[:-1], equation, kinds)
     return _coefficients(name, None, kinds)

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
+from jaxsel.results.coefficients import coefficients_of
+
 _NUMBER_WIDTH = 11
 
 
@@ -47,12 +49,11 @@ def render(
 ) -> Summary:
     """A summary. `columns` maps a column of `table` to its heading and format."""
     groups: dict[str, list[tuple[str, str]]] = {}
+    coefficients = coefficients_of(kinds, ("coefficient", "ratio"))
     for label in table.index:
-        equation, _, term = label.partition("[")
-        grouped = kinds[label] in ("coefficient", "ratio") and term.endswith("]")
-        groups.setdefault(equation if grouped else "", []).append(
-            (f"  {term[:-1]}" if grouped else label, label)
-        )
+        own = coefficients.get(label)
+        equation, text = (own.equation, f"  {own.column}") if own else ("", label)
+        groups.setdefault(equation, []).append((text, label))
     margin = max(
         12, *(len(text) for rows in groups.values() for text, _ in rows), *map(len, groups)
     )

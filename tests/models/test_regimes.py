@@ -203,6 +203,20 @@ def test_effects_are_differences_of_the_means_given_each_choice(fit):
         fit.treatment_effects(at={"x": 0})
 
 
+def test_terms_are_found_in_one_alternative_or_in_all():
+    fit = regime_model(DATA.assign(s=DATA.s.map(NAMES)), "y ~ x + g", base="idle").fit()
+    degrees = {"x": 6, "outcome[g]": 6, "outcome[full,g]": 2, "selection[w]": 3}
+    assert {term: fit.wald_test(term).df for term in degrees} == degrees
+    assert "\noutcome[part; paid] " in fit.summary()
+    rename = {"outcome": "Wage", "outcome[self]": "Profit", "outcome[x]": "School"}
+    table = js.side_by_side(fit, keep="outcome[x]", rename=rename)
+    titles = [row[0] for row in table.body if row[0]]
+    assert titles[:4] == ["Wage[full]", "School", "g dummies", "Wage[part; paid]"]
+    assert "Profit" in titles
+    ratios = fit.odds_ratios().params
+    assert_series_equal(ratios, np.exp(fit.params.filter(regex=r"selection.*,[xwz]")))
+
+
 def test_saving_the_command_line_and_fit_configs_give_the_same(fit, tmp_path, capsys):
     DATA.to_csv(tmp_path / "d.csv", index=False)
     flags = ["--model", "MultinomialSelection", "--outcome", OUTCOME, "--selection", SELECTION]

@@ -174,6 +174,9 @@ class MultinomialSelection(Model):
         """
         return super().fit(method, **options)  # type: ignore[arg-type]
 
+    def ratio_kinds(self) -> Mapping[str, str]:
+        return {"selection": "odds"}
+
     def notes(self) -> list[str]:
         return [_EFFECTS_NOTE] if EFFECT in self.posed.report.kinds.values() else []
 

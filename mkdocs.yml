@@ -83,6 +83,7 @@ nav:
       - copulas.md
       - smooth-terms.md
       - panels.md
+      - multinomial-selection.md
       - bounds.md
   - Other models:
       - Linear models: linear-models.md

@@ -26,6 +26,7 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
 
 markdown_extensions:
+  - md_in_html
   - pymdownx.arithmatex:
       generic: true
       inline_syntax: [dollar]

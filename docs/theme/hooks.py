@@ -21,6 +21,11 @@ if (location.protocol === "file:") {
 """
 
 
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """Read what is inside `<details>` as Markdown, as a forge does."""
+    return markdown.replace("<details>", "<details markdown>")
+
+
 def on_page_content(content: str, page: Page, **_: object) -> str:
     """Turn each formula into MathML, which browsers draw themselves."""
     converter = LatexToMathML()

@@ -1,4 +1,4 @@
-"""A system's profile likelihood in one correlation."""
+"""A profile likelihood in one correlation."""
 
 from collections.abc import Mapping, Sequence
 
@@ -15,8 +15,27 @@ from jaxsel.problem import Problem
 from jaxsel.runtime.progress import progress_bar
 
 
+def _slot(problem: Problem, label: str) -> int:
+    return [own.name for own in problem.report.labels].index(label)
+
+
+def reachable_values(problem: Problem[SystemData], label: str, values: np.ndarray) -> np.ndarray:
+    """Those at which a system's correlation can be profiled; an error if it cannot be at all."""
+    layout, slot = problem.data.layout, _slot(problem, label)
+    j, k = next(pair for pair, place in layout.correlation_slots.items() if place == slot)
+    if layout.equations[j].links[0] != k:
+        raise OptionError(
+            f"{label} is estimated through partial correlations, so it cannot be fixed by itself, "
+            "and has no profile likelihood."
+        )
+    if slot in layout.count_correlation_slots:
+        # Beyond this limit a count's likelihood cannot be computed well.
+        return values * COUNT_RHO_LIMIT / np.max(np.abs(values))
+    return values
+
+
 def profile_likelihood(
-    problem: Problem[SystemData],
+    problem: Problem,
     label: str,
     values: np.ndarray,
     fixed: Mapping[str, float],
@@ -26,18 +45,8 @@ def profile_likelihood(
 
     The fit's constraints and its other fixed parameters are kept.
     """
-    family, data, layout = problem.family, problem.data, problem.data.layout
+    family, data, slot = problem.family, problem.data, _slot(problem, label)
     assert family is not None
-    slot = [own.name for own in problem.report.labels].index(label)
-    j, k = next(pair for pair, place in layout.correlation_slots.items() if place == slot)
-    if layout.equations[j].links[0] != k:
-        raise OptionError(
-            f"{label} is estimated through partial correlations, so it cannot be fixed by itself, "
-            "and has no profile likelihood."
-        )
-    if slot in layout.count_correlation_slots:
-        # Beyond this limit a count's likelihood cannot be computed well.
-        values = values * COUNT_RHO_LIMIT / np.max(np.abs(values))
     others = {name: value for name, value in fixed.items() if name != label}
     restrictions = restrictions_on(problem, others, constraints)
     objective = Climber(family, data, False, plane=restrictions.plane).objective

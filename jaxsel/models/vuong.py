@@ -41,8 +41,9 @@ def _unit_log_likelihoods(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     weights = np.asarray(problem.weight)[: problem.unit_count]
     if isinstance(model, StatedSystem):
         # A row that is predicted perfectly in every equation has no weight, and a term of zero.
-        terms = np.where(weights > 0, terms, 0.0) + model.design.log_jacobian
-        weights = model.design.weights
+        units, design = model.unit_of_row(), model.design
+        terms = np.where(weights > 0, terms, 0.0) + np.bincount(units, design.log_jacobian)
+        weights = np.bincount(units, design.weights) / np.bincount(units)
     # Two simulations of a likelihood differ by an error that grows with the root of the rows.
     room = 0.01 * (1 if approximation is None else np.linalg.norm(weights))
     if not abs(terms @ weights - fit.loglik) < room:

@@ -46,7 +46,7 @@ class Presentation(Curves):
         return plots.plot_coefficients(self, parameters, level, drop=drop, rename=rename)
 
     def profile(self, parameter: str | None = None) -> pd.Series:
-        """The profile log-likelihood of the correlation `parameter`, by default the first.
+        """The profile log-likelihood of the correlation `parameter`: `rho`, or else the first.
 
         Returns:
             The highest log-likelihood at each of 61 values of the correlation, which are its index.
@@ -57,9 +57,10 @@ class Presentation(Curves):
                 "A profile likelihood is available only for a correlation between equations, "
                 "fitted by maximum likelihood."
             )
-        check_choice("parameter", parameter or rhos[0], rhos)
+        parameter = parameter or ("rho" if "rho" in rhos else rhos[0])
+        check_choice("parameter", parameter, rhos)
         grid = np.sin(np.linspace(-1.53, 1.53, 61))  # Denser towards the ends.
-        return self.model.profile_likelihood(parameter or rhos[0], grid, *self._restrictions())
+        return self.model.profile_likelihood(parameter, grid, *self._restrictions())
 
     def plot_profile(self, parameter: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot the top of `profile`, with the maxima and the 95% likelihood interval marked.

@@ -140,6 +140,16 @@ def test_the_test_of_group_effects_is_against_the_pooled_model(data, fit):
     assert list(one_known.tests.index) == ["wald", "lr"]
 
 
+def test_a_profile_and_vuongs_test_rest_on_the_same_likelihood(data, fit):
+    model = model_of(data)
+    height = model.profile_likelihood("rho", np.array([-0.6])).item()
+    assert height == pytest.approx(model.fit(fixed={"rho": -0.6}, **QUICK).loglik, abs=1e-4)
+    other = model_of(data, ("y ~ w", "s ~ w + x")).fit(**QUICK)
+    gaps = log_likelihoods(fit.params, data, 41) - log_likelihoods(other.params, data, 41)
+    expected = gaps.mean() / gaps.std() * np.sqrt(len(gaps))
+    assert js.vuong(fit, other).statistic == pytest.approx(expected, rel=1e-4)
+
+
 def test_frequency_weights_stand_for_copies_of_groups(data):
     counts = 1 + data.id % 2
     copies = pd.concat([data, data[counts == 2].assign(id=lambda rows: -rows.id)])
@@ -203,6 +213,8 @@ def test_panels_without_a_maximum_are_refused(data):
         model_of(data[first]).fit()
     with pytest.raises(js.EstimationError, match="on all its rows or on none"):
         model_of(data[data.s == data.id % 2]).fit()
+    with pytest.raises(js.EstimationError, match="sigma is zero"):
+        model_of(data.assign(y=(data.x + np.sin(data.id)).where(data.s == 1))).fit()
     with pytest.raises(js.OptionError, match=r"continuous outcome. Use sample\(\)"):
         model_of(data.assign(y=(data.y > 1).where(data.s == 1) * 1.0), outcome_type="binary").fit()
 

@@ -1,15 +1,35 @@
-"""When a panel has no maximum-likelihood estimate, and what it means if that is on a boundary."""
+"""A panel's maximum-likelihood estimate: when it has none, its boundaries, and its profile."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from jaxsel.estimators.profile import profile_likelihood
 from jaxsel.exceptions import EstimationError, OptionError
+from jaxsel.families.panel_likelihood import Quadrature
 from jaxsel.latent.panel import PanelData
 from jaxsel.mle.panel_likelihood import row_kinds
 from jaxsel.numerics.arrays import on_host
+from jaxsel.problem import Problem
 
+_ROUNDING = 1e-7
+#: A profile reaches correlations near one, which need more nodes than usual.
+_PROFILE_LEVEL = 2
 _HELD = "It has no standard error, and the other standard errors treat it as fixed."
+
+
+def _fits_exactly_within(data: PanelData) -> bool:
+    """Whether the regressors leave nothing of the outcome's changes within groups."""
+    rows, seen = data.rows, row_kinds(data)[0] & (data.weight > 0)[data.groups]
+    columns = np.vstack([rows.designs[1], rows.less_offset(1, rows.responses[1])]) * seen
+    means = data.by_group(columns) / np.maximum(data.by_group(seen), 1)  # type: ignore[arg-type]
+    changes = (columns - means[:, data.groups])[:, seen].T
+    # A regressor that is constant within groups leaves rounding errors, which must explain nothing.
+    varying = changes[:, :-1][:, abs(changes[:, :-1]).max(axis=0) > _ROUNDING]
+    residuals = changes[:, -1] - varying @ np.linalg.lstsq(varying, changes[:, -1], _ROUNDING)[0]
+    return bool(abs(residuals).max() <= _ROUNDING * np.ptp(columns[-1, seen]))
 
 
 def require_likelihood(data: PanelData, outcome_kind: str) -> None:
@@ -28,6 +48,23 @@ def require_likelihood(data: PanelData, outcome_kind: str) -> None:
             "Every group is selected on all its rows or on none, so sigma_effect[selection] is "
             "infinite, and nothing tells of rho. Use Heckman, with cluster= for the groups."
         )
+    if _fits_exactly_within(data):
+        raise EstimationError(
+            "Within each group the outcome is constant, or changes exactly as the regressors "
+            "predict, so sigma is zero and the likelihood has no maximum. For an outcome that "
+            "belongs to a whole group, use Heckman on one row per group."
+        )
+
+
+def profile(
+    problem: Problem[PanelData],
+    label: str,
+    values: np.ndarray,
+    fixed: Mapping[str, float],
+    constraints: Sequence[str],
+) -> pd.Series:
+    finer = replace(problem, data=Quadrature(problem.data).at(_PROFILE_LEVEL))
+    return profile_likelihood(finer, label, values, fixed, constraints)
 
 
 def _boundary_message(label: str, values: Mapping[str, float]) -> str:

@@ -113,6 +113,15 @@ class PanelHeckman(StatedSystem):
         labels = [self.posed.report.labels[slot].name for slot in np.flatnonzero(stopped).tolist()]
         return likelihood.boundary_messages(labels, values)
 
+    def profile_likelihood(
+        self,
+        label: str,
+        values: np.ndarray,
+        fixed: Mapping[str, float] | None = None,
+        constraints: Sequence[str] = (),
+    ) -> pd.Series:
+        return likelihood.profile(self.posed, label, values, fixed or {}, constraints)
+
     # The two-step estimator.
 
     def period_problem(self, problem: Problem, source: Source) -> Problem[PeriodData]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxsel.estimators.profile import profile_likelihood
+from jaxsel.estimators.profile import profile_likelihood, reachable_values
 from jaxsel.models.system import evidence, levels, mixtures, prediction, simulation
 from jaxsel.models.system.imputation import completed_tables
 from jaxsel.models.system.numpyro_model import to_numpyro
@@ -63,4 +63,5 @@ class SystemModel(SampledSystem):
         fixed: Mapping[str, float] | None = None,
         constraints: Sequence[str] = (),
     ) -> pd.Series:
+        values = reachable_values(self.posed, label, values)
         return profile_likelihood(self.posed, label, values, fixed or {}, constraints)

@@ -91,9 +91,7 @@ def expand_log_means(
     pieces = [product.pieces(variables) for product in products]
     held = [own[0][1].terms(variables) if len(own) == 1 else None for own in pieces]
     for product, terms in zip(products, held, strict=True):
-        log_terms += (
-            product.totals(variables, 1)[0] if terms is None else product.rows.sums(terms[0])
-        )
+        log_terms += product.rows.sums(terms[0]) if terms else product.totals(variables, 1)[0]
     values, shares = log_total(log_terms)
 
     gaps = hessian = xp.zeros((), weight.dtype)
@@ -104,10 +102,8 @@ def expand_log_means(
             _, slope, curvature = terms or piece.terms(variables)
             own = Arguments(jacobian.indices[:, rows], jacobian.loadings)
             gradients, mean = _gradients(piece, own, slope, posterior)
-            gaps, hessian = (
-                gaps + gradients,
-                hessian + _mean_hessian(piece, own, curvature, posterior),
-            )
+            gaps = gaps + gradients
+            hessian = hessian + _mean_hessian(piece, own, curvature, posterior)
             means.append(mean)
         by_index, by_loading = zip(*means, strict=True)
         slopes.append(Arguments(xp.concatenate(by_index), list(xp.asarray(by_loading).sum(axis=0))))

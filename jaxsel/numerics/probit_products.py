@@ -1,8 +1,8 @@
 """For each of many groups, the mean of a product of normal CDFs over two standard normals.
 
 The integrand is log-concave, but far from normal if a group's CDFs all rise the same way: it then
-has a cliff on one side, and the normal's own tail on the other. Gauss-Hermite nodes need hundreds
-to follow that. So the *outer* variable has a trapezoid rule between the points where the integrand
+has a cliff on one side, and the normal's own tail on the other. Gauss-Hermite rules follow
+that badly. So the *outer* variable has a trapezoid rule between the points where the integrand
 has all but vanished, with its nodes drawn together at the steeper end. The *inner* variable should
 matter less. It has Gauss-Hermite nodes, centred and scaled at each outer node.
 """
@@ -26,6 +26,7 @@ from jaxsel.numerics.segments import Segments
 #: An index at which a row's CDF is one, whatever is added to it.
 CERTAIN = 1e6
 _UNDAMPED_STEPS, _MOST_STEPS = 10, 60
+#: The most pairs of a row and a node that the host holds at once.
 _MOST_TERMS = 500_000
 #: In units of the integrand's width at an end: how far inside it the nodes are closest, and over
 #: what distance they stay close.
@@ -139,13 +140,12 @@ def _local(product: Product, outer: Array, inner: Array) -> _Local:
     value, slope, curvature = product.totals(variables, 3)
     a, b = (loading[:, None, None] for loading in product.loadings)
     terms = [value, a * slope, b * slope, a * a * curvature, a * b * curvature, b * b * curvature]
-    value, along, up, bend, cross, inner_bend = (
-        xp.stack(terms).reshape(len(terms), copies, *outer.shape).sum(axis=1)
-    )
+    totals = xp.stack(terms).reshape(len(terms), copies, *outer.shape).sum(axis=1)
+    value, outer_pull, inner_pull, outer_bend, cross, inner_bend = totals
     height, across = value - (outer**2 + inner**2) / 2, 1 - inner_bend
-    drift = cross / across
-    ridge = along - outer + drift * (up - inner), 1 - bend - drift * cross
-    return _Local(outer, inner, height, (up - inner) / across, across, drift, *ridge)
+    drift, inner_slope = cross / across, inner_pull - inner
+    ridge = outer_pull - outer + drift * inner_slope, 1 - outer_bend - drift * cross
+    return _Local(outer, inner, height, inner_slope / across, across, drift, *ridge)
 
 
 def _peak(product: Product, groups: int) -> _Local:

@@ -15,6 +15,7 @@ from jaxsel.families.panel_likelihood import Quadrature
 from jaxsel.mle.status import Status
 from jaxsel.numerics import probit_products
 from jaxsel.numerics.probit_products import Nodes
+from jaxsel.runtime import store
 
 from panel_integrals import SPREADS, log_likelihoods
 from references import reference_file
@@ -177,6 +178,15 @@ def test_long_groups_with_large_effects_get_enough_nodes():
     assert fit.status == "converged"
     assert fit.loglik == pytest.approx(problem.user_loglik(value), abs=Quadrature.loglik_aim)
     assert gradient @ np.linalg.solve(-hessian, gradient) < Quadrature.settled**2
+
+
+def test_another_formula_and_shape_of_panel_need_no_other_program(data, monkeypatch):
+    obtain, keys = store.obtain, []
+    monkeypatch.setattr(store, "obtain", lambda key, *rest: keys.append(key) or obtain(key, *rest))
+    model_of(data).fit(**QUICK)
+    first = set(keys)
+    model_of(simulated([20] * 30), ("y ~ x + I(x**2)", "s ~ x * w")).fit(**QUICK)
+    assert first and set(keys) == first
 
 
 def test_an_integral_that_has_not_settled_gets_a_warning(data, monkeypatch):

@@ -17,6 +17,9 @@ from jaxsel.numerics.arrays import choose, cond, fori_loop, item, namespace, on_
 from jaxsel.runtime.progress import progress_bar
 
 _SETTLED = 0.1  # The tolerance at points of the grid.
+# A cubic rises all the way between two points if neither end's slope is over three times the mean
+# slope. A steeper end may hide a maximum and a dip between them.
+_STEEPEST = 3.0
 
 
 def search_grid(count: int, coarse: bool = False) -> np.ndarray:
@@ -58,15 +61,18 @@ def _worth_climbing(
     """`stages` holds the first climb, the settled points, and the later climbs so far."""
     xp, axes = namespace(stages), np.arange(len(slots))
     own, count = item(stages, 1 + point), len(neighbours)
-    rising = own.gradient[slots] > 0
+    slopes, rises = own.gradient[slots], stages.value - own.value
+    rising = slopes > 0
     uphill = xp.where(rising, neighbours[point, :, 1], neighbours[point, :, 0])
-    passes = (uphill >= 0) & stages.converged[1 + uphill] & (stages.value[1 + uphill] > own.value)
-    passes &= (stages.gradient[1 + uphill][axes, slots] > 0) == rising
+    next_slopes = stages.gradient[1 + uphill][axes, slots]
+    passes = (uphill >= 0) & stages.converged[1 + uphill] & ((next_slopes > 0) == rising)
+    passes &= spacing * xp.maximum(abs(slopes), abs(next_slopes)) < _STEEPEST * rises[1 + uphill]
 
     maxima = replaced(stages.converged, slice(1, 1 + count), False)
     ahead = (stages.position[:, slots] - own.position[slots]) * xp.where(rising, 1, -1)
     near = (ahead >= 0) & ((ahead <= spacing) | ((uphill < 0) & (len(slots) == 1)))
-    known = xp.any(maxima & xp.all(near, axis=1))
+    direct = xp.minimum(ahead, spacing) @ abs(slopes) <= _STEEPEST * rises + _SETTLED
+    known = xp.any(maxima & xp.all(near, axis=1) & direct)
     return ~own.converged | ~(xp.any(passes) | known)
 
 

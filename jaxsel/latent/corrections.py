@@ -6,6 +6,7 @@ means of those shocks given the choice, which depend on the alternatives' log od
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxsel.numerics import extremes
 from jaxsel.numerics.arrays import namespace
+from jaxsel.numerics.elementary import stored
 from jaxsel.numerics.rowwise import rowwise
 
 #: The utility of an alternative that a row cannot choose. Unlike infinity, it has derivatives.
@@ -56,6 +58,18 @@ def _mean_and_slope(name: str, log_odds: Array, chosen: Array) -> tuple[Array, A
     return jax.jvp(
         lambda at: SHOCK_MEANS[name](at, chosen), (log_odds,), (jnp.ones_like(log_odds),)
     )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def shock_means(name: str, log_odds: Array, chosen: Array) -> Array:
+    """Those of `SHOCK_MEANS`, with a slope that is computed once for any number of directions."""
+    return stored(SHOCK_MEANS[name](log_odds, chosen))
+
+
+@shock_means.defjvp
+def _shock_means_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    means, slopes = map(stored, _mean_and_slope(name, *primals))
+    return means, slopes * tangents[0]
 
 
 @dataclass(frozen=True)

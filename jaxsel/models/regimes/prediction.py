@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsel.data.formulas import Formula
 from jaxsel.data.table import TableSource
-from jaxsel.latent.corrections import SHOCK_MEANS, UNAVAILABLE, Correction, log_odds_of
+from jaxsel.latent.corrections import UNAVAILABLE, Correction, log_odds_of, shock_means
 from jaxsel.models.regimes.posing import Statement, coefficient_labels, utility_encoding
 from jaxsel.results.parts import Part, Regressors
 from jaxsel.results.prediction import UNBOUNDED, IndexPrediction
@@ -37,7 +37,7 @@ class _GivenChoice:
     def __call__(self, indices: Array, lambdas: Array) -> Array:
         utilities, mean, choice = indices[:-2], indices[-2], indices[-1]
         chosen = np.arange(len(utilities))[:, None] == choice
-        means = SHOCK_MEANS[self.correction.name](log_odds_of(utilities), chosen)
+        means = shock_means(self.correction.name, log_odds_of(utilities), chosen)
         possible = jnp.any(chosen & (utilities > UNAVAILABLE / 2), axis=0)
         return mean + lambdas @ self.correction.basis(0) @ means + jnp.where(possible, 0, jnp.nan)
 
@@ -53,7 +53,7 @@ class _OverChoices:
         count, regimes = self.correction.count, np.array(self.regimes)
         log_odds = log_odds_of(indices[:count])
         chosen = jnp.array([True, False])[:, None, None]
-        own, rival = SHOCK_MEANS[self.correction.name](jnp.stack([log_odds] * 2), chosen)
+        own, rival = shock_means(self.correction.name, jnp.stack([log_odds] * 2), chosen)
         bases = np.stack([self.correction.basis(place) for place in regimes])
         loadings = jnp.einsum("rt,rta->ra", lambdas.reshape(bases.shape[:2]), bases)
         mine = np.eye(count, dtype=bool)[regimes]

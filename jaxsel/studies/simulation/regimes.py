@@ -28,17 +28,17 @@ KEY = "simulator.regimes"
 class _Draw(NamedTuple):
     """By alternative and row: the mean utility, its Gumbel error, and that error's quantile."""
 
-    index: Array
+    mean: Array
     error: Array
     level: Array
 
 
 def _advantage_of_rivals(draw: _Draw) -> Array:
     """The best rival's utility less an alternative's own is logistic, around minus its log odds."""
-    utilities = draw.index + draw.error
+    utilities = draw.mean + draw.error
     own = np.eye(len(utilities), dtype=bool)[:, :, None]
     advantage = jnp.max(jnp.where(own, -jnp.inf, utilities), axis=1) - utilities
-    return normal_from_log_odds(advantage + log_odds_of(draw.index))
+    return normal_from_log_odds(advantage + log_odds_of(draw.mean))
 
 
 class Shocks(NamedTuple):

@@ -109,7 +109,8 @@ class DescribedSimulator:
         return errors
 
     def regimes(self, cell: Cell) -> SimulatedRegimes | None:
-        return self.table.regimes and SimulatedRegimes(self.table, self.table.regimes, cell)
+        stated = self.table.regimes
+        return None if stated is None else SimulatedRegimes(self.table, stated, cell)
 
     def check(self, cells: list[Cell]) -> None:
         """Refuse anything that would fail, or be ignored, in some cell."""

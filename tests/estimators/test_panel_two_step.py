@@ -220,7 +220,6 @@ def test_selection_by_period_alone_is_refused():
 @pytest.mark.long
 def test_a_study_gives_what_fit_gives(tmp_path):
     config = read_config("panel_coverage")[0] | {"replications": 2}
-    config["grid"] = {"n": [2250], "link": [0.5]}
     entry = config["estimators"]["two_step"]
     config["estimators"] = {"two_step": entry}
     js.run(config, tmp_path)

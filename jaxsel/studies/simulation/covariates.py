@@ -17,15 +17,15 @@ from jaxsel.studies.config.schema import Cell, Covariate
 KEY = "simulator.covariates"
 
 
-def _places(key: Array, group: Covariate, rows: int) -> Array:
-    """Each row's place in the table of periods by groups, which is read period by period."""
+def _places(key: Array, group: Covariate, rows: int) -> tuple[Array, Array]:
+    """Each row's period and group, numbered from zero. The rows come period by period."""
     assert group.points is not None
     if group.periods is None or rows == group.periods * group.points:
-        return jnp.arange(rows)
+        return jnp.divmod(jnp.arange(rows), group.points)
     turn = draws.uniform(key, (group.periods, group.points))
     # One period of each group goes first, so that no group is empty.
     turn = jnp.where(turn == turn.min(axis=0), -1.0, turn)
-    return jnp.sort(jnp.argsort(turn.ravel())[:rows])
+    return jnp.divmod(jnp.sort(jnp.argsort(turn.ravel())[:rows]), group.points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,25 +102,25 @@ class Covariates:
         columns = {}
         for name, table in self.tables.items():
             if table.law == "group":
-                column = places[name] % self.group_count(name)
+                column = places[name][1]
             elif table.law == "period":
-                column = places[table.group or ""] // self.group_count(table.group) + 1
+                column = places[table.group or ""][0] + 1
             elif table.law == "sequence":
                 column = jnp.arange(rows) + 1
             else:
                 uniform = draws.uniform(own[name], (rows,))
                 if table.group is not None:
-                    uniform = self._shared(own[name], name, uniform, places[table.group], cell)
+                    uniform = self._shared(own[name], name, uniform, places[table.group][1], cell)
                 column = self._quantile(name, uniform, cell)
             columns[name] = column.astype(float)
         return columns
 
-    def _shared(self, key: Array, name: str, uniform: Array, places: Array, cell: Cell) -> Array:
+    def _shared(self, key: Array, name: str, uniform: Array, groups: Array, cell: Cell) -> Array:
         """Uniforms whose normal scores have the correlation `group_share` within a group."""
         count = self.group_count(self.tables[name].group)
         assert count is not None
         share = self._value(name, "group_share", cell)
-        common = draws.normal(jax.random.fold_in(key, 2**20), (count,))[places % count]
+        common = draws.normal(jax.random.fold_in(key, 2**20), (count,))[groups]
         score = jnp.sqrt(share) * common + jnp.sqrt(1 - share) * draws.normal_from_uniform(uniform)
         return jnp.exp(normal.log_cdf(score))
 

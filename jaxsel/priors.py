@@ -280,7 +280,8 @@ class Prior:
         concentration: `Gamma`, for the concentration of a Dirichlet process.
         smoothness: `Smoothness`, for smooth terms.
         variance: `Normal`, for the coefficients of a variance formula.
-        random: `InverseWishart`, for the covariance of random intercepts and slopes.
+        random: `InverseWishart`, for the covariance of random intercepts and slopes, or of a
+            panel's two effects.
         baseline: for a duration's baseline, `Normal` on its reported scale, `Gamma` on the hazard
             itself, or `RandomWalk` to smooth it.
         frailty: `InverseGamma`, for the variance of a frailty.

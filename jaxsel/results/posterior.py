@@ -269,10 +269,10 @@ class Posterior(Result):
         return self.model.predictive_draws(self, new, seed)
 
     def unit_draws(self) -> pd.DataFrame:
-        """The draws of each group's coefficients in a hierarchical model.
+        """The draws of each group's coefficients in `Hierarchical`, or effects in `PanelHeckman`.
 
         Returns:
-            A row for each draw, and a column for each (term, group).
+            A row for each draw, and a column for each (term, group), or (equation, group).
         """
         if not isinstance(self.model, HasUnitDraws):
             raise lacking(self.model, "unit_draws")

@@ -35,6 +35,11 @@ def _fits_exactly_within(data: PanelData) -> bool:
 def require_likelihood(data: PanelData, outcome_kind: str) -> None:
     if outcome_kind != "continuous":
         raise OptionError("In a panel, fit() is for a continuous outcome. Use sample().")
+    require_changes_within_groups(data)
+
+
+def require_changes_within_groups(data: PanelData) -> None:
+    """Refuse a table in which a group's effects cannot be told from its rows' errors."""
     if not on_host(data):
         return
     selected, unselected = (data.by_group(rows) * (data.weight > 0) for rows in row_kinds(data))
@@ -48,7 +53,14 @@ def require_likelihood(data: PanelData, outcome_kind: str) -> None:
             "Every group is selected on all its rows or on none, so sigma_effect[selection] is "
             "infinite, and nothing tells of rho. Use Heckman, with cluster= for the groups."
         )
-    if _fits_exactly_within(data):
+    if data.rows.layout.equations[1].rule.discrete:
+        ones = data.by_group(data.rows.sides[1] > 0)
+        if not np.any(ones * (selected - ones) > 0):
+            raise EstimationError(
+                "The outcome never changes within a group, so sigma_effect[outcome] is infinite. "
+                "For an outcome that belongs to a whole group, use Heckman on one row per group."
+            )
+    elif _fits_exactly_within(data):
         raise EstimationError(
             "Within each group the outcome is constant, or changes exactly as the regressors "
             "predict, so sigma is zero and the likelihood has no maximum. For an outcome that "

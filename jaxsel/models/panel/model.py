@@ -22,19 +22,20 @@ from jaxsel.models.base import Table
 from jaxsel.models.panel import likelihood, periods, prediction
 from jaxsel.models.panel.posing import panel_problem
 from jaxsel.models.panel.residuals import simulated_residuals
+from jaxsel.models.panel.sampling import SampledPanel
 from jaxsel.models.panel.stating import with_panel
 from jaxsel.models.selection import Heckman
 from jaxsel.models.system import levels as pooled_levels
 from jaxsel.models.system import prediction as pooled
-from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.simulation import observed_responses
+from jaxsel.priors import Prior
 from jaxsel.problem import Problem
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
 from jaxsel.results.prediction import Prediction
 
 
-class PanelHeckman(StatedSystem):
+class PanelHeckman(SampledPanel):
     """Selection in a panel: the Heckman model, with an effect for each group in both equations.
 
     Args:
@@ -49,6 +50,8 @@ class PanelHeckman(StatedSystem):
         weights, weight_type: as for `Heckman`, but a weight is that of a whole group.
         selected, positive: as for `Heckman`.
         outcome_type: "continuous" or "binary".
+        prior: for `sample`, a `Prior` with `coefficients` and `covariance` as for `Heckman`, and an
+            `InverseWishart` as `random`, for the covariance of the two effects.
     """
 
     title = "Panel selection model"
@@ -69,6 +72,7 @@ class PanelHeckman(StatedSystem):
         selected: Hashable = None,
         outcome_type: str = "continuous",
         positive: Hashable = None,
+        prior: Prior | None = None,
     ) -> None:
         super().__init__(data)
 

@@ -92,7 +92,8 @@ def describe_tests(tests: pd.DataFrame, effect: str, one_sided: bool = False) ->
     name = next((name for name in ("lr", "wald", "twostep") if name in tests.index), None)
     if name is not None:
         verdict = "evidence" if tests.p_value[name] < 0.05 else "no evidence"
-        lines.append(f"At the 5% level, the {_NAMES[name]} finds {verdict} of {effect}.")
+        title = "two-step test" if name == "twostep" else _NAMES[name]
+        lines.append(f"At the 5% level, the {title} finds {verdict} of {effect}.")
     if "effects" in tests.index and tests.p_value["effects"] >= 0.05:
         lines.append("There is no evidence of group effects, so the pooled Heckman model may do.")
     if "normality" in tests.index:

@@ -16,6 +16,7 @@ from regimes import OUTCOME, REGIMES, SELECTION, Textbook, regime_model, simulat
 
 DATA = simulated()
 NAMES = {0: "idle", 1: "part, paid", 2: "full", 3: "self"}
+SLOWER = [pytest.param(name, marks=pytest.mark.long) for name in ("lee", "dmf", "dmf2")]
 
 
 def quietly(function, *arguments, **options):
@@ -160,7 +161,7 @@ def test_a_level_that_never_makes_a_choice_gives_the_limit_of_the_logit(never, l
     np.testing.assert_allclose(loaded.predict(kind="unconditional"), total, atol=1e-6)
 
 
-@pytest.mark.parametrize("correction", ["lee", "dmf", "dmf2"])
+@pytest.mark.parametrize("correction", ["dmf1", *SLOWER])
 def test_predictions_are_those_of_the_formulas(correction):
     fit, book = regime_model(DATA, correction=correction).fit(), Textbook(DATA, correction)
     chances, total = book.logit.predict(), 0
@@ -213,6 +214,7 @@ def test_terms_are_found_in_one_alternative_or_in_all():
     titles = [row[0] for row in table.body if row[0]]
     assert titles[:4] == ["Wage[full]", "School", "g dummies", "Wage[part; paid]"]
     assert "Profit" in titles
+    assert "outcome[full,g[T.b]]" not in str(js.side_by_side(fit, drop="g"))
     ratios = fit.odds_ratios().params
     assert_series_equal(ratios, np.exp(fit.params.filter(regex=r"selection.*,[xwz]")))
 

@@ -94,6 +94,21 @@ def test_a_redundant_column_is_omitted():
         panel_model(data, formulas).fit("twostep", strict=True)
 
 
+@pytest.mark.long
+def test_the_likelihood_goes_to_its_limit_where_a_dummy_predicts_perfectly(tmp_path):
+    data = DATA.assign(d=1 * ((DATA.index % 20 == 0) & (DATA.s == 1)))
+    model = panel_model(data, (FORMULAS[0], FORMULAS[1] + " + d"))
+    with pytest.warns(js.IdentificationWarning, match="predicted perfectly by 'd=1'"):
+        model.fit(start="twostep", tests=[]).save(tmp_path / "fit.nc")
+    fit = js.load(tmp_path / "fit.nc")
+    far = panel_model(data, (FORMULAS[0], FORMULAS[1] + " + offset(30 * d)"))
+    far = far.fit(start=fit.params, tests=[])
+    assert fit.loglik == pytest.approx(far.loglik, abs=1e-3)
+    np.testing.assert_allclose(fit.params, far.params, atol=1e-3)
+    for kind in ("probability", "conditional"):
+        np.testing.assert_allclose(fit.predict(data, kind), far.predict(kind=kind), atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("data", "options", "words"),
     [

@@ -149,9 +149,10 @@ class Model(Identified):
         strict: bool = False,
         **options: object,
     ) -> Fit:
-        """Estimate by maximum likelihood or, for `Heckman`, `Treatment` and `Roy`, in two steps.
+        """Estimate by maximum likelihood or in two steps.
 
-        The prior plays no part.
+        Two steps are for `Heckman`, `Treatment`, `Roy` and `PanelHeckman`. A panel's units are its
+        groups, and its two steps have "robust" standard errors. The prior plays no part.
 
         Args:
             method: "ml", "twostep", or the name of an estimator of your own.

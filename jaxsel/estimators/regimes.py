@@ -47,8 +47,8 @@ def _refuse_failure(fit: RegimeFit, problem: Problem[RegimeData]) -> None:
         raise EstimationError(
             f"The two-step estimates do not exist: in regime {name}, the correction terms are "
             "collinear with each other or with the outcome's regressors. Give the selection "
-            "formula more variables that the outcome's lacks, or use correction='lee', which has "
-            "one term."
+            "formula more variables that are not in the outcome formula, or use correction='lee', "
+            "which has one term."
         )
 
 

@@ -91,8 +91,8 @@ class Simulation(Approximation[Data]):
 
     def unsettled(self, level: int) -> str:
         return (
-            f"The simulated likelihood has not settled at {self._paths(level):,} paths per row, so "
-            "the estimates and standard errors are rough. The errors' covariance is probably "
-            "close to singular. Use sample(), which has no simulation error, or hold some of the "
-            "covariance with fixed=."
+            f"The simulated likelihood has not settled at {self._paths(level):,} paths per row, "
+            "so the estimates and standard errors are rough. The errors' covariance is probably "
+            "close to singular. Use sample(), which has no simulation error, or fix some of the "
+            "correlations with fixed=."
         )

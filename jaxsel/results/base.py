@@ -50,6 +50,8 @@ class Result(Presentation, Ratios):
     ) -> Self:
         """The treatment effects of a `Roy` or `Treatment` model, averaged over the rows.
 
+        For `MultinomialSelection` it takes no arguments, and gives the effects between regimes.
+
         Args:
             instrument: for LATE, the two values between which an instrument moves, as in
                 `{"distance": (10, 0)}`.
@@ -62,7 +64,9 @@ class Result(Presentation, Ratios):
             has bounds on the correlation between the regimes, which is not identified.
         """
         if not isinstance(self.model, HasTreatmentEffects):
-            raise OptionError("treatment_effects() is for the Roy and Treatment models.")
+            raise OptionError(
+                "treatment_effects() is for the Roy and Treatment models, and MultinomialSelection."
+            )
         return self.model.treatment_effects(self, instrument, quantiles, at)
 
     def gain_distribution(

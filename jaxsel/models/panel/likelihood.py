@@ -51,7 +51,8 @@ def require_changes_within_groups(data: PanelData) -> None:
     if not np.any(selected * unselected):
         raise EstimationError(
             "Every group is selected on all its rows or on none, so sigma_effect[selection] is "
-            "infinite, and nothing tells of rho. Use Heckman, with cluster= for the groups."
+            "infinite, and the data say nothing about rho. Use Heckman, with cluster= for the "
+            "groups."
         )
     if data.rows.layout.equations[1].rule.discrete:
         ones = data.by_group(data.rows.sides[1] > 0)
@@ -86,7 +87,7 @@ def _boundary_message(label: str, values: Mapping[str, float]) -> str:
         return (
             f"{label} is at its boundary, zero: the groups do not differ in the {equation} "
             "equation by more than chance and the regressors explain. It has no standard error. "
-            "Nor has rho_effects, which then means nothing and is given as zero."
+            "rho_effects is then undefined, and is reported as zero with no standard error."
         )
     if equation:
         cause = f"{value:.0f}: hardly any group is selected on some rows and not on others"

@@ -101,8 +101,8 @@ class PeriodChecks:
             cause = (
                 f"in {self._named(collinear)}, the inverse Mills ratio is collinear with the "
                 "period's dummy and the outcome's regressors. Give the selection equation a "
-                "variable that the outcome's lacks and that varies within periods, or leave out "
-                "periods with hardly any selected rows."
+                "variable that is not in the outcome equation and that varies within periods, or "
+                "leave out periods with hardly any selected rows."
             )
         elif not np.all(self.fit.probits.converged):
             failed = ~np.asarray(self.fit.probits.converged)

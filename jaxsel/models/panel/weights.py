@@ -22,7 +22,8 @@ def _repeated(data: PanelData) -> PanelData:
     counts = weights[data.groups[real]]
     if counts.sum() > _MOST_REPEATED_ROWS:
         raise OptionError(
-            f"Sampling repeats each group by its weight, up to {_MOST_REPEATED_ROWS:,} rows."
+            "sample() repeats each group as often as its weight says, and these weights give more "
+            f"than the limit of {_MOST_REPEATED_ROWS:,} rows."
         )
     rows = np.repeat(real, counts)
     copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)

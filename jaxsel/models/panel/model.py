@@ -21,8 +21,8 @@ from jaxsel.mle.panel_two_step import PeriodData, TwoSteps, two_steps
 from jaxsel.models.base import Table
 from jaxsel.models.panel import likelihood, periods, prediction
 from jaxsel.models.panel.posing import panel_problem
-from jaxsel.models.panel.residuals import simulated_residuals
 from jaxsel.models.panel.sampling import SampledPanel
+from jaxsel.models.panel.simulation import simulated_residuals
 from jaxsel.models.panel.stating import with_panel
 from jaxsel.models.selection import Heckman
 from jaxsel.models.system import levels as pooled_levels

@@ -6,7 +6,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsel.estimators.evidence import check_data_sets, reported_values
-from jaxsel.exceptions import check_count
+from jaxsel.exceptions import OptionError, check_count
 from jaxsel.families.panel_prior import PanelPrior, draw_errors, natural, point_at
 from jaxsel.latent.panel import PanelData
 from jaxsel.models.panel.prior import panel_prior
@@ -77,3 +77,14 @@ def posterior_predictive(
     count, seed = check_data_sets(draws, values.shape[1]), check_count("seed", seed, 0)
     chosen = np.linspace(0, len(values) - 1, count).astype(int)
     return _predictive(model, "posterior", values[chosen], seed)
+
+
+def simulated_residuals(
+    model: StatedSystem, result: Result, equation: str | None, count: int
+) -> list[pd.Series]:
+    """The outcome's residuals in each of so many simulated panels; NaN where it is not selected."""
+    outcome = model.stated.equations[equation or "outcome"]
+    if outcome.kind != "continuous" or outcome.parsed.response is None:
+        raise OptionError("Residual quantiles are for a continuous response.")
+    column, mean = outcome.parsed.response.text, result.predict(kind="conditional").to_numpy()
+    return [frame[column] - mean for frame in posterior_predictive(model, result, count, 0)]

@@ -4,7 +4,6 @@ These tests guard every rewrite of the inside, so they use the public interface 
 in stored/release_1 were made by that release, and are never made again.
 """
 
-import re
 import shutil
 from dataclasses import replace
 
@@ -21,31 +20,16 @@ from release_cases import (
     FITS,
     FOLDER,
     TO_CONTINUE,
-    as_record,
-    facts_of,
+    assert_as_recorded,
+    assert_whole,
     open_stored,
     predictions_of,
     recorded,
-    tables_of,
 )
 
 RESULTS = recorded("results.json")
 STUDY = FOLDER / "study.toml"
 CELL_AND_ROW = ["n", "rho", "estimator", "parameter"]
-
-
-def assert_as_recorded(table, record, name, rtol=1e-8, atol=1e-12):
-    """New columns are no break."""
-    found = as_record(table)
-    assert found["rows"] == record["rows"], name
-    for column, values in record["columns"].items():
-        np.testing.assert_allclose(
-            found["columns"][column], values, rtol, atol, err_msg=f"{name}: {column}"
-        )
-
-
-def numbers_in(text):
-    return set(re.findall(r"\d+(?:[.,]\d+)*", text))
 
 
 def test_a_result_of_every_model_of_the_release_is_stored():
@@ -60,13 +44,7 @@ def test_a_result_of_every_model_of_the_release_is_stored():
 
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_stored_result_opens_whole(name):
-    result, record = open_stored(name), RESULTS[name]
-    assert facts_of(result) == record["facts"]
-    tables = tables_of(result)
-    for key, expected in record["tables"].items():
-        assert_as_recorded(tables[key], expected, key)
-    # The wording may change, but no count, estimate or test may go missing.
-    assert numbers_in(record["summary"]) <= numbers_in(result.summary())
+    assert_whole(open_stored(name), RESULTS[name])
 
 
 @pytest.mark.parametrize("name", [name for name in RESULTS if RESULTS[name]["predictions"]])

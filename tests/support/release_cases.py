@@ -4,6 +4,7 @@ This is a program written against that release, so it may use the public interfa
 """
 
 import json
+import re
 import tempfile
 import zipfile
 from functools import cache
@@ -22,13 +23,13 @@ BRIEF = {"draws": 20, "warmup": 100, "chains": 2}
 TO_CONTINUE = {"draws": 30, "warmup": 300, "chains": 8}
 
 
-def recorded(name):
-    return json.loads((FOLDER / name).read_text(encoding="utf-8"))
+def recorded(name, folder=FOLDER):
+    return json.loads((folder / name).read_text(encoding="utf-8"))
 
 
 @cache
-def open_stored(name):
-    with zipfile.ZipFile(FOLDER / "results.zip") as archive, tempfile.TemporaryDirectory() as home:
+def open_stored(name, folder=FOLDER):
+    with zipfile.ZipFile(folder / "results.zip") as archive, tempfile.TemporaryDirectory() as home:
         return js.load(archive.extract(f"{name}.nc", home))
 
 
@@ -233,3 +234,26 @@ def predictions_of(name, result):
     if name in QUESTIONS:
         tables["question"] = QUESTIONS[name](result)
     return tables
+
+
+def assert_as_recorded(table, record, name, rtol=1e-8, atol=1e-12):
+    """New columns are no break."""
+    found = as_record(table)
+    assert found["rows"] == record["rows"], name
+    for column, values in record["columns"].items():
+        np.testing.assert_allclose(
+            found["columns"][column], values, rtol, atol, err_msg=f"{name}: {column}"
+        )
+
+
+def numbers_in(text):
+    return set(re.findall(r"\d+(?:[.,]\d+)*", text))
+
+
+def assert_whole(result, record):
+    assert facts_of(result) == record["facts"]
+    tables = tables_of(result)
+    for key, expected in record["tables"].items():
+        assert_as_recorded(tables[key], expected, key)
+    # The wording may change, but no count, estimate or test may go missing.
+    assert numbers_in(record["summary"]) <= numbers_in(result.summary())

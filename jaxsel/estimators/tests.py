@@ -86,7 +86,7 @@ def describe_tests(tests: pd.DataFrame, effect: str, one_sided: bool = False) ->
         if one_sided or name == "normality":
             law = f"chibar2({''.join(map(str, range(test.df + 1)))})"
         elif name == "effects":
-            law = "chibar2(23)"
+            law = "chibar2(2,3)"
         title = f"{_NAMES.get(name.partition('[')[0], 'LR test')} of {test.null}"
         lines.append(f"{title}: {law} = {test.statistic:.2f}, {p_value(test.p_value)}")
     name = next((name for name in ("lr", "wald", "twostep") if name in tests.index), None)

@@ -136,7 +136,7 @@ def test_the_test_of_group_effects_is_against_the_pooled_model(data, fit):
     pooled, test = js.Heckman(*FORMULAS, data).fit(), fit.tests.loc["effects"]
     assert test.statistic == pytest.approx(2 * (fit.loglik - pooled.loglik), abs=1e-4)
     assert test.p_value == pytest.approx(chi2.sf(test.statistic, [2, 3]).mean())
-    assert "LR test of no group effects: chibar2(23)" in str(fit.summary())
+    assert "LR test of no group effects: chibar2(2,3)" in str(fit.summary())
     one_known = model_of(data).fit(start="twostep", fixed={"sigma_effect[outcome]": 0.8})
     assert list(one_known.tests.index) == ["wald", "lr"]
 

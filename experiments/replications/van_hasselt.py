@@ -101,7 +101,8 @@ The paper proposes Bayes factors over the number of components, and gives none. 
 sampling, with equal prior odds:
 
 {markdown(bayes_factors(results["selection"]))}
-Figures 1 to 6, on one data set from each design.
+Figures 1 to 6, on one data set from each design. The number of components mixes slowly on one of
+them, with a warning, so its bars are rough.
 
 ![Posteriors under the Dirichlet process](van_hasselt.png)
 

@@ -134,3 +134,14 @@ def test_whitening_leaves_a_posterior_with_a_stated_prior_as_it_is(estimator, x6
 
     # The densities differ by a constant, the Jacobian of the change.
     assert np.ptp(np.asarray(differences(columns))) < 1e-8
+
+
+@pytest.mark.long
+def test_a_t_fit_without_a_variance_has_not_failed():
+    config = heckman_study(
+        500, {"x": {}, "w": {}}, {"x": 1.0, "w": 1.0}, {"t": HECKMAN | {"errors": "t"}}
+    )
+    config["simulator"]["errors"] |= {"law": "t", "nu": 2.1}
+    rows = Study(parse_config(config)).run_batch(Batch(0, 0, 20))["t"]
+    assert np.isnan(rows["estimate"][:, -1]).any() and np.isfinite(rows["estimate"][:, :-1]).all()
+    assert (rows["status"] == Status.CONVERGED).all()

@@ -20,7 +20,7 @@ from jaxsel.models.system.base import StatedSystem
 from jaxsel.problem import Problem
 from jaxsel.studies.config.limits import check_run_length
 from jaxsel.studies.config.schema import Estimation
-from jaxsel.studies.running.rows import Row, estimates_row, posterior_row
+from jaxsel.studies.running.rows import Row, estimates_row, failed_if_undefined, posterior_row
 from jaxsel.studies.simulation import smooths
 
 LOG_SD = "log(sd)"
@@ -153,9 +153,10 @@ class StudyEstimator:
         found = self.estimator.run(key, inputs.problem)
         if found.draws is not None:
             row = self._posterior_row(found, inputs)
-        elif LOG_SD in self.kinds:
-            row = estimates_row(_with_log_sd(found, list(self.kinds)))
         else:
+            found = failed_if_undefined(found)
+            if LOG_SD in self.kinds:  # A sound fit has none if nu is below two.
+                found = _with_log_sd(found, list(self.kinds))
             row = estimates_row(found)
         return row | {"status": jnp.where(inputs.sound, row["status"], Status.FAILED)}
 

@@ -34,15 +34,20 @@ def posterior_row(values: Array, level: float, scores: list[Array] | None = None
     return row | {"status": jnp.where(jnp.all(jnp.isfinite(flat)), status, Status.FAILED)}
 
 
+def failed_if_undefined(found: Estimates) -> Estimates:
+    assert found.values is not None
+    undefined = jnp.any(jnp.isnan(found.values)) & (found.status == Status.CONVERGED)
+    return found._replace(status=jnp.where(undefined, Status.FAILED, found.status))
+
+
 def estimates_row(found: Estimates) -> Row:
-    """From point estimates. One that is undefined fails the replication."""
+    """From point estimates."""
     assert found.values is not None
     variance = 0 * found.values if found.covariance is None else jnp.diagonal(found.covariance)
-    undefined = jnp.any(jnp.isnan(found.values)) & (found.status == Status.CONVERGED)
     row = {
         "estimate": found.values,
         "std_error": jnp.sqrt(jnp.where(variance > 0, variance, jnp.nan)),
-        "status": jnp.where(undefined, Status.FAILED, found.status),
+        "status": found.status,
         "loglik": found.loglik,
         "ratios": found.ratios,
         SUSPICIOUS: found.suspicious,

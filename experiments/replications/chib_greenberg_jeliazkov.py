@@ -32,11 +32,15 @@ def draws_of(draws: pd.DataFrame, label: str) -> pd.Series:
     )
 
 
-def three_estimates(results: dict[str, js.Posterior], ours: dict[str, float]) -> pd.DataFrame:
+def three_estimates(
+    results: dict[str, js.Posterior],
+    ours: dict[str, float],
+    importance: dict[str, tuple[float, float]],
+) -> pd.DataFrame:
     rows = []
     for name, (published, _) in EVIDENCE.items():
         second = wage_evidence.log_marginal_likelihood(results[name])
-        third, error = wage_importance.log_marginal_likelihood(js.datasets.mroz(), name)
+        third, error = importance[name]
         figures = [f"{value:.2f}" for value in (published, ours[name], second)]
         rows.append([name, *figures, f"{third:.2f} ({error:.3f})"])
     columns = ["model", "published", "ours", "bridge sampling", "importance sampling (error)"]
@@ -57,7 +61,9 @@ def section(out: Path, replications: int | None) -> str:
         figures.append(
             Figure("Section 6", label, value, ours.value, np.hypot(error, ours.std_error))
         )
-    odds = np.exp(evidence["semiparametric"] - evidence["smooth_education"])
+    women = js.datasets.mroz()
+    importance = {name: wage_importance.log_marginal_likelihood(women, name) for name in EVIDENCE}
+    odds = np.exp(importance["semiparametric"][0] - importance["smooth_education"][0])
     main.plot_smooths()[0].figure.savefig(out / "wage_functions.png", dpi=75)
 
     name = "chib_greenberg_jeliazkov_simulation"
@@ -74,9 +80,9 @@ computed in two other ways, in NumPy and SciPy. `wage_evidence.py` takes our dra
 likelihood and the prior afresh, and joins them by bridge sampling. `wage_importance.py` takes only
 the data, and uses importance sampling with no Markov chain.
 
-{markdown(three_estimates(results, evidence))}
-The paper finds six smooth terms and a smooth effect of education alone equally probable. By our
-estimates the odds are about {odds:.0f} to 1 for the six. We do not know the cause of the gap.
+{markdown(three_estimates(results, evidence, importance))}
+The paper finds six smooth terms and a smooth effect of education alone equally probable. By the
+last column, the odds are about {odds:.0f} to 1 for the six. We do not know the cause of the gap.
 
 The wage intercept's inefficiency factor is {main.table().inefficiency["wage[Intercept]"]:.1f},
 where the paper has 43.9, because coefficients and functions are drawn in one block. Figure 6:

@@ -26,7 +26,7 @@ def draw_figures(path: Path) -> None:
     for (design, rho), axes in zip(DESIGNS.items(), rows, strict=True):
         study = Study(parse_config(read_toml(find_config(f"van_hasselt_{design}"))))
         model = js.Heckman("y ~ x2", "s ~ x1", study.data_set(0, 0), errors=js.DirichletProcess())
-        posterior = model.sample()
+        posterior = model.sample(ess=400)
         for ax, label, truth in zip(axes, ("outcome[x2]", "rho"), (1.0, rho), strict=False):
             ax.hist(posterior.draws[label], 40, density=True, color="#8fb3d9")
             ax.axvline(truth, color="#b2182b")
@@ -101,8 +101,7 @@ The paper proposes Bayes factors over the number of components, and gives none. 
 sampling, with equal prior odds:
 
 {markdown(bayes_factors(results["selection"]))}
-Figures 1 to 6, on one data set from each design. The number of components mixes slowly on one of
-them, with a warning, so its bars are rough.
+Figures 1 to 6, on one data set from each design.
 
 ![Posteriors under the Dirichlet process](van_hasselt.png)
 

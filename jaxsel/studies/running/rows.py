@@ -47,7 +47,7 @@ def estimates_row(found: Estimates) -> Row:
     row = {
         "estimate": found.values,
         "std_error": jnp.sqrt(jnp.where(variance > 0, variance, jnp.nan)),
-        "status": found.status,
+        "status": jnp.asarray(found.status),
         "loglik": found.loglik,
         "ratios": found.ratios,
         SUSPICIOUS: found.suspicious,

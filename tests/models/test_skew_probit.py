@@ -72,7 +72,7 @@ def test_a_level_that_predicts_perfectly_leaves_the_fit():
 
 
 @pytest.mark.parametrize(
-    ("formula", "message"), [("x ~ known", "comparison"), ("x < 9 ~ known", "same")]
+    ("formula", "message"), [("x ~ known", "two values.* the condition"), ("x < 9 ~ known", "same")]
 )
 def test_a_response_that_is_not_binary_is_refused(formula, message):
     with pytest.raises(js.DataError, match=message):

@@ -17,6 +17,7 @@ from jaxsel.models.system.base import StatedSystem
 from jaxsel.results.evidence import Evidence, checked_evidence
 from jaxsel.results.posterior import Posterior
 from jaxsel.runtime.entry import double_precision
+from jaxsel.runtime.progress import progress_bar
 
 #: The nodes are chosen at so many draws, for this mean error in the log-likelihood.
 _CHECKED_DRAWS, _LOGLIK_ERROR = 8, 0.02
@@ -88,7 +89,11 @@ def pointwise_log_likelihood(model: StatedSystem, result: Posterior) -> np.ndarr
     points, problem = _points(model, result), model.posed
     data, repeats = problem.data, problem.weight.round().astype(int)
     check_pointwise_size(points, int(repeats.sum()))
-    likelihood = _likelihood(model, points)
-    terms = np.array([likelihood.terms(point) for point in np.concatenate(points)])
+    likelihood, draws = _likelihood(model, points), np.concatenate(points)
+    terms = np.empty((len(draws), len(data.weight)))
+    with progress_bar("Integrating at each draw", len(draws)) as advance:
+        for place, point in enumerate(draws):
+            terms[place] = likelihood.terms(point)
+            advance(1)
     terms -= np.log(problem.scales[1]) * data.by_group(data.rows.observed[1])
     return np.repeat(terms, repeats, axis=1).reshape(*points.shape[:2], -1)

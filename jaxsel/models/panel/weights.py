@@ -8,9 +8,8 @@ import numpy as np
 from jaxsel.exceptions import OptionError
 from jaxsel.latent.panel import PanelData
 from jaxsel.mcmc.padding import with_spare_rows
+from jaxsel.models.system.sampling import MOST_REPEATED_ROWS
 from jaxsel.problem import Problem
-
-_MOST_REPEATED_ROWS = 5_000_000
 
 
 def _repeated(data: PanelData) -> PanelData:
@@ -20,10 +19,10 @@ def _repeated(data: PanelData) -> PanelData:
     """
     weights, real = np.asarray(data.weight).round().astype(int), np.flatnonzero(data.rows.weight)
     counts = weights[data.groups[real]]
-    if counts.sum() > _MOST_REPEATED_ROWS:
+    if counts.sum() > MOST_REPEATED_ROWS:
         raise OptionError(
             "sample() repeats each group as often as its weight says, and these weights give more "
-            f"than the limit of {_MOST_REPEATED_ROWS:,} rows."
+            f"than the limit of {MOST_REPEATED_ROWS:,} rows."
         )
     rows = np.repeat(real, counts)
     copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -32,7 +32,7 @@ from jaxsel.results.posterior import Posterior
 AUGMENTED = ("augmented", "van_hasselt_1", "van_hasselt_2", "obrizan")
 UNIDENTIFIED, INDEPENDENCE, AUXILIARY = "van_hasselt_1", "van_hasselt_3", "auxiliary_mixture"
 METHODS = ("auto", "gibbs", "nuts", *AUGMENTED, INDEPENDENCE)
-_MOST_REPEATED_ROWS = 5_000_000
+MOST_REPEATED_ROWS = 5_000_000
 
 
 def has_marginal_moves(layout: Layout, errors: Errors) -> bool:
@@ -116,10 +116,10 @@ class SampledSystem(StatedSystem):
             raise OptionError(
                 "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
             )
-        if self.nobs > _MOST_REPEATED_ROWS:
+        if self.nobs > MOST_REPEATED_ROWS:
             raise OptionError(
                 "sample() repeats each row as often as its weight says, and these weights add up "
-                f"to more than the limit of {_MOST_REPEATED_ROWS:,} rows."
+                f"to more than the limit of {MOST_REPEATED_ROWS:,} rows."
             )
         rows = np.repeat(np.arange(len(self.rows)), self.row_weights().astype(int))
         arguments = self.given | {"weights": None, "weight_type": None}

@@ -11,13 +11,13 @@ from jaxsel.exceptions import EstimationError, OptionError
 from jaxsel.families.panel_likelihood import Quadrature
 from jaxsel.latent.panel import PanelData
 from jaxsel.mle.panel_likelihood import row_kinds
+from jaxsel.models.system.base import TREATED_AS_FIXED
 from jaxsel.numerics.arrays import on_host
 from jaxsel.problem import Problem
 
 _ROUNDING = 1e-7
 #: A profile reaches correlations near one, which need more nodes than usual.
 _PROFILE_LEVEL = 2
-_HELD = "It has no standard error, and the other standard errors treat it as fixed."
 
 
 def _fits_exactly_within(data: PanelData) -> bool:
@@ -95,7 +95,7 @@ def _boundary_message(label: str, values: Mapping[str, float]) -> str:
         cause = f"{np.sign(value):+.0f}: one effect looks like a multiple of the other"
     else:
         cause = f"{np.sign(value):+.0f}: the equations' errors look identical"
-    return f"{label} is at its boundary, {cause}. {_HELD}"
+    return f"{label} is at its boundary, {cause}. {TREATED_AS_FIXED}"
 
 
 def boundary_messages(stopped: list[str], values: Mapping[str, float]) -> list[str]:

@@ -38,6 +38,7 @@ NEEDS_LIKELIHOOD = (
     f"With normal errors and no count there may be any number, in up to {MOST_PATTERNS} patterns "
     "of censored and missing responses."
 )
+TREATED_AS_FIXED = "It has no standard error, and the other standard errors treat it as fixed."
 
 
 def _boundary_cause(kind: str, value: float, layout: Layout) -> str:
@@ -176,8 +177,7 @@ class StatedSystem(Model):
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         labels = [self.posed.report.labels[slot] for slot in np.flatnonzero(stopped).tolist()]
         return [
-            f"{name} {_boundary_cause(kind, values[name], self.design.layout)}. It has no "
-            "standard error, and the other standard errors treat it as fixed."
+            f"{name} {_boundary_cause(kind, values[name], self.design.layout)}. {TREATED_AS_FIXED}"
             for name, kind in labels
         ]
 

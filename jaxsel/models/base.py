@@ -1,11 +1,10 @@
 """What every model offers its users, results, configs and studies."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from jaxsel import priors
 from jaxsel.data.expressions import Expression
@@ -28,16 +27,13 @@ from jaxsel.exceptions import (
     warn,
 )
 from jaxsel.models.construction import recording
-from jaxsel.models.identified import Identified
 from jaxsel.models.missing_clusters import without_missing_clusters
+from jaxsel.models.reported import Reported
 from jaxsel.problem import Problem, Sampler
 from jaxsel.results.base import Result
 from jaxsel.results.cautions import Caution
-from jaxsel.results.evidence import Evidence
 from jaxsel.results.fit import Fit
 from jaxsel.results.posterior import Posterior
-from jaxsel.results.prediction import Prediction
-from jaxsel.results.predictive import Predictive
 from jaxsel.runtime.entry import double_precision
 from jaxsel.runtime.threads import one_blas_thread
 
@@ -47,7 +43,7 @@ Table = object
 NO_DATA = object()
 
 
-class Model(Identified):
+class Model(Reported):
     """A model and its data. Defining a subclass registers it for saved results and configs.
 
     A subclass's constructor takes `data` among its arguments and calls `super().__init__(data)`.
@@ -106,6 +102,13 @@ class Model(Identified):
     def __repr__(self) -> str:
         shown = ", ".join(f"{k}={v!r}" for k, v in self.given.items() if v is not None)
         return f"{type(self).__name__}({shown})"
+
+    def registered_name(self) -> str:
+        """Its class and, after slashes, any that it is derived from and built in the same way."""
+        own = type(self)
+        alike = [c for c in own.__mro__ if issubclass(c, Model) and c.__init__ is own.__init__]
+        last = next((k for k, c in enumerate(alike) if c.__module__.startswith("jaxsel.")), None)
+        return "/".join(c.__name__ for c in alike[: None if last is None else last + 1])
 
     def expressions(self) -> list[Expression]:
         """What every row needs. A row that lacks any of it is dropped."""
@@ -290,94 +293,3 @@ class Model(Identified):
 
     def posterior_notes(self, posterior: Posterior, sampler: Sampler) -> Sequence[str]:
         return []
-
-    # What results ask.
-
-    def registered_name(self) -> str:
-        """Its class and, after slashes, any that it is derived from and built in the same way."""
-        own = type(self)
-        alike = [c for c in own.__mro__ if issubclass(c, Model) and c.__init__ is own.__init__]
-        last = next((k for k, c in enumerate(alike) if c.__module__.startswith("jaxsel.")), None)
-        return "/".join(c.__name__ for c in alike[: None if last is None else last + 1])
-
-    def stored_data(self) -> pd.DataFrame:
-        """The columns from which the constructor makes this same model again."""
-        return self.rows.source
-
-    def rows_in_use(self) -> pd.DataFrame:
-        return self.rows.frame
-
-    def row_weights(self) -> np.ndarray:
-        return self.rows.stated_weights
-
-    @property
-    def nobs(self) -> int:
-        """The rows in use, each counted as often as its frequency weight says."""
-        counted = self.rows.weight_type == "frequency"
-        return int(self.row_weights().sum()) if counted else len(self.rows)
-
-    def unit_of_row(self) -> np.ndarray:
-        """The number of the independent unit that each row belongs to."""
-        units = self.posed.unit_of_row
-        return np.arange(len(self.rows)) if units is None else np.asarray(units)
-
-    def response_facts(self) -> dict[str, str]:
-        """The lines of a summary that follow the number of observations."""
-        return {}
-
-    def facts(self) -> dict[str, str]:
-        """The lines at the head of a summary."""
-        facts = {"Observations": f"{self.nobs:,}"} | self.response_facts()
-        if self.rows.limits:
-            counts = [f"{x.settled.sum():,} of {name}" for name, x in self.rows.limits.items()]
-            facts["Rows predicted perfectly"] = ", ".join(counts)
-        if self.rows.weight_type:
-            facts["Weights"] = f"{self.rows.weight_column} ({self.rows.weight_type})"
-        return facts | ({"Dropped": self.rows.describe_dropped()} if self.rows.dropped else {})
-
-    def observed_responses(self) -> pd.DataFrame:
-        """The responses on the rows in use, missing where unobserved.
-
-        Likelihoods are comparable only between models for which these agree.
-        """
-        raise self._lacks("likelihood that can be compared with other models")
-
-    def density_rows(self) -> dict[str, np.ndarray]:
-        """By response, the rows where the likelihood is a density, and not a probability."""
-        return {}
-
-    @property
-    def vector_extras(self) -> list[str]:
-        """The extra draws that follow the parameters in the vector that a `Predictor` reads."""
-        return []
-
-    def categories(self, kind: str, equation: str | None) -> tuple:
-        """The categories, if a prediction of this kind is of one category at a time."""
-        return ()
-
-    def _lacks(self, what: str) -> OptionError:
-        return OptionError(f"{type(self).__name__} has no {what}.")
-
-    def predictor(
-        self, result: Result, kind: str, equation: str | None, category: Hashable
-    ) -> Prediction:
-        raise self._lacks("predictions")
-
-    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
-        """The kind of prediction that a response is compared with, and the response."""
-        raise self._lacks("residuals")
-
-    def simulated_residuals(
-        self, result: Result, equation: str | None, count: int
-    ) -> list[pd.Series]:
-        raise self._lacks("residuals")
-
-    def posterior_predictive(self, posterior: Posterior, draws: int, seed: int) -> Predictive:
-        raise self._lacks("simulated data sets")
-
-    def log_marginal_likelihood(self, result: Posterior, method: str | None, seed: int) -> Evidence:
-        raise self._lacks("marginal likelihood")
-
-    def pointwise_log_likelihood(self, result: Posterior) -> np.ndarray:
-        """Each unit's log-likelihood at each draw, of shape (chain, draw, unit)."""
-        raise self._lacks("pointwise log-likelihood")

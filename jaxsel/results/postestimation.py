@@ -1,6 +1,6 @@
-"""Prediction, marginal effects and tests, for every kind of result."""
+"""Predictions, their averages and marginal effects, for every kind of result."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
 from jaxsel.data.frames import select_columns
 from jaxsel.exceptions import DataWarning, IdentificationWarning, OptionError, listing, warn
 from jaxsel.results.averages import Tabulated, averages, effects
 from jaxsel.results.cells import Cells, Over, grid_table, plan_cells
-from jaxsel.results.derived import Derivation, Labelled
 from jaxsel.results.described import (
     DerivesColumns,
     HasCurves,
@@ -24,21 +22,18 @@ from jaxsel.results.described import (
     lacking,
     needs_original_result,
 )
-from jaxsel.results.estimated import Estimated
 from jaxsel.results.grid_plot import plot_grid
 from jaxsel.results.intervals import check_level
 from jaxsel.results.prediction import Prediction
 from jaxsel.results.scenario import At, new_rows, taken
-from jaxsel.results.terms import labels_of_term
 from jaxsel.results.uncertainty import Uncertainty, row_slices
+from jaxsel.results.wald import WaldTests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Hypothesis = str | Iterable[str] | Mapping[str, float] | Derivation
 
-
-class PostEstimation(Estimated):
+class PostEstimation(WaldTests):
     """The model supplies a `Prediction`, and the result its uncertainty."""
 
     @property
@@ -305,55 +300,3 @@ class PostEstimation(Estimated):
                 "plot() is for the result of average() or margins(). See plot_coefficients()."
             )
         return plot_grid(self.grid, self.table(level), x, ax)
-
-    def _gaps(self, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
-        """How far the estimates are from a hypothesis, and the covariance of that."""
-        if callable(hypothesis):
-            gaps = self.derive(hypothesis)
-            return gaps.params.to_numpy(), gaps.cov.to_numpy()
-        listed = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-        if isinstance(listed, Mapping):
-            values = listed
-        else:
-            named = [labels_of_term(name, self.kinds) or [name] for name in listed]
-            values = {
-                label: 1.0 if self.kinds.get(label) == "ratio" else 0.0
-                for labels in named
-                for label in labels
-            }
-        numbers = Labelled({label: place for place, label in enumerate(self.kinds)})
-        places = np.array([numbers[label] for label in values], int)
-        if any(isinstance(value, str) or np.ndim(value) for value in values.values()):
-            raise OptionError("Give one number for each label, as in {'outcome[x]': 1}.")
-        distances = self.params.to_numpy()[places] - np.array(list(values.values()), float)
-        return distances, self.cov.to_numpy()[np.ix_(places, places)]
-
-    def wald_test(self, hypothesis: Hypothesis) -> pd.Series:
-        """A joint Wald test.
-
-        Args:
-            hypothesis: a label or several, which are zero under the null; a dict of values by
-                label; or a function as for `derive`, all of whose results are zero. In place of a
-                label, "outcome[region]" stands for all the columns of that term, and "region" for
-                those in every equation.
-
-        Returns:
-            A Series with `statistic`, `df` and `p_value`.
-        """
-        gaps, covariance = self._gaps(hypothesis)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            errors = np.sqrt(np.diagonal(covariance))
-            correlation = covariance / np.outer(errors, errors)
-        if not (
-            len(errors)
-            and np.isfinite(correlation).all()
-            and np.linalg.eigvalsh(correlation)[0] > 1e-10
-        ):
-            raise OptionError(
-                "A restriction repeats others, or involves a parameter with no standard error."
-            )
-        z = gaps / errors
-        statistic = z @ np.linalg.solve(correlation, z)
-        return pd.Series(
-            {"statistic": statistic, "df": len(z), "p_value": chdtrc(len(z), statistic)}
-        )

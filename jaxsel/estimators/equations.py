@@ -1,14 +1,16 @@
-"""Linear equations in labelled parameters, such as "2*a[x] + a[z] = 1", read as numbers."""
+"""Linear equations in labelled parameters, such as "2*a[x] + a[z] = 1", read and solved."""
 
 import ast
 import re
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsel.exceptions import OptionError, suggestion
+from jaxsel.exceptions import OptionError, listing, suggestion
 
+_ROUNDING = 1e-10
 _STAND_IN = "_parameter_"
 _LIKE_A_LABEL = re.compile(r"(?<![\w.])[^\W\d]\w*(\[[^=]*?\]+)?")
 
@@ -72,3 +74,36 @@ def linear_equations(text: str, labels: Sequence[str]) -> list[np.ndarray]:
             "times a number, on the two sides of '=', as in '2*a[x] + a[z] = 1'."
         )
     return [np.append((a - b)[:-1], b[-1] - a[-1]) for a, b in pairwise(forms)]
+
+
+class LinearEquation(NamedTuple):
+    """The user's words, and the weight of each parameter followed by the weighted sum."""
+
+    words: str
+    numbers: np.ndarray
+
+
+def independent_rows(equations: Sequence[LinearEquation]) -> np.ndarray:
+    """The equations as a matrix with rows of unit length, if each adds to those before it."""
+    rows = np.zeros((0, len(equations[0].numbers)))
+    for words, numbers in equations:
+        if not numbers[:-1].any():
+            raise OptionError(f"The constraint {words!r} restricts no coefficient. Leave it out.")
+        row = numbers / np.linalg.norm(numbers[:-1])
+        shares = np.linalg.lstsq(rows[:, :-1].T, row[:-1])[0]
+        rest = row - shares @ rows
+        if np.linalg.norm(rest[:-1]) < _ROUNDING:
+            used = np.flatnonzero(abs(shares) > _ROUNDING).tolist()
+            others = listing(equations[k].words for k in used)
+            if abs(rest[-1]) <= _ROUNDING * (abs(row[-1]) + abs(shares) @ abs(rows[:, -1])):
+                raise OptionError(f"The constraint {words!r} follows from {others}. Leave it out.")
+            raise OptionError(f"The constraint {words!r} contradicts {others}. Leave one out.")
+        rows = np.vstack([rows, row])
+    return rows
+
+
+def decided_values(rows: np.ndarray) -> dict[int, float]:
+    """The parameters that the equations leave one value for."""
+    inverse = np.linalg.pinv(rows[:, :-1])
+    values, left = inverse @ rows[:, -1], np.eye(len(inverse)) - inverse @ rows[:, :-1]
+    return {int(k): float(values[k]) for k in np.flatnonzero(abs(left).max(axis=1) < 1e-13)}

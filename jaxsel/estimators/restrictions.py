@@ -14,8 +14,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsel.estimators.equations import linear_equations
-from jaxsel.exceptions import OptionError, listing, suggestion
+from jaxsel.estimators.equations import (
+    LinearEquation,
+    decided_values,
+    independent_rows,
+    linear_equations,
+)
+from jaxsel.exceptions import OptionError, suggestion
 from jaxsel.families.base import BlockFamily
 from jaxsel.latent.blocks import (
     Block,
@@ -33,7 +38,6 @@ from jaxsel.problem import Problem
 Fixed: TypeAlias = Mapping[str, float] | pd.Series
 Constraints: TypeAlias = str | Sequence[str]
 
-_ROUNDING = 1e-10
 _REMEDIES = {
     "cutpoint": "Cutpoints are estimated through the gaps between them: fix the lower ones too.",
     "rho": "Correlations are estimated through partial correlations: fix those with earlier "
@@ -67,39 +71,6 @@ def stated_constraints(constraints: Constraints | None) -> tuple[str, ...]:
             f"{constraints!r}."
         )
     return tuple(listed)
-
-
-class _Equation(NamedTuple):
-    """The user's words, and the weight of each parameter followed by the weighted sum."""
-
-    words: str
-    numbers: np.ndarray
-
-
-def _independent(equations: Sequence[_Equation]) -> np.ndarray:
-    """The equations as a matrix with rows of unit length, if each adds to those before it."""
-    rows = np.zeros((0, len(equations[0].numbers)))
-    for words, numbers in equations:
-        if not numbers[:-1].any():
-            raise OptionError(f"The constraint {words!r} restricts no coefficient. Leave it out.")
-        row = numbers / np.linalg.norm(numbers[:-1])
-        shares = np.linalg.lstsq(rows[:, :-1].T, row[:-1])[0]
-        rest = row - shares @ rows
-        if np.linalg.norm(rest[:-1]) < _ROUNDING:
-            used = np.flatnonzero(abs(shares) > _ROUNDING).tolist()
-            others = listing(equations[k].words for k in used)
-            if abs(rest[-1]) <= _ROUNDING * (abs(row[-1]) + abs(shares) @ abs(rows[:, -1])):
-                raise OptionError(f"The constraint {words!r} follows from {others}. Leave it out.")
-            raise OptionError(f"The constraint {words!r} contradicts {others}. Leave one out.")
-        rows = np.vstack([rows, row])
-    return rows
-
-
-def _decided(rows: np.ndarray) -> dict[int, float]:
-    """The parameters that the equations leave one value for."""
-    inverse = np.linalg.pinv(rows[:, :-1])
-    values, left = inverse @ rows[:, -1], np.eye(len(inverse)) - inverse @ rows[:, :-1]
-    return {int(k): float(values[k]) for k in np.flatnonzero(abs(left).max(axis=1) < 1e-13)}
 
 
 def _holds_coefficients(block: Block) -> bool:
@@ -285,14 +256,14 @@ def restrictions_on(
     labels = list(parameters)
     coefficients = {x for x, own in parameters.items() if _holds_coefficients(blocks[own.block])}
 
-    equations: list[_Equation] = []
+    equations: list[LinearEquation] = []
     stated: dict[int, dict[str, float]] = {}
     for label, value in fixed.items():
         own = parameters.get(label)
         _check_fixed(label, value, problem, None if own is None else blocks[own.block])
         if label in coefficients:
             numbers = np.append([float(other == label) for other in labels], value)
-            equations.append(_Equation(f"{label} = {value:g}", numbers))
+            equations.append(LinearEquation(f"{label} = {value:g}", numbers))
         else:
             stated.setdefault(parameters[label].block, {})[label] = value
     for text in constraints:
@@ -304,7 +275,7 @@ def restrictions_on(
                     f"The constraint {text!r} names {others[0]}, which is not a coefficient. To "
                     "fix it at a value, use fixed=."
                 )
-            equations.append(_Equation(text, numbers))
+            equations.append(LinearEquation(text, numbers))
 
     def in_engine_units(label: str) -> Array | float:
         k = labels.index(label)
@@ -321,12 +292,12 @@ def restrictions_on(
         held += slots
     plane, known = None, dict(fixed)
     if equations:
-        rows = _independent(equations)
+        rows = independent_rows(equations)
         plane = _plane(problem, blocks, rows)
         # On a plane, the null of a block that it involves cannot be held by closing the box.
         tied = {parameters[labels[k]].block for k in np.flatnonzero(rows[:, :-1].any(axis=0))}
         blocks = tuple(replace(b, test=None) if k in tied else b for k, b in enumerate(blocks))
-        known = {labels[k]: value for k, value in _decided(rows).items()} | known
+        known = {labels[k]: value for k, value in decided_values(rows).items()} | known
     return Restrictions(blocks, box, tuple(held), plane, len(equations), known, by_block)
 
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.families.panel_prior import PanelPrior, split_point
+from jaxsel.latent.indices import linear_indices
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.panel import PanelData
-from jaxsel.latent.system import linear_indices
 from jaxsel.numerics import linalg
 from jaxsel.numerics.elementary import log, stored
 

@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxsel.families.panel_effects import Quadratics, conditional_of
 from jaxsel.families.panel_prior import PanelPrior, split_point
+from jaxsel.latent.indices import linear_indices
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.panel import PanelData
-from jaxsel.latent.system import linear_indices
 from jaxsel.runtime.programs import compiled
 
 # A Fibonacci lattice, so that each effect takes 21 values, stretched to a wide logistic law.

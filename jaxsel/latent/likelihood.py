@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsel.latent import counts
+from jaxsel.latent.indices import linear_indices
 from jaxsel.latent.parameters import error_parameters
-from jaxsel.latent.system import ErrorParameters, SystemData, linear_indices
+from jaxsel.latent.system import ErrorParameters, SystemData
 from jaxsel.numerics import normal
 from jaxsel.numerics.quadrature import log_integral
 

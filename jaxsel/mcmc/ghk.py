@@ -20,9 +20,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsel.latent.indices import linear_indices
 from jaxsel.latent.laws.normal import density_and_region
 from jaxsel.latent.parameters import error_parameters
-from jaxsel.latent.system import Layout, SystemData, linear_indices
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.driver import Kernel, Record
 from jaxsel.mcmc.gibbs import Gibbs
 from jaxsel.mcmc.marginal import Auto, Marginal, MarginalData, MarginalState

@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsel.latent.system import SystemData, add_smooths
+from jaxsel.latent.indices import add_smooths
+from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.blocks import smooths
 from jaxsel.mcmc.blocks.coefficients import coefficient_conditional, cross_products
 from jaxsel.mcmc.blocks.covariance import Covariance

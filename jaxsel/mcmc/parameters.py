@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.latent.indices import add_smooths, linear_indices
 from jaxsel.latent.layout import system_data
 from jaxsel.latent.parameters import dot
 from jaxsel.latent.simulate import simulate
-from jaxsel.latent.system import Layout, SystemData, add_smooths, linear_indices
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.blocks.cutpoints import cutpoints_of
 from jaxsel.mcmc.blocks.smooths import SmoothState
 from jaxsel.mcmc.laws.base import ErrorLaw, LawState

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gammaln
 
+from jaxsel.latent.indices import add_smooths
 from jaxsel.latent.parameters import position_of
-from jaxsel.latent.system import SystemData, add_smooths
+from jaxsel.latent.system import SystemData
 from jaxsel.mcmc import evidence
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.posterior import SystemPosterior, log_prior_constant, point_at

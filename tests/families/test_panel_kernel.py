@@ -14,9 +14,9 @@ from jaxsel.families.panel_effects import Quadratics
 from jaxsel.families.panel_kernel import PanelSampler, PanelState, Standardised
 from jaxsel.families.panel_matching import matched_at
 from jaxsel.families.panel_prior import EffectLaw, draw_errors, point_at
+from jaxsel.latent.indices import linear_indices
 from jaxsel.latent.layout import system_data
 from jaxsel.latent.simulate import simulate
-from jaxsel.latent.system import linear_indices
 from jaxsel.mcmc.driver import run
 from jaxsel.mcmc.joint_test import kernel_check
 from jaxsel.mcmc.marginal import MarginalData

@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxsel as js
+from jaxsel.latent.indices import linear_indices
 from jaxsel.latent.layout import heckman_layout, system_data
 from jaxsel.latent.parameters import error_parameters
-from jaxsel.latent.system import linear_indices
 from jaxsel.mcmc.joint_test import joint_test
 from jaxsel.mcmc.prior import NuPrior
 from jaxsel.models.system.errors import as_errors

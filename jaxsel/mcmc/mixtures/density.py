@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxsel.latent.components import component_rows
-from jaxsel.latent.system import Layout, SystemData, linear_indices
+from jaxsel.latent.indices import linear_indices
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.blocks.components import (
     component_priors,
     draw_slots,

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsel.latent.indices import linear_indices
 from jaxsel.latent.laws.elliptical import normal_interval
-from jaxsel.latent.system import Layout, SystemData, linear_indices
+from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc.blocks.components import largest, relative_masses
 from jaxsel.mcmc.blocks.covariance import Covariance
 from jaxsel.mcmc.blocks.latent import conditional

@@ -14,9 +14,10 @@ from jaxsel.estimators.evidence import (
 )
 from jaxsel.exceptions import OptionError, check_choice, check_count
 from jaxsel.latent.components import component_rows
+from jaxsel.latent.indices import add_smooths, linear_indices
 from jaxsel.latent.likelihood import row_log_likelihood
 from jaxsel.latent.parameters import position_of
-from jaxsel.latent.system import SystemData, add_smooths, linear_indices
+from jaxsel.latent.system import SystemData
 from jaxsel.mcmc import evidence, ordinates, smooth_evidence
 from jaxsel.mcmc.ghk import SystemPaths
 from jaxsel.mcmc.posterior import SystemPosterior

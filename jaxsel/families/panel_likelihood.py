@@ -106,12 +106,9 @@ class PanelLikelihood(BlockFamily[PanelData, tuple]):
         """Least squares, with its residuals' variance split between and within the groups."""
         xp, pooled, seen = namespace(data), data.pooled(), row_kinds(data)[0]
         selection, (outcome, spread, _) = rough_fit(pooled, 0)[0], rough_fit(pooled, 1)
-        residuals = seen * (
-            pooled.less_offset(1, pooled.responses[1]) - outcome @ pooled.designs[1]
-        )
-        counts = data.by_group(seen)
-        squares = data.by_group(residuals**2) - data.by_group(residuals) ** 2 / counts.clip(min=1)
-        within = squares @ data.weight / ((counts - 1).clip(min=0) @ data.weight)
+        residuals = pooled.less_offset(1, pooled.responses[1]) - outcome @ pooled.designs[1]
+        squares = data.within_groups(residuals, seen) ** 2 @ pooled.weight
+        within = squares / ((data.by_group(seen) - 1).clip(min=0) @ data.weight)
         within = xp.where(within > 0, xp.minimum(within, 0.9 * spread**2), spread**2 / 2)
         logs = xp.log(xp.stack([spread**2 - within, within])) / 2
         # A selection effect as large as the error makes the pooled coefficients that much smaller.

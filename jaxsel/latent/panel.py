@@ -37,6 +37,11 @@ class PanelData(NamedTuple):
         """Sums over each group's rows that count, along the last axis."""
         return group_sums(values * self.rows.weight, self.groups, len(self.weight))
 
+    def within_groups(self, values: Array, used: Array) -> Array:
+        """Values less their means over each group's `used` rows, and zero on the other rows."""
+        means = self.by_group(used * values) / self.by_group(used).clip(min=1)
+        return used * (values - means[..., self.groups])
+
     def of_groups(self, chosen: np.ndarray) -> "PanelData":
         """Some groups of a table, given by their rising numbers."""
         kept = np.isin(self.groups, chosen)

@@ -23,9 +23,8 @@ _PROFILE_LEVEL = 2
 def _fits_exactly_within(data: PanelData) -> bool:
     """Whether the regressors leave nothing of the outcome's changes within groups."""
     rows, seen = data.rows, row_kinds(data)[0] & (data.weight > 0)[data.groups]
-    columns = np.vstack([rows.designs[1], rows.less_offset(1, rows.responses[1])]) * seen
-    means = data.by_group(columns) / np.maximum(data.by_group(seen), 1)  # type: ignore[arg-type]
-    changes = (columns - means[:, data.groups])[:, seen].T
+    columns = np.vstack([rows.designs[1], rows.less_offset(1, rows.responses[1])])
+    changes = data.within_groups(columns, seen)[:, seen].T  # type: ignore[arg-type]
     # A regressor that is constant within groups leaves rounding errors, which must explain nothing.
     varying = changes[:, :-1][:, abs(changes[:, :-1]).max(axis=0) > _ROUNDING]
     residuals = changes[:, -1] - varying @ np.linalg.lstsq(varying, changes[:, -1], _ROUNDING)[0]

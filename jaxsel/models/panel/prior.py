@@ -12,7 +12,6 @@ from jaxsel.mcmc import prior as engine
 from jaxsel.mle.twostep import least_squares
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, resolve_prior
-from jaxsel.numerics.arrays import namespace
 from jaxsel.problem import Problem
 from jaxsel.runtime.entry import double_precision
 
@@ -22,14 +21,12 @@ EFFECT_MEAN = 2.0
 
 def _within_variance(data: PanelData) -> Array:
     """Of the outcome's least-squares residuals, about their group means."""
-    rows, xp = data.rows, namespace(data)
+    rows = data.rows
     seen, response = rows.weight * rows.observed[1], rows.less_offset(1, rows.responses[1])
     coefficients, variance, _ = least_squares(rows.designs[1], response, seen)
-    residuals = response - coefficients @ rows.designs[1]
-    counts, totals = data.by_group(xp.stack([seen, seen * residuals]))
-    squares = (residuals - (totals / xp.maximum(counts, 1))[data.groups]) ** 2 @ seen
+    changes = data.within_groups(response - coefficients @ rows.designs[1], seen)
     # One more row, with the whole variance, serves where no group has two outcomes.
-    return (squares + variance) / (seen.sum() - (counts > 0).sum() + 1)
+    return (changes @ changes + variance) / (seen.sum() - (data.by_group(seen) > 0).sum() + 1)
 
 
 @double_precision()

@@ -7,6 +7,7 @@ import pytest
 import jaxsel as js
 
 from panels import panel_model, simulated_panel
+from stated import kinds_of, stated_fit
 from systems import critical_z
 
 DATA = simulated_panel()
@@ -15,21 +16,12 @@ CORRELATIONS = {"rho_effects": 0.7, "rho": -0.3}
 ROW = pd.DataFrame({"x": [0.5], "z": [-1.0], "w": [0.2], "mean(x)": [0.3]})
 
 
-def stated_fit(binary=False):
+def panel_fit(binary=False):
     """A result whose coefficients are all 0.3."""
     formulas = "I(y > 1) ~ x + z" if binary else "y ~ x + z", "s ~ x + z + w"
     model = panel_model(DATA, formulas, outcome_type="binary" if binary else "continuous")
-    kinds = model.posed.report.kinds
-    values = np.array([(SPREADS | CORRELATIONS).get(label, 0.3) for label in kinds])
-    return js.Fit(
-        model=model,
-        method="ml",
-        kinds=kinds,
-        nobs=model.nobs,
-        estimates=values,
-        covariance=np.eye(len(values)) / 100,
-        cov_type="hessian",
-    )
+    values = {label: (SPREADS | CORRELATIONS).get(label, 0.3) for label in kinds_of(model)}
+    return stated_fit(model, values)
 
 
 def simulated_row(sigma, size=400_000):
@@ -45,7 +37,7 @@ def simulated_row(sigma, size=400_000):
 @pytest.mark.parametrize("form", ["plain", "exp", "binary"])
 def test_predictions_average_over_both_effects(form):
     fit, (choice, latent) = (
-        stated_fit(form == "binary"),
+        panel_fit(form == "binary"),
         simulated_row(1 if form == "binary" else 0.6),
     )
     y, s = {"plain": latent, "exp": np.exp(latent), "binary": latent > 0}[form], choice > 0
@@ -60,7 +52,7 @@ def test_predictions_average_over_both_effects(form):
 
 
 def test_group_means_stay_as_they_are_when_a_regressor_moves():
-    fit = stated_fit()
+    fit = panel_fit()
     assert fit.margins().params.to_dict() == pytest.approx({"x": 0.3, "z": 0.3})
     up, down = (fit.predict(DATA.assign(x=DATA.x + step), "conditional") for step in (1e-5, -1e-5))
     slope = fit.margins("conditional", variables="x").params["x"]
@@ -70,7 +62,7 @@ def test_group_means_stay_as_they_are_when_a_regressor_moves():
 
 
 def test_a_fitted_group_keeps_its_means_and_a_new_one_has_its_own():
-    fit = stated_fit()
+    fit = panel_fit()
     new = pd.DataFrame({"id": [0, -1, -1, -2], "x": [5.0, 1.0, 3.0, 7.0], "z": 0.0})
     means = np.array([DATA.x[DATA.id == 0].mean(), 2, 2, 7])
     np.testing.assert_allclose(fit.predict(new), 0.3 * (1 + new.x + means))
@@ -82,7 +74,7 @@ def test_a_fitted_group_keeps_its_means_and_a_new_one_has_its_own():
 
 
 def test_simulated_residuals_average_zero():
-    fit = stated_fit()
+    fit = panel_fit()
     means = np.array([own.mean() for own in fit.model.simulated_residuals(fit, None, 200)])
     assert abs(means.mean()) < critical_z(1) * means.std() / np.sqrt(200)
 

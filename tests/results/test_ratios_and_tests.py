@@ -7,6 +7,8 @@ from scipy import stats
 import jaxsel as js
 from jaxsel.results.terms import labels_of_term
 
+from stated import stated_fit
+
 
 @pytest.fixture(scope="module")
 def women():
@@ -37,6 +39,12 @@ def test_a_hazard_ratio_is_that_of_the_crude_rates(women):
     }
     with pytest.raises(js.OptionError, match="Logit"):
         fit.odds_ratios()
+
+
+def test_a_rate_ratio_is_that_of_the_predicted_counts(women):
+    fit = stated_fit(js.System({"kids": js.count("kidsge6 ~ city + age")}, women))
+    rural, urban = fit.average(at={"city": [0, 1]}).params
+    assert fit.rate_ratios().params["kids[city]"] == pytest.approx(urban / rural)
 
 
 COLUMNS = ["x", "x2", "C(g)[T.(0, 5]]", "C(g)[T.b:c]", "C(g)[T.b:c]:x", "h[T.1]:C(g, 2)[T.a]"]

@@ -7,7 +7,6 @@ import sys
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import harness
 
@@ -17,27 +16,30 @@ from plain_samplers import OneFunctionAtATime, PolyaUrn
 
 import jaxsel as js
 from jaxsel.mcmc.prior import residual_variances
+from jaxsel.models.base import Model
 from jaxsel.studies.config.reading import find_config, parse_config, read_toml
 from jaxsel.studies.fits import build_models
 
 
-def _speed(seconds: float, sweeps: int, draws: Any) -> dict[str, float]:
+def _speed(seconds: float, sweeps: int, draws: np.ndarray) -> dict[str, float]:
     ess = harness.smallest_ess(draws)
     return {"ms_per_sweep": 1e3 * seconds / sweeps, "ess": ess, "ess_per_second": ess / seconds}
 
 
-def plain(sampler: Any, warmup: int, draws: int) -> dict[str, float]:
+def plain(sampler: PolyaUrn | OneFunctionAtATime, warmup: int, draws: int) -> dict[str, float]:
     start = time.perf_counter()
     values = np.array([sampler.sweep() for _ in range(warmup + draws)])
     return _speed(time.perf_counter() - start, warmup + draws, values[None, warmup:])
 
 
-def sweeps(model: Any, warmup: int, draws: int, repeats: int = 1) -> tuple[float, float, Any]:
+def sweeps(
+    model: Model, warmup: int, draws: int, repeats: int = 1
+) -> tuple[float, float, js.Posterior]:
     """One chain, as the baselines run."""
     return harness.steady(lambda: model.sample(draws, warmup, chains=1, method="gibbs"), repeats)
 
 
-def growth(title: str, models: dict[int, Any], count: int) -> None:
+def growth(title: str, models: dict[int, Model], count: int) -> None:
     rows = {
         f"{size:,} rows": {"ms_per_sweep": 1e3 * sweeps(model, count - 10, 10, 3)[0] / count}
         for size, model in models.items()

@@ -14,7 +14,13 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from numpy.typing import ArrayLike
+
+    from jaxsel.models.base import Model
 
 ALL_CORES = os.sched_getaffinity(0)
 if "--all-cores" not in sys.argv:
@@ -29,7 +35,7 @@ MEPS_SELECTION = "dambexp ~ age + female + educ + blhisp + totchr + ins + income
 Answer = TypeVar("Answer")
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+def timed(work: Callable[[], Answer]) -> tuple[float, Answer]:
     """Seconds taken, and the result."""
     import jax
 
@@ -38,14 +44,14 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def steady(work: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
+def steady(work: Callable[[], Answer], repeats: int = 3) -> tuple[float, float, Answer]:
     """The median seconds once compiled, the extra seconds of the first call, and the result."""
     first, result = timed(work)
     median = sorted(timed(work)[0] for _ in range(repeats))[repeats // 2]
     return median, max(first - median, 0.0), result
 
 
-def smallest_ess(draws: Any) -> float:
+def smallest_ess(draws: "ArrayLike") -> float:
     """ArviZ's bulk effective sample size of the worst parameter, from (chain, draw, parameter)."""
     import numpy as np
 
@@ -54,7 +60,7 @@ def smallest_ess(draws: Any) -> float:
     return float(mixing(np.asarray(draws))["ess"].min())
 
 
-def sampler_speed(model: Any, draws: int, method: str = "auto") -> dict[str, float]:
+def sampler_speed(model: "Model", draws: int, method: str = "auto") -> dict[str, float]:
     """Smallest ESS per second of `sample()`, with all that it does. Compilation is apart."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A low ESS shows in the figures.
@@ -115,7 +121,7 @@ def run_peer(command: list[str], script: str, suffix: str) -> str:
         return subprocess.run([*command, path], check=True, capture_output=True, text=True).stdout
 
 
-def r_sampler_speed(frame: Any, setup: str, call: str) -> dict[str, float]:
+def r_sampler_speed(frame: "pd.DataFrame", setup: str, call: str) -> dict[str, float]:
     """The same for an R sampler. `call` reads the table `d`, and gives a matrix of draws."""
     import pandas as pd
 
@@ -134,7 +140,7 @@ def r_sampler_speed(frame: Any, setup: str, call: str) -> dict[str, float]:
     return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds}
 
 
-def meps() -> Any:
+def meps() -> "pd.DataFrame":
     """The MEPS extract, from the folder named by JAXSEL_REFERENCE_DATA."""
     import pandas as pd
 

@@ -8,7 +8,6 @@ is a third. Compilation is left out of both.
 import os
 import time
 import warnings
-from typing import Any
 
 import harness
 
@@ -21,12 +20,12 @@ SEEDS = 10
 RELEASE_WARMUP, RELEASE_THIN = 1000, 30
 
 
-def model(name: str) -> Any:
+def model(name: str) -> js.Heckman:
     formulas = "lwage ~ educ + exper + expersq", f"inlf ~ {harness.MROZ_SELECTION}"
     return js.Heckman(*formulas, js.datasets.mroz(), errors=LAWS[name])
 
 
-def timed_sample(own: Any, **options: int) -> tuple[float, Any]:
+def timed_sample(own: js.Heckman, **options: int) -> tuple[float, js.Posterior]:
     start = time.perf_counter()
     posterior = own.sample(**options)
     return time.perf_counter() - start, posterior

@@ -1,13 +1,11 @@
 """Effective draws per second on one core, beside MCMCpack and NumPyro."""
 
-from typing import Any
-
 import harness
 
 import jaxsel as js
 
 
-def numpyro_nuts(model: Any) -> dict[str, float]:
+def numpyro_nuts(model: js.Heckman) -> dict[str, float]:
     """NumPyro's default NUTS: four chains of 1,000 draws, each after 500 of warm-up."""
     import jax
     import numpy as np

@@ -4,16 +4,17 @@ It takes our posterior draws, but writes the likelihood and the paper's prior af
 smoothness variances integrated out, and joins them by bridge sampling.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import special, stats
+
+from jaxsel import Posterior
+from jaxsel.data.design import Design
 
 NAMES = ("wage", "educ", "hours")
 BELOW = np.tril_indices(3)
 
 
-def _points(posterior: Any) -> np.ndarray:
+def _points(posterior: Posterior) -> np.ndarray:
     """Coefficients, each function's free values, and the Cholesky factor of the covariance."""
     draws, design = posterior.draws, posterior.model.design
     sigmas, omega = draws[[f"sigma[{n}]" for n in NAMES]].to_numpy(), np.ones((len(draws), 3, 3))
@@ -39,7 +40,7 @@ def _log_function_prior(values: np.ndarray, points: np.ndarray) -> np.ndarray:
     )
 
 
-def _log_joint(points: np.ndarray, design: Any) -> np.ndarray:
+def _log_joint(points: np.ndarray, design: Design) -> np.ndarray:
     frame, means, place = design.frame, {}, 0
     for name in NAMES:
         matrix = design.equations[name].encoding.matrix(frame)
@@ -74,7 +75,7 @@ def _log_joint(points: np.ndarray, design: Any) -> np.ndarray:
     return total + np.sum(idle + stats.norm.logpdf(educ, 0, np.sqrt(own)), axis=1)
 
 
-def log_marginal_likelihood(posterior: Any) -> float:
+def log_marginal_likelihood(posterior: Posterior) -> float:
     fitted, used = np.array_split(_points(posterior), 2)
     centre, root = fitted.mean(axis=0), np.linalg.cholesky(np.cov(fitted.T))
 

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -23,6 +23,9 @@ from jaxsel.studies.running.executors import run_locally
 from jaxsel.studies.running.folder import BatchStore, claimed
 from jaxsel.studies.running.study import Study
 from jaxsel.studies.simulation.simulator import SimulatorFunction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Called with the work done so far and the total: replications, or models.
 Progress = Callable[[int, int], None]
@@ -44,7 +47,7 @@ class Outcome:
     results: dict[str, Result] = field(default_factory=dict)
     nominal: dict[str, float] = field(default_factory=dict)
 
-    def plot(self, measure: str = "bias", parameters: Sequence[str] | None = None) -> list[Any]:
+    def plot(self, measure: str = "bias", parameters: Sequence[str] | None = None) -> list["Axes"]:
         """Plot a study's `measure` by cell and estimator, with 95% Monte Carlo error bars.
 
         Returns:

@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -21,6 +21,9 @@ from jaxsel.studies.reporting.plots import (
     plot_measure,
 )
 from jaxsel.studies.running.folder import environment
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _HEADINGS = {
     "bias": "Bias",
@@ -59,7 +62,7 @@ def _write(folder: Path, config: StudyConfig | FitConfig, **content: object) -> 
     write_text(folder / "report.html", rendered("report.html.jinja", config=config, **content))
 
 
-def png(draw: Callable[[Any], Any]) -> str:
+def png(draw: Callable[["Figure"], object]) -> str:
     """A plot as a PNG in base 64. It uses no window system."""
     from matplotlib.figure import Figure
 

@@ -1,7 +1,5 @@
 """The local devices that a study runs on, and how many replications each takes at once."""
 
-from typing import Any
-
 import jax
 
 from jaxsel.exceptions import OptionError, check_choice
@@ -11,7 +9,7 @@ _MEMORY_SHARE = 0.5
 _LARGEST_DEVICE_BATCH = 16_384
 
 
-def find_devices(kind: str | None) -> list[Any]:
+def find_devices(kind: str | None) -> list[jax.Device]:
     """All local devices of a kind; of JAX's default kind if None."""
     if kind is None:
         return jax.local_devices()

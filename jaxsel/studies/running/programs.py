@@ -24,7 +24,7 @@ class Programs:
     """Compiles each function once per shape and device, however many threads ask at once."""
 
     def __init__(self) -> None:
-        self._compiled: dict[Hashable, Any] = {}
+        self._compiled: dict[Hashable, jax.stages.Compiled] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
     def __len__(self) -> int:

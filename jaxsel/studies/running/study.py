@@ -1,6 +1,6 @@
 """A checked study, and the compiled programs that run its replications in batches."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -92,7 +92,7 @@ class Study:
         ]
         self.devices, self.programs = devices.find_devices(device), Programs()
 
-    def _shapes(self, cell: int) -> dict[str, Any]:
+    def _shapes(self, cell: int) -> Mapping[str, Sized]:
         values = self.cells[cell]
         if self.described:
             rows = look_up(self._row_count, values, "simulator.n")
@@ -140,7 +140,7 @@ class Study:
 
     def _simulate_one(
         self, static: tuple, seed: Array, cell: Array, number: Array, numbers: dict
-    ) -> Any:
+    ) -> dict[str, Array]:
         return dict(self.simulator(replication_keys(seed, cell, number)[0], dict(static) | numbers))
 
     def simulate(
@@ -153,7 +153,7 @@ class Study:
         counts = np.minimum(batch.start + np.arange(self.batch_size(batch.cell)), batch.stop - 1)
         identity = np.int32(self.config.seed), np.int32(batch.cell), counts.astype(np.int32)
 
-        def program(seed: Array, cell: Array, counts: Array, numbers: dict) -> Any:
+        def program(seed: Array, cell: Array, counts: Array, numbers: dict) -> dict[str, Array]:
             one = partial(self._simulate_one, static, seed, cell, numbers=numbers)
             return over_batch(one, device.platform)(counts)
 
@@ -165,7 +165,7 @@ class Study:
         """One estimator, as a function of a batch's identity and its columns, or prepared data."""
         estimator = self.estimators[name]
 
-        def program(seed: Array, cell: Array, counts: Array, data_sets: dict | Inputs) -> Any:
+        def program(seed: Array, cell: Array, counts: Array, data_sets: dict | Inputs) -> Row:
             def one(number: Array, own: Any) -> Row:
                 key = replication_keys(seed, cell, number)[1]
                 return estimator.estimate(key, own if prepared else estimator.prepare(own))

@@ -36,7 +36,7 @@ def _show_study(summary: "pd.DataFrame") -> None:
             break
         table = table.drop(columns=["Empirical SE", "Model SE"])
         print(
-            f"{name or 'Results'} (Monte Carlo standard errors in brackets)",
+            f"{name or 'Results'} (Monte Carlo standard errors in parentheses)",
             f"{table.to_string(index=False)}\n",
             sep="\n",
         )

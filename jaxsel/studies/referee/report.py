@@ -154,7 +154,7 @@ class RefereeReport:
     def _legend(self) -> list[str]:
         first = next(iter(self.fits))
         lines = [
-            f"Standard errors are in brackets. The row '{first}' takes the errors to be "
+            f"Standard errors are in parentheses. The row '{first}' takes the errors to be "
             "independent. tau is Kendall's rank correlation between the errors. A lower AIC means "
             "a better fit to the observed data, and says nothing about the outcomes that are "
             "missing."

@@ -8,6 +8,22 @@ _SMALL_GREEK = (
     "upsilon phi chi psi omega"
 )
 _CAPITAL_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_FORMULAS = {
+    "MULTIPLICATION SIGN": r"\times",
+    "MINUS SIGN": "-",
+    "LESS-THAN OR EQUAL TO": r"\leq",
+    "GREATER-THAN OR EQUAL TO": r"\geq",
+    "NOT EQUAL TO": r"\neq",
+    "ALMOST EQUAL TO": r"\approx",
+    "INFINITY": r"\infty",
+    "SQUARE ROOT": r"\surd",
+    "INCREMENT": r"\Delta",
+    "GREEK LUNATE EPSILON SYMBOL": r"\epsilon",
+    "GREEK PHI SYMBOL": r"\phi",
+    "GREEK THETA SYMBOL": r"\vartheta",
+    "GREEK SMALL LETTER FINAL SIGMA": r"\varsigma",
+    "GREEK SMALL LETTER OMICRON": "o",
+}
 
 
 def _greek(command: str) -> str:
@@ -25,25 +41,38 @@ _SIGNS = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
-    "\N{MULTIPLICATION SIGN}": r"$\times$",
-    "\N{MINUS SIGN}": "$-$",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "≠": r"$\neq$",
+    "`": r"\textasciigrave{}",
+    '"': "''",
     **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{unicodedata.lookup(name): f"${formula}$" for name, formula in _FORMULAS.items()},
     **{_greek(name): f"$\\{name}$" for name in f"{_SMALL_GREEK} {_CAPITAL_GREEK}".split()},
+    **{sign: f"$_{digit}$" for digit, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{sign: f"$^{digit}$" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
 }
+_NUMBER = r"(-?)(\d+(?:\.\d+)?)(?:e([+-]\d+))?"
 
 
 def escaped(text: str) -> str:
-    return "".join(_SIGNS.get(sign, sign) for sign in " ".join(text.split()))
+    # LaTeX has no combining accents, which are how some systems store accented letters.
+    text = unicodedata.normalize("NFC", " ".join(text.split()))
+    text = "".join(_SIGNS.get(sign, sign) for sign in text)
+    text = re.sub(r"(?:^|(?<=[ (=])|(?<=\{\[\}))'+", lambda marks: "`" * len(marks[0]), text)
+    return re.sub("-(?=-)", "-{}", text)  # Two hyphens would make a dash.
+
+
+def _number(found: re.Match[str], minus: str = "$-$") -> str:
+    power = "" if found[3] is None else rf"${{}}\times10^{{{int(found[3])}}}$"
+    return (minus if found[1] else "") + found[2] + power
 
 
 def numeric(cell: str) -> str:
-    """A number with a true minus and raised stars, which take no width. Words are escaped."""
-    found = re.fullmatch(r"(-?)(\d[\d.e+-]*)(\**)", cell)
-    if found is None:
-        return escaped(cell)
-    minus = r"\llap{$-$}" if found[1] else ""
-    stars = rf"\rlap{{$^{{{found[3]}}}$}}" if found[3] else ""
-    return minus + found[2] + stars
+    """Numbers with a true minus and powers of ten. Words are escaped.
+
+    An estimate's minus and stars take no width, so that it is centred over its standard error.
+    """
+    if found := re.fullmatch(_NUMBER + r"(\**)", cell):
+        stars = rf"\rlap{{$^{{{found[4]}}}$}}" if found[4] else ""
+        return _number(found, r"\llap{$-$}") + stars
+    if re.fullmatch(rf"\({_NUMBER}\)|\[{_NUMBER}, {_NUMBER}\]", cell):
+        return re.sub(_NUMBER, _number, cell)
+    return escaped(cell)

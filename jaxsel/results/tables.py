@@ -3,6 +3,7 @@
 import html
 import math
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -17,6 +18,7 @@ from jaxsel.results.naming import Choices, Name, Wording, chosen, names_of
 from jaxsel.results.text import number
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"))
+_LEAST_NOTE_WIDTH = 36
 _ERRORS = {
     "hessian": "Hessian",
     "opg": "outer product",
@@ -114,10 +116,15 @@ class SideBySide:
             if place:
                 body[place] = "\\addlinespace\n" + body[place]
         # A note that is wider than the table would stretch its last column.
+        width = max(len(self.to_text().partition("\n")[0]), _LEAST_NOTE_WIDTH)
         sentences = self.note.replace(". ", ".\n").splitlines()
-        notes = [across(rf"\footnotesize {latex.escaped(sentence)}") for sentence in sentences]
-        lines = [r"\begin{tabular}{l" + "c" * (len(self.header) - 1) + "}", r"\toprule"]
-        lines += [line(self.header), r"\midrule", *body, r"\midrule", *map(line, self.footer)]
+        parts = [part for sentence in sentences for part in textwrap.wrap(sentence, width)]
+        notes = [across(rf"\footnotesize {latex.escaped(part)}") for part in parts]
+        # Stars and minus signs hang into the space between columns, so it is wider than usual.
+        columns = "l" + r"c@{\qquad}" * (len(self.header) - 1)
+        header = " & ".join(map(latex.escaped, self.header)) + r" \\"
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header]
+        lines += [r"\midrule", *body, r"\midrule", *map(line, self.footer)]
         return "\n".join([*lines, r"\bottomrule", *notes, r"\end{tabular}"])
 
     def to_html(self) -> str:
@@ -147,8 +154,10 @@ class SideBySide:
 
 def aligned(value: float, digits: int) -> str:
     """As `number`, but keeping trailing zeros, and writing thousands out."""
+    if value == 0 or not math.isfinite(value):
+        return number(value)
     if not 1e-4 <= abs(value) < 1e9:
-        return number(value, digits)
+        return f"{value:.{digits - 1}e}"
     power = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
     return f"{value:.{max(digits - 1 - power, 0)}f}"
 
@@ -286,9 +295,9 @@ def side_by_side(
     headings = rename is not None if headings is None else headings
     rows = _Rows(tables, Wording(names, rename), digits, stars, headings)
     body, places = rows.body(names, chosen(names, keep, drop))
-    note = "Standard errors in brackets."
+    note = "Standard errors in parentheses."
     if not all("p_value" in table for table in tables):
-        note = "Standard errors, or posterior standard deviations, in brackets."
+        note = "Standard errors, or posterior standard deviations, in parentheses."
     if stars and any("p_value" in table for table in tables):
         note += " * p<0.05, ** p<0.01, *** p<0.001."
     return SideBySide(["", *named], body, _facts(list(named.values()), digits), note, tuple(places))

@@ -11,8 +11,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxsel as js
+from jaxsel.results import latex as tex
 from jaxsel.results.naming import Factor, names_of
 from jaxsel.results.plots import plot_profile
+from jaxsel.results.tables import SideBySide, aligned
 from jaxsel.studies.reporting.plots import plot_measure
 
 from release_cases import FOLDER, open_stored
@@ -94,6 +96,51 @@ def test_a_table_for_a_paper():
     for line in latex.splitlines():
         if line.endswith(r"\\") and not line.startswith(r"\multicolumn{3}"):
             assert len(re.findall(r"(?<!\\)&", line)) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "written"),
+    [
+        ("C(g)[T.a_b] & 5%", r"C(g){[}T.a\_b{]} \& 5\%"),
+        ("I(x**2) ^ y", r"I(x{*}{*}2) \textasciicircum{} y"),
+        ("a--b", "a-{}-b"),
+        ("?`x", r"?\textasciigrave{}x"),
+        ("I(job == 'farm')", "I(job == `farm')"),
+        ('mother\'s "age"', "mother's ``age''"),
+        ("e\N{COMBINING ACUTE ACCENT}", "é"),
+        ("\N{GREEK PHI SYMBOL}₁ ≈ x²", r"$\phi$$_1$ $\approx$ x$^2$"),
+    ],
+)
+def test_latex_prints_a_name_as_it_is(name, written):
+    assert tex.escaped(name) == written
+
+
+@pytest.mark.parametrize(
+    ("cell", "written"),
+    [
+        ("-2.20e-08**", r"\llap{$-$}2.20${}\times10^{-8}$\rlap{$^{**}$}"),
+        ("(3.10e+12)", r"(3.10${}\times10^{12}$)"),
+        ("[-0.27, 0.42]", "[$-$0.27, 0.42]"),
+        ("two-way, 5 and 6 clusters", "two-way, 5 and 6 clusters"),
+    ],
+)
+def test_latex_sets_numbers_as_mathematics(cell, written):
+    assert tex.numeric(cell) == written
+
+
+def test_tiny_and_huge_numbers_keep_their_digits():
+    found = [aligned(value, 3) for value in (-2.2e-8, 3e12, 0.0, np.inf, np.nan)]
+    assert found == ["-2.20e-08", "3.00e+12", "0", "inf", "."]
+
+
+def test_a_narrow_latex_table_wraps_its_note_and_keeps_its_headings_as_text():
+    note = "Standard errors, or posterior standard deviations, in parentheses."
+    lines = SideBySide(["", "1e+05"], [["x", "0.1"]], [], note).to_latex().splitlines()
+    assert lines[2] == r" & 1e+05 \\"
+    assert lines[-3:-1] == [
+        r"\multicolumn{2}{l}{\footnotesize Standard errors, or posterior} \\",
+        r"\multicolumn{2}{l}{\footnotesize standard deviations, in parentheses.} \\",
+    ]
 
 
 def test_a_factor_has_one_axis_and_no_words_overlap():

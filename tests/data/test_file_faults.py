@@ -76,6 +76,33 @@ def test_joined_and_split_cells_are_refused(text, message, read):
         read(text)
 
 
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ('id,size, m2",\nLund,1.84,\n', 1),  # It would name the columns id, size and m2".
+        ('"log wage"","wage","age"\n98,"a;b","Smith, J"', 1),  # It would be skipped as a title.
+        ('town",wage\nLund,34\n', 1),
+        ('town,wage\nLund,34\nLund",35\n', 3),
+        ('town,firm,wage\nLund",Eni",34\n', 2),
+    ],
+)
+def test_a_quote_without_a_partner_is_reported(text, line, read):
+    with pytest.warns(js.DataWarning, match=f"Line {line} .* without a partner"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text", ['id,"size, m2",\nLund,1.8,\n', 'Wages\n"a;b";"town"\n"north";4,7\n"x,y";\n']
+)
+def test_no_quote_is_added_or_lost_in_silence(text, read):
+    read(text)
+    added = [text[:at] + '"' + text[at:] for at in range(len(text) + 1)]
+    lost = [text[:at] + text[at + 1 :] for at, sign in enumerate(text) if sign == '"']
+    for damaged in added + lost:
+        with pytest.raises((js.DataError, js.DataWarning)):
+            read(damaged)
+
+
 def test_honest_quotes_are_read(read):
     text = 'x,place\n1,"12 Main St\nSpringfield, IL"\n2,5" disk\n3,"say ""no""" \n'
     assert read(text)["place"] == ["12 Main St\nSpringfield, IL", '5" disk', 'say "no"']
@@ -280,12 +307,12 @@ def test_what_was_written_is_read(write, cases, tmp_path):
     assert np.mean(was_read) > 0.5  # Refusing every file would not do.
 
 
-def test_stray_quotes_lose_no_row(tmp_path):
+def test_stray_quotes_are_reported_or_change_nothing(tmp_path):
     path = tmp_path / "data.csv"
-    was_read = {
+    was_read = [
         read_back(path, *write_text(seed, path, strays=True), strays=True) for seed in range(150)
-    }
-    assert was_read == {True, False}
+    ]
+    assert np.mean(was_read) < 0.1  # Two marks can happen to enclose one cell.
 
 
 def test_a_title_that_may_have_been_taken_for_the_names_is_reported(read):

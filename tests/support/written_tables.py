@@ -140,15 +140,10 @@ def write_workbook(seed, path):
     return columns, options
 
 
-def same(found, value, cell, strays):
-    if isinstance(found, str) and strays and '"' in found:
-        # The mark stays in its cell, as text that no formula takes for a number.
-        return unquoted(found) == unquoted(cell)
+def same(found, value, cell):
     if value is None or pd.isna(found):
         return value is None and pd.isna(found)
     if isinstance(found, str):
-        if strays:
-            return unquoted(found) == unquoted(cell)
         # Codes and numbers with another decimal mark may be left as they were written.
         return found == cell or (isinstance(cell, float) and float(found) == cell)
     if isinstance(value, str):
@@ -156,28 +151,20 @@ def same(found, value, cell, strays):
     return found == value
 
 
-def unquoted(text):
-    return text.replace('"', "").strip(" \n\t,;|")
-
-
 def read_back(path, columns, options, *, strays=False):
     """Whether the file was read. If so, it must hold the columns that were written."""
+    refusals = (js.JaxselError, js.DataWarning) if strays else js.JaxselError
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", js.JaxselWarning)
-            if strays:
-                warnings.filterwarnings("ignore", "Column .* was kept as text")
             frame = js.read_data(path, **options)
-    except js.JaxselError:
+    except refusals:
         return False
-    # A quote left open in a title can join it to the first name.
-    names = [name.replace('"', "").strip() for name in frame]
-    for name, each in zip(names, columns, strict=True):
-        assert name.endswith(unquoted(each.name)) if strays else name == unquoted(each.name)
+    assert list(frame) == [each.name for each in columns]
     for each, (_, found) in zip(columns, frame.items(), strict=True):
         assert len(found) == len(each.values)
         for triple in zip(found, each.values, each.cells, strict=True):
-            assert same(*triple, strays), (each.name, triple)
-        if not strays and all(isinstance(v, float | None) for v in each.values):
+            assert same(*triple), (each.name, triple)
+        if all(isinstance(v, float | None) for v in each.values):
             assert pd.api.types.is_numeric_dtype(found), each.name
     return True

@@ -14,7 +14,7 @@ from jaxsel.data.reading.cells import TEXT, tidy
 from jaxsel.data.reading.decoding import decode
 from jaxsel.data.reading.header import HEAD_ROWS, doubt_header, find_header, number_columns
 from jaxsel.data.reading.numerals import is_number, is_word
-from jaxsel.exceptions import DataError
+from jaxsel.exceptions import DataError, DataWarning, warn
 
 #: From the rarest inside a cell to the commonest.
 _SEPARATORS = ("\t", ";", "|", ",")
@@ -28,6 +28,8 @@ class _Records(NamedTuple):
     spanning: list[int]
     #: The places of the rows in which a stray quote may have joined two cells.
     misquoted: list[int]
+    #: The lines that hold a quote without a partner in its cell.
+    unpaired: list[int]
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
@@ -95,7 +97,9 @@ def _records(lines: list[str], separator: str, name: str) -> _Records:
     well_quoted = _row_of(f'[^"{ends}]*+', separator)
     # A mark does no harm in `5" disk` or `"Big" Joe`, where it encloses no separator.
     harmless = _row_of(f'(?: *"(?:[^"{ends}]|"")++"|(?! *"))[^{ends}]*+', separator)
-    records = _Records([], [], [], [])
+    # A mark between a digit and a space stands for inches, and needs no partner.
+    paired = _row_of(f'(?:[^"{ends}]|(?<=[0-9])" (?! *[{ends}])|"[^"{ends}]*+")*+', separator)
+    records = _Records([], [], [], [], [])
     # Only an open quote can draw the added blank line into a row.
     reader = csv.reader(chain(lines, ["\n"]), delimiter=separator, skipinitialspace=True)
     start = 1
@@ -108,8 +112,11 @@ def _records(lines: list[str], separator: str, name: str) -> _Records:
                 if not well_quoted.fullmatch("".join(lines[start - 1 : end])):
                     raise _quote_error(name, start, f"stays open until line {end}")
                 records.spanning.append(len(records.rows))
-            elif row and '"' in lines[start - 1] and not harmless.fullmatch(lines[start - 1]):
-                records.misquoted.append(len(records.rows))
+            elif row and '"' in (line := lines[start - 1]) and not well_quoted.fullmatch(line):
+                if not harmless.fullmatch(line):
+                    records.misquoted.append(len(records.rows))
+                if not paired.fullmatch(line):
+                    records.unpaired.append(start)
             records.rows.append(row)
             records.lines.append(start)
             start = end + 1
@@ -174,6 +181,21 @@ def _check_quotes(records: _Records, header: int, width: int, separator: str, na
             )
 
 
+def _doubt_quotes(unpaired: list[int], lines: list[str], name: str) -> None:
+    """A lone mark makes another name or category, and a cell that lost its first may be split."""
+    if not unpaired:
+        return
+    line = lines[unpaired[0] - 1].strip()
+    shown = line if len(line) <= 60 else line[: line.rindex('"') + 20][-60:]
+    others = f", as do others down to line {unpaired[-1]}" if len(unpaired) > 1 else ""
+    message = (
+        f'Line {unpaired[0]} of {name!r} has a quotation mark (") without a partner{others}: '
+        f"{shown!r}. It was read as ordinary text. If it is stray, or its partner is lost, correct "
+        "the file: a name or a category may be misspelt, or a cell split in two."
+    )
+    warn(DataWarning(message))
+
+
 def _body(records: _Records, header: int, width: int, separator: str, name: str) -> pd.DataFrame:
     """The rows under the header, by line."""
     full = len(records.rows[header])
@@ -217,5 +239,6 @@ def read_text(
     width = max(column for column, cell in enumerate(header, start=1) if cell.strip())
     _check_quotes(records, place, width, separator, name)
     body = _body(records, place, width, separator, name)
+    _doubt_quotes(records.unpaired, lines, name)
     doubt_header(header, records.rows[place + 1 :], records.lines[place], name)
     return tidy(header[: body.shape[1]], body, name, decimal, separator=separator)

@@ -81,10 +81,36 @@ def test_spss_labels_missing_values_and_durations(tmp_path):
     assert values("stay", frame) == [0.25, 1.5, 2, 0.5]
 
 
+@pytest.mark.parametrize(
+    ("suffix", "display", "stored", "expected"),
+    [
+        *(("xpt", name, 21915, "2020-01-01") for name in ("DATE9", "MONYY7", "YYQ6", "WORDDATE")),
+        *(("xpt", name, 21915 * 86400, "2020-01-01") for name in ("DATETIME20", "DTDATE9")),
+        ("xpt", "YYMMDD10", -1, "1959-12-31"),
+        ("xpt", "DATE9", 2936549, "9999-12-31"),
+        ("xpt", "DATETIME22.3", 60.25, "1960-01-01 00:01:00.25"),
+        ("xpt", "TIME8", 36 * 3600, pd.Timedelta(hours=36)),
+        ("xpt", "DATE9", 21915 * 86400, 21915 * 86400),
+        ("xpt", "DAYPART", 3, 3),
+        *(("sav", name, 13797216000, "2020-01-01") for name in ("ADATE10", "MOYR8", "QYR8")),
+    ],
+)
+def test_the_display_format_says_what_is_a_time(suffix, display, stored, expected, tmp_path):
+    write = pyreadstat.write_xport if suffix == "xpt" else pyreadstat.write_sav
+    table = pd.DataFrame({"WHEN": [stored, np.nan], "X": [1.5, 2.5]})
+    write(table, str(tmp_path / f"d.{suffix}"), variable_format={"WHEN": display})
+    first, second = js.read_data(tmp_path / f"d.{suffix}")["WHEN"]
+    assert first == (pd.Timestamp(expected) if isinstance(expected, str) else expected)
+    assert pd.isna(second)
+
+
 def test_a_sas_table_takes_labels_from_the_catalogue_beside_it(tmp_path, monkeypatch):
-    # No free library writes these two formats, so pyreadstat's answers are stated.
-    about = SimpleNamespace(value_labels={}, variable_to_label={"SECTOR": "SECT", "X": "BEST"})
-    catalogue = SimpleNamespace(value_labels={"SECT": SECTORS | {"A": "refused"}})
+    # pyreadstat cannot write these two formats, so its answers are stated.
+    displays = {"SECTOR": "SECT8.", "X": "BEST12."}
+    about = SimpleNamespace(
+        value_labels={}, variable_to_label=displays, original_variable_types=displays
+    )
+    catalogue = SimpleNamespace(value_labels={"SECT.": SECTORS | {"A": "refused"}})
     monkeypatch.setattr(pyreadstat, "read_sas7bdat", lambda *_, **__: (TABLE.copy(), about))
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalogue))
     (tmp_path / "d.sas7bdat").write_bytes(b"\0" * 12 + b"\xc2\xea\x81\x60")

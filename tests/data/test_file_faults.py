@@ -147,7 +147,10 @@ def test_wide_digits_and_spreadsheet_errors(read):
     assert read(text) == {"x": [1.5, None, 2], "room": ["A\uff11", "B", "C"]}
 
 
-@pytest.mark.parametrize("cells", [["2,5", "0,75", "k.A."], ["5%", "12%", "7.5%"], ["$4", "$12"]])
+@pytest.mark.parametrize(
+    "cells",
+    [["2,5", "0,75", "k.A."], ["5%", "12%", "7.5%"], ["$4", "$12"], ["(4.5)", "12-", "3"]],
+)
 def test_amounts_left_as_text_are_mentioned(cells, read):
     with pytest.warns(js.DataWarning, match="'x' .* kept as text"):
         assert read("x;n\n" + "".join(f"{cell};1\n" for cell in cells))["x"] == cells
@@ -319,3 +322,25 @@ def test_a_title_that_may_have_been_taken_for_the_names_is_reported(read):
     text = "The sample|\nWages by town|\ntown|age\n76|\n52|2\n29|\n"
     with pytest.warns(js.DataWarning, match="may be a title.*town.*age"):
         read(text)
+
+
+@pytest.mark.parametrize("top", ["Wages, by town\nwage,age", "wage,age\nUSD,years"])
+def test_a_second_row_of_names_is_reported(top, read):
+    with pytest.warns(js.DataWarning, match="Line 1 .* a title or a row of units"):
+        read(f"{top}\n7.5,30\n9.25,41\n")
+
+
+def test_words_for_missing_numbers_are_no_second_row_of_names(read):
+    text = "wage,age\nnone,none\n7,30\n9,41\nnone,none\n8,22\n"
+    assert read(text)["wage"] == ["none", "7", "9", "none", "8"]
+
+
+def test_two_ways_to_store_an_accent_make_one_category(read):
+    rows = [["town", "x"], ["K\u00f6ln", 1], ["Ko\u0308ln", 2], ["", 7]]
+    for content in (rows, "\n".join(f"{town},{x}" for town, x in rows)):
+        assert read(content)["town"] == ["K\u00f6ln", "K\u00f6ln", None]
+
+
+def test_a_nul_character_is_not_blamed_on_the_encoding(read):
+    with pytest.raises(js.DataError, match=r"Line 3 .* NUL"):
+        read(CSV.replace("Bonn", "Bonn\0\0"))

@@ -1,5 +1,6 @@
 """A grid of cells, as people lay tables out, made into a table of numbers and words."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -12,7 +13,10 @@ from jaxsel.exceptions import DataError, DataWarning, listing, warn
 #: Arrow's string functions are many times faster than Python's.
 TEXT = "string[pyarrow]"
 _TRUTH = {"true": 1.0, "false": 0.0}
-_AMOUNT = "-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]*[ \u00a0]?[%$€£]"
+_AMOUNT = (
+    "-?[$€£¥] ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]*[ \u00a0]?[%$€£]"
+    r"|\([$€£¥]?[0-9][0-9.,]*\)|[0-9][0-9.,]*-"  # Negative, as accountants write it.
+)
 _EXACT_IN_FLOAT = 2.0**53
 
 
@@ -42,6 +46,14 @@ def _doubt_text(cells: pd.Series, numbers: pd.Series, label: str, name: str) -> 
             "them as bare numbers, and leave missing ones empty."
         )
         warn(DataWarning(message))
+
+
+def _with_one_spelling(words: pd.Series) -> pd.Series:
+    """An accent can be part of its letter or a character of its own. Both make one category."""
+    composed = {word: unicodedata.normalize("NFC", word) for word in words.dropna().unique()}
+    if len(set(composed.values())) == len(composed):
+        return words
+    return words.map(composed).astype(words.dtype)
 
 
 def _from_text(text: pd.Series, numbers: pd.Series) -> pd.Series:
@@ -118,6 +130,7 @@ def tidy(
             cells = _from_text(cells, values)
         if isinstance(cells.dtype, pd.StringDtype):
             _doubt_text(cells, values, label, name)
+            cells = _with_one_spelling(cells)
         if given.strip() or cells.notna().any():
             table[label] = cells
     return pd.DataFrame(table).reset_index(drop=True)

@@ -43,14 +43,20 @@ def _detected(raw: bytes) -> str:
     return "iso2022_jp" if b"\x1b$B" in raw else "utf-8"
 
 
-def _doubt_western(text: str, name: str) -> None:
+def _doubt_western(text: str, name: str, remedy: str) -> None:
     if odd := _NOT_WESTERN.search(text):
         sample = text[max(odd.start() - 5, 0) : odd.end() + 5][:30]
         message = f"{name!r} was read as Windows-1252, which gives {sample!r}. If that is garbled, "
-        warn(DataWarning(message + _REMEDY))
+        warn(DataWarning(message + remedy))
 
 
-def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
+def _is_padded(text: str) -> bool:
+    """Whether its NULs are few or come in runs, in lines of text: not UTF-16, and not binary."""
+    runs = len(re.findall(r"\0+", text))
+    return "\n" in text and runs < len(text) / 10 and not re.search(r"[\x01-\x08]", text)
+
+
+def decode(raw: bytes, name: str, encoding: str | None = None, remedy: str = _REMEDY) -> str:
     """Text by its byte-order mark, as UTF-8, or failing that in the Western Windows code page.
 
     Digits and signs are the same in every such code page, so that guess can misspell a name or a
@@ -65,7 +71,13 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
             raise DataError(f"There is no encoding {candidate!r}.") from None
         if "\0" not in text:
             if candidate == "cp1252" and not encoding:
-                _doubt_western(text, name)
+                _doubt_western(text, name, remedy)
             return text
+        if not encoding and _is_padded(text):
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise DataError(
+                f"Line {line} of {name!r} holds a NUL character, which some databases leave after "
+                "text. Remove all such characters, or export the table again."
+            )
     expected = f"the encoding {encoding!r}" if encoding else "a known encoding"
-    raise DataError(f"{name!r} is not text in {expected}. If it is a text file, {_REMEDY}")
+    raise DataError(f"{name!r} is not text in {expected}. If it is a text file, {remedy}")

@@ -108,8 +108,17 @@ def _likelier_header(header: Row, below: Sequence[Row]) -> Row | None:
     return next((row for row in fuller if any(map(is_word, _cells_at(row, numeric)))), None)
 
 
+def _has_second_header(below: Sequence[Row]) -> bool:
+    """The next row has words, and no number, over two or more columns that hold no other word."""
+    rows = [row for row in below if _filled(row)]
+    if not rows or any(map(is_number, rows[0])):
+        return False
+    wordy = {place for row in rows[1:] for place, cell in enumerate(row) if is_word(cell)}
+    return sum(map(is_word, _cells_at(rows[0], number_columns(rows[1:]) - wordy))) > 1
+
+
 def doubt_header(header: Row, below: Sequence[Row], line: int, name: str) -> None:
-    """Warn if the names look like a title, or like one more row of data."""
+    """Warn if the names look like a title or like data, or if more names follow them."""
     if other := _likelier_header(header, below[:HEAD_ROWS]):
         message = (
             f"Line {line} of {name!r} was taken for the column names, but may be a title. If the "
@@ -120,5 +129,12 @@ def doubt_header(header: Row, below: Sequence[Row], line: int, name: str) -> Non
         message = (
             f"Line {line} of {name!r} was taken for the column names, but looks like data: "
             f"{listing(header, 4)}. If it is, add a row of names above it."
+        )
+        warn(DataWarning(message))
+    elif _has_second_header(below[:HEAD_ROWS]):
+        message = (
+            f"Line {line} of {name!r} was taken for the column names, but the next row has words "
+            "above columns of numbers too, and was kept as data. If one of the two is a title or "
+            "a row of units, remove it."
         )
         warn(DataWarning(message))

@@ -103,6 +103,21 @@ def test_configs_saved_on_windows_load(encoding, tmp_path):
         read_toml(tmp_path / "b.toml")
 
 
+@pytest.mark.parametrize(
+    "line", ["title =\u00a0'Wages'", "title = \u201cWages\u201d", "x = \u22121"]
+)
+def test_a_config_copied_from_a_page_is_told_what_to_type_again(line, tmp_path):
+    (tmp_path / "a.toml").write_text(f"seed = 1\n{line}\n", encoding="utf-8")
+    with pytest.raises(js.ConfigError, match=r"line 2.* Type it again"):
+        read_toml(tmp_path / "a.toml")
+
+
+def test_a_garbled_config_is_not_sent_to_an_option_that_it_lacks(tmp_path):
+    (tmp_path / "a.toml").write_text("title = 'Зарплата'", encoding="cp1251")
+    with pytest.warns(js.DataWarning, match=r"save it as UTF-8\.$"):
+        read_toml(tmp_path / "a.toml")
+
+
 def test_tables_of_any_kind_with_any_names_and_in_any_order_agree():
     import polars
 

@@ -1,5 +1,6 @@
 """Finding, reading and validating config files."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -35,15 +36,32 @@ def find_config(source: str | Path) -> Path:
     )
 
 
+def _toml_advice(text: str, problem: str) -> str:
+    """The line at fault, and the likely cause where it is hard to see."""
+    place = re.search(r"at line (\d+)", problem)
+    line = text.split("\n")[int(place[1]) - 1].strip(" \t") if place else ""
+    advice = f" The line is {line[:80]!r}." if line else ""
+    if any(word in problem for word in ("escape", "Unescaped", "hex value")):
+        return f"{advice} Write a Windows path with forward slashes, or in 'single quotes'."
+    if re.search("[\u00a0\u2018\u2019\u201c\u201d\u2013\u2212]", line):
+        return (
+            f"{advice} It has a no-break space, a curly quotation mark or a long dash, as text "
+            "copied from a page often does. Type it again."
+        )
+    return advice
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        text = decode(path.read_bytes(), path.name).replace("\r\n", "\n").replace("\r", "\n")
+        text = decode(path.read_bytes(), path.name, remedy="save it as UTF-8.")
+    except (OSError, DataError) as error:
+        raise ConfigError(f"Cannot read {str(path)!r} as TOML: {str(error).rstrip('.')}.") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    try:
         return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, OSError, DataError) as error:
-        hint = ""
-        if any(word in str(error) for word in ("escape", "Unescaped", "hex value")):
-            hint = " Write a Windows path with forward slashes, or in 'single quotes'."
-        raise ConfigError(f"Cannot read {str(path)!r} as TOML: {error}.{hint}") from None
+    except tomllib.TOMLDecodeError as error:
+        advice = _toml_advice(text, str(error))
+        raise ConfigError(f"Cannot read {str(path)!r} as TOML: {error}.{advice}") from None
 
 
 def read_config(config: str | Path | Mapping[str, object]) -> tuple[dict[str, Any], Path]:

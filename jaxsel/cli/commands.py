@@ -30,7 +30,8 @@ Selected = Annotated[
     str | None, Option(help="The value of the selection variable that means selected.")
 ]
 Cluster = Annotated[
-    str | None, Option(help="The column that identifies clusters, for standard errors.")
+    list[str] | None,
+    Option(help="The column of clusters, for standard errors. Repeat it for two-way clusters."),
 ]
 Weights = Annotated[str | None, Option(help="The column of weights.")]
 WeightType = Annotated[str | None, Option(help="The type of the weights: frequency or sampling.")]
@@ -88,7 +89,7 @@ def run(
         name = Path(config).stem
         with progress_bar(name) as progress:
             outcome = jaxsel.run(
-                config, out / name if configs[1:] else out, progress=progress, **options
+                config, out / name if len(configs) > 1 else out, progress=progress, **options
             )
         show_outcome(outcome)
 
@@ -148,6 +149,9 @@ def fit(
     cov: Annotated[
         str | None, Option(help="Standard errors: hessian, opg, robust, cluster or bootstrap.")
     ] = None,
+    resamples: Annotated[
+        int | None, Option(help="With --cov bootstrap, the number of resamples; 500 by default.")
+    ] = None,
     cluster: Cluster = None,
     weights: Weights = None,
     weight_type: WeightType = None,
@@ -179,7 +183,8 @@ def fit(
     flags |= {"errors": fitting.error_law(errors, copula, rotation, margin), "nu": nu}
     flags |= {"sigma": sigma, "rho": rho, "selected": selected}
     flags |= {"weights": weights, "weight_type": weight_type, "start": start, "cov": cov}
-    flags |= {"cluster": cluster, "draws": draws, "ess": ess, "max_steps": max_steps, "seed": seed}
+    flags |= {"cluster": fitting.clusters(cluster), "resamples": resamples}
+    flags |= {"draws": draws, "ess": ess, "max_steps": max_steps, "seed": seed}
     flags = {name: value for name, value in flags.items() if value is not None}
     kind = model_class(model)
     method = method or kind.estimators[0].name
@@ -238,7 +243,13 @@ def referee(
     )
     built: Any = model_class(model)(**fitting.read_settings(settings or []) | arguments)
     report = jaxsel.referee(
-        built, parameters, page=out, rho=rho, level=level, cov=cov, cluster=cluster
+        built,
+        parameters,
+        page=out,
+        rho=rho,
+        level=level,
+        cov=cov,
+        cluster=fitting.clusters(cluster),
     )
     print(report.summary())
     print(f"Wrote {out}.", file=sys.stderr)

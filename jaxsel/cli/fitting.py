@@ -1,15 +1,18 @@
 """`jaxsel fit`: from flags to a model, and to its estimates."""
 
+import ast
 import inspect
 import json
 import math
 import runpy
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from jaxsel.estimators.base import Estimator
+from jaxsel.estimators.likelihood import MaximumLikelihood
 from jaxsel.estimators.sampling import Sampling
 from jaxsel.exceptions import OptionError, check_choice, suggestion
 from jaxsel.models.base import Model, Table
@@ -32,18 +35,36 @@ def import_own(sources: list[str]) -> None:
             raise OptionError(f"--import {source}: {error}.") from None
 
 
+def _setting_value(text: str) -> object:
+    """A value as a config or as Python would write it, and otherwise the text itself."""
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(f"x = {text}")["x"]
+    with suppress(ValueError, TypeError, SyntaxError):
+        return ast.literal_eval(text.strip())
+    if text.lstrip().startswith(("[", "{")):
+        raise OptionError(
+            f"--set cannot read {text!r}. Put words in quotes, and the whole in single quotes for "
+            """the shell, as in --set 'means=["educ", "age"]'."""
+        )
+    return text
+
+
 def read_settings(settings: list[str]) -> dict[str, object]:
-    """Each KEY=VALUE. A value is read as in a config, and is text if it cannot be."""
+    """The value of each KEY=VALUE."""
     values: dict[str, object] = {}
     for setting in settings:
         key, sign, text = setting.partition("=")
         if not sign:
             raise OptionError(f"--set takes KEY=VALUE, such as --set group=id, not {setting!r}.")
-        try:
-            values[key.strip()] = None if text == "None" else tomllib.loads(f"x = {text}")["x"]
-        except tomllib.TOMLDecodeError:
-            values[key.strip()] = text
+        values[key.strip()] = _setting_value(text)
     return values
+
+
+def clusters(columns: list[str] | None) -> str | list[str] | None:
+    """What the --cluster flags say of `cluster=`."""
+    if not columns:
+        return None
+    return columns[0] if len(columns) == 1 else columns
 
 
 def error_law(
@@ -59,27 +80,32 @@ def error_law(
     return Copula(family, rotation or 0, margin or "normal")
 
 
+def _method_options(model: type[Model], method: str) -> list[str]:
+    samplers = [Sampling.name, *model.sampling_methods]
+    methods = [*(own.name for own in model.estimators), *Estimator.registry, *samplers]
+    check_choice("--method", method, methods, f" for {model.__name__}")
+    if method in samplers:
+        # On the command line --start is for maximum likelihood, and --method has been read.
+        return [name for name in Sampling.option_names() if name not in ("start", "method")]
+    return [*model.estimator_class(method).option_names(), "strict"]
+
+
+def _idle_flag(name: str, value: object, model: type[Model], method: str) -> OptionError:
+    flag = "copula" if isinstance(value, Copula) else name.replace("_", "-")
+    is_for_method = name in MaximumLikelihood.option_names() + Sampling.option_names()
+    chosen = f"--method {method}" if is_for_method else f"--model {model.__name__}"
+    return OptionError(f"--{flag} has no effect with {chosen}. Leave it out.")
+
+
 def split_options(
     model: type[Model], method: str, flags: Mapping[str, object], settings: Mapping[str, object]
 ) -> tuple[dict[str, object], dict[str, object]]:
     """The constructor's arguments and the method's options, from the flags that were given."""
-    samplers = [Sampling.name, *model.sampling_methods]
-    methods = [*(own.name for own in model.estimators), *Estimator.registry, *samplers]
-    check_choice("--method", method, methods, f" for {model.__name__}")
-    options = (Sampling if method in samplers else model.estimator_class(method)).option_names()
-    # On the command line --start is for maximum likelihood, and --method has been read.
-    options = [
-        name for name in options if method not in samplers or name not in ("start", "method")
-    ]
-    if method not in samplers:
-        options.append("strict")
+    options = _method_options(model, method)
     parameters = {k: p for k, p in inspect.signature(model).parameters.items() if k != "data"}
-    for name in flags:
+    for name, value in flags.items():
         if name not in (*parameters, *options):
-            flag, chosen = name.replace("_", "-"), f"--method {method}"
-            if name not in ("start", "cov", "cluster", "draws", "ess", "max_steps", "seed"):
-                chosen = f"--model {model.__name__}"
-            raise OptionError(f"--{flag} has no effect with {chosen}. Leave it out.")
+            raise _idle_flag(name, value, model, method)
     for name in settings:
         if name not in (*parameters, *options):
             raise OptionError(

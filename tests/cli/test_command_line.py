@@ -10,6 +10,7 @@ import pytest
 
 import jaxsel as js
 from jaxsel.cli import main
+from jaxsel.cli.fitting import read_settings
 
 from references import ESTIMATES, OUTCOME, SELECTION, mroz
 
@@ -45,6 +46,36 @@ def test_any_model_and_argument_can_be_named(command):
     assert code == 0 and json.loads(out)["std_errors"] == pytest.approx(fit.std_errors.to_dict())
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (
+            "--cov bootstrap --resamples 12 --seed 3",
+            {"cov": "bootstrap", "resamples": 12, "seed": 3},
+        ),
+        ("--cluster hushrs --cluster faminc", {"cluster": ["hushrs", "faminc"]}),
+    ],
+)
+def test_standard_errors_are_those_of_python(command, flags, options):
+    code, out, _ = command("fit", "mroz", *MODEL, *flags.split(), "--json")
+    fit = js.Heckman(OUTCOME, SELECTION, mroz()).fit(**options)
+    assert code == 0 and json.loads(out)["std_errors"] == pytest.approx(fit.std_errors.to_dict())
+
+
+def test_settings_are_read_as_a_config_or_python_writes_them():
+    settings = [
+        "a=false",
+        "b=False",
+        "c=None",
+        "d=(0, 1)",
+        "e={'rho': .4}",
+        "f=log wage",
+        "g=x > 0",
+    ]
+    values = [False, False, None, (0, 1), {"rho": 0.4}, "log wage", "x > 0"]
+    assert list(read_settings(settings).values()) == values
+
+
 def test_warnings_go_to_standard_error_and_missing_values_are_null(command):
     model = ["--outcome", "lwage ~ educ + exper", "--selection", "inlf ~ educ + exper"]
     code, out, err = command("fit", "wages.csv", *model, "--method", "twostep", "--json")
@@ -60,6 +91,10 @@ def test_warnings_go_to_standard_error_and_missing_values_are_null(command):
         (["fit", "wages.csv", "--outcome", "lwage educ", "--selection", SELECTION], "formula"),
         (["fit", "wages.csv", *MODEL, "--errors", "cauchy"], "'t'"),
         (["fit", "wages.csv", *MODEL, "--draws", "50"], "no effect"),
+        (["fit", "wages.csv", *MODEL, "--resamples", "50"], "cov='bootstrap'"),
+        (["fit", "wages.csv", *MODEL, "--method", "bayes", "--resamples", "50"], "--method bayes"),
+        (["fit", "wages.csv", *MODEL, "--model", "PanelHeckman", "--copula", "frank"], "--copula"),
+        (["fit", "wages.csv", *MODEL, "--set", "levels=[low,high]"], "in quotes"),
         (["run", "marchenko_genton_tabel1", "--out", "out"], "marchenko_genton_table1"),
         (["run", "wages.csv", "--out", "out"], "TOML"),
         (["run", "quick_study", "--out", "wages.csv"], "is a file"),

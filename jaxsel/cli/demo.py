@@ -12,10 +12,9 @@ Log wages of married women (Mroz, 1987), seen only for those who work
 
 {table}
 
-Standard errors, or posterior standard deviations, are in parentheses. The
-methods agree on the return to education. They differ on rho, which is zero if
-there is no selection: t errors, with nu degrees of freedom, fit better and find
-some.
+In parentheses are standard errors, or posterior standard deviations. All agree
+on the return to education. They differ on rho, which is zero if there is no
+selection: t errors, with nu degrees of freedom, fit better and find some.
 """
 _STUDY_TEXT = """\
 A simulation with t errors and rho = 0.5: {count} data sets of {rows} rows

@@ -37,7 +37,8 @@ def propensity_weights(
     shares = pd.Series(chosen).groupby(group).transform("mean").to_numpy()
     if (shares == 0).any():
         raise DataError(
-            "One propensity group has no selected row to represent it. Use fewer groups=."
+            "In one group of the propensity score no row is selected, so no weights can represent "
+            "that group. Set groups= to a smaller number."
         )
     weights = np.full(len(frame), np.nan)
     weights[model.design.kept] = chosen / shares

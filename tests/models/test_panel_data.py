@@ -112,7 +112,7 @@ def test_the_likelihood_goes_to_its_limit_where_a_dummy_predicts_perfectly(tmp_p
 @pytest.mark.parametrize(
     ("data", "options", "words"),
     [
-        (pd.concat([DATA, DATA[:1]], ignore_index=True), {}, f"come again in row {len(DATA)}"),
+        (pd.concat([DATA, DATA[:1]], ignore_index=True), {}, f"is repeated in row {len(DATA)}"),
         (DATA.assign(id=DATA.index), {}, "only one row"),
         (DATA.assign(id=1), {"time": None}, "in one group"),
         (DATA, {"weights": "year", "weight_type": "sampling"}, "that of a whole group"),

@@ -44,8 +44,8 @@ def require_changes_within_groups(data: PanelData) -> None:
     selected, unselected = (data.by_group(rows) * (data.weight > 0) for rows in row_kinds(data))
     if not np.any(selected > 1):
         raise EstimationError(
-            "No group has two selected rows, so the outcome's group effects cannot be told from "
-            "its errors. Use Heckman, with cluster= for the groups."
+            "No group has two selected rows, so the outcome's group effects cannot be "
+            "distinguished from its errors. Use Heckman, with cluster= for the groups."
         )
     if not np.any(selected * unselected):
         raise EstimationError(

@@ -131,8 +131,8 @@ class PeriodChecks:
         if not (lost.all() and set(columns) <= self._own_dummies()):
             yield (
                 f"There is no dummy for {self._named(np.append(False, lost))}, which would be "
-                f"collinear with {listing(columns)}. Their coefficients cannot be told from the "
-                "effects of periods, and depend on which dummy is omitted. Do not interpret them."
+                f"collinear with {listing(columns)}. Their coefficients include effects of "
+                "periods, and depend on which dummy is omitted. Do not interpret them."
             )
 
     def _own_dummies(self) -> set[str]:
@@ -214,8 +214,8 @@ class PeriodChecks:
         excludes = map(self._excludes_a_regressor, np.flatnonzero(~self.exact).tolist())
         if not (warned_of_exclusion or any(excludes)):
             message = (
-                "Within each period, the selection equation's regressors all follow from the "
-                "outcome's. With no exclusion restriction, identification rests on the functional "
-                "form of the error distribution alone."
+                "Within each period, the selection equation's regressors are collinear with the "
+                "outcome's. With no exclusion restriction, identification rests on the assumed "
+                "distribution of the errors alone."
             )
             yield Caution("no_exclusion_restriction", IdentificationWarning, message)

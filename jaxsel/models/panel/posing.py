@@ -23,7 +23,7 @@ def _groups(source: Source, panel: Panel) -> Categories:
     source.require(
         len(groups.levels) < len(source),
         f"Every group of {name!r} has only one row, so this is no panel, and a group's effects "
-        "cannot be told from a row's errors. Check group=, or use Heckman",
+        "cannot be distinguished from a row's errors. Check group=, or use Heckman",
     )
     if panel.time is not None:
         periods = source.categories(panel.time)
@@ -31,8 +31,8 @@ def _groups(source: Source, panel: Panel) -> Categories:
         order = xp.argsort(pairs, stable=True)
         source.require(
             replaced(xp.ones(len(pairs), bool), order[1:], xp.diff(pairs[order]) > 0),
-            f"A group may have one row in each period, but an earlier row's {name!r} and "
-            f"{panel.time.text!r} come again",
+            f"A group may have one row in each period, but a pair of {name!r} and "
+            f"{panel.time.text!r} is repeated",
         )
     return groups
 

@@ -61,7 +61,7 @@ def utility_limits(problem: Problem[RegimeData], rows: TableSource) -> dict[str,
 
 def held_columns(problem: Problem[RegimeData], rows: TableSource) -> dict[str, list[Omission]]:
     """By utility, the columns that are left out because some rows never choose the base."""
-    detail = "fixed at zero, since nothing can be measured from the base where it is never chosen"
+    detail = "fixed at zero, because some level of the regressors never chooses the base"
     found = {}
     for name in problem.levels[1:]:
         columns = utility_encoding(rows, name).columns
@@ -114,9 +114,9 @@ def _effect_cautions(stated: Statement, problem: Problem[RegimeData]) -> Iterato
     if shortfalls:
         more = f"; and {len(shortfalls) - 8} more" if shortfalls[8:] else ""
         message = (
-            "An effect between regimes describes only those rows of the first that the second's "
-            "equation can predict. Others lack a covariate, or need a coefficient that the "
-            f"result's `omitted` lists. Of such rows, {'; '.join(shortfalls[:8])}{more}."
+            "An effect att_j_vs_k averages over only those rows of regime j whose outcome in "
+            "regime k can be predicted. The others lack a covariate, or need a coefficient that "
+            f"the result's `omitted` lists. Rows used: {'; '.join(shortfalls[:8])}{more}."
         )
         yield Caution("partial_overlap", IdentificationWarning, message)
 

@@ -35,8 +35,14 @@ def _check_usable(name: str, fit: Fit) -> None:
 
 
 def _on_edge(smaller: Fit, larger: Fit) -> list[str]:
-    """The larger model's own parameters whose null value is an end of their range."""
+    """The larger model's own parameters whose null value is an end of their range.
+
+    Where it splits one of the smaller's, as Roy does the sigma of Treatment, the null is that the
+    parts are equal, which is no edge.
+    """
+    split = {kind for label, kind in smaller.kinds.items() if label not in larger.kinds}
     ends = {"nu": math.inf, "sigma": 0.0} | ONE_SIDED
+    ends = {kind: end for kind, end in ends.items() if kind not in split}
     edges = {label: ends[kind] for label, kind in larger.kinds.items() if kind in ends}
     inside = {x for x in edges if x in smaller.kinds and smaller.fixed.get(x) != edges[x]}
     tested = set(edges) - inside - set(larger.fixed)
@@ -71,7 +77,7 @@ def lr_test(first: Fit, second: Fit) -> pd.Series:
             "parameters, or the larger fits worse, perhaps because it stopped at a local maximum. "
             "Use js.compare for AIC and BIC."
         )
-    estimated = smaller.std_errors.dropna().index
+    estimated = [x for x in smaller.std_errors.dropna().index if smaller.kinds[x] != "derived"]
     strangers = [label for label in estimated if label not in larger.kinds]
     if strangers:
         message = f"The smaller model has {listing(strangers)}, which the larger lacks. The test "

@@ -1,5 +1,7 @@
 """Odds and hazard ratios, tests of whole terms, and likelihood-ratio tests."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -94,6 +96,19 @@ def test_normal_against_t_errors_is_a_test_on_the_edge(women):
     # The fit's own test holds nu at a very large value, which is not quite the normal law.
     assert test.statistic == pytest.approx(t.tests.statistic["normality"], rel=1e-4)
     assert test.p_value / stats.chi2.sf(test.statistic, 1) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("errors", ["normal", js.Copula("clayton")], ids=["normal", "clayton"])
+def test_that_two_regimes_share_their_errors_is_no_test_on_the_edge(women, errors):
+    works = "inlf ~ educ + kidslt6"
+    shared = stated_fit(js.Treatment("faminc ~ educ + inlf", works, women, errors=errors))
+    apart = stated_fit(js.Roy("faminc ~ educ", works, women, errors=errors))
+    with pytest.warns(js.IdentificationWarning, match="still a special case") as caught:
+        test = js.lr_test(
+            replace(shared, loglik=-5.0, parameter_count=8), replace(apart, parameter_count=11)
+        )
+    assert test.tolist() == pytest.approx([8, 3, stats.chi2.sf(8, 3)])
+    assert len(caught) == 1 and "lambda" not in str(caught[0].message)
 
 
 def test_a_likelihood_ratio_test_refuses_what_it_cannot_judge(women):

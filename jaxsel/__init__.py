@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxsel import datasets, priors
     from jaxsel.data.reading.files import read_data
-    from jaxsel.data.structure import binary, censored, continuous, count, interval, ordered
+    from jaxsel.data.response_kinds import binary, censored, continuous, count, interval, ordered
     from jaxsel.exceptions import (
         BoundaryWarning,
         ConfigError,
@@ -58,7 +58,7 @@ _SUBMODULES = ("datasets", "priors")
 _EXPORTS = {
     "runtime.cache": ("enable_cache",),
     "data.reading.files": ("read_data",),
-    "data.structure": ("binary", "censored", "continuous", "count", "interval", "ordered"),
+    "data.response_kinds": ("binary", "censored", "continuous", "count", "interval", "ordered"),
     "exceptions": (
         *("JaxselError", "ConfigError", "DataError", "EstimationError", "FormulaError"),
         *("OptionError", "JaxselWarning", "BoundaryWarning", "ConvergenceWarning"),

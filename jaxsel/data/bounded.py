@@ -8,8 +8,8 @@ import pandas as pd
 from jaxsel.data.frames import is_numeric, name_rows
 from jaxsel.data.levels import row_places
 from jaxsel.data.limits import FEWEST_BANDS, Limit, limit_expression
+from jaxsel.data.response_kinds import Response
 from jaxsel.data.responses import Coded, code_response, known_numbers, numbers
-from jaxsel.data.structure import Response
 from jaxsel.exceptions import DataError, DataWarning, listing, warn
 
 

@@ -13,7 +13,7 @@ from jaxsel.data.formulas import Formula
 from jaxsel.data.frames import is_numeric, name_rows
 from jaxsel.data.levels import ColumnType, label_codes, places_among, row_places
 from jaxsel.data.limits import Limit
-from jaxsel.data.structure import Response
+from jaxsel.data.response_kinds import Response
 from jaxsel.data.times import is_time
 from jaxsel.exceptions import DataError, listing
 

@@ -13,8 +13,9 @@ from jaxsel.data.expressions import Expression, column
 from jaxsel.data.formulas import Formula, SmoothTerm
 from jaxsel.data.limits import Limit, limit_expression
 from jaxsel.data.panel import Panel, group_means
+from jaxsel.data.response_kinds import Response
 from jaxsel.data.source import Categories, Regressors, SystemColumns
-from jaxsel.data.structure import Response, Structure
+from jaxsel.data.structure import Structure
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import DataError, OptionError
 from jaxsel.latent.layout import system_data

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsel.data.design import VaryingDesign, padded_length
 from jaxsel.data.estimable import estimable
 from jaxsel.data.formulas import Formula, parse_formula
-from jaxsel.data.structure import Response
+from jaxsel.data.response_kinds import Response
 from jaxsel.exceptions import FormulaError, OptionError
 from jaxsel.latent.system import VARYING
 

@@ -3,7 +3,8 @@
 from collections.abc import Hashable, Mapping, Sequence
 
 from jaxsel.data.formulas import parse_formula
-from jaxsel.data.structure import Response, Structure, as_response, binary, continuous
+from jaxsel.data.response_kinds import Response, as_response, binary, continuous
+from jaxsel.data.structure import Structure
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError
 from jaxsel.models.base import Table

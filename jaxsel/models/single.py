@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import ClassVar
 
 from jaxsel.data.limits import Limit
-from jaxsel.data.structure import Structure, binary, censored, ordered
+from jaxsel.data.response_kinds import binary, censored, ordered
+from jaxsel.data.structure import Structure
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError
 from jaxsel.models.base import Table

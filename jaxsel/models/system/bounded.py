@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsel.data.bounded import known_limits
-from jaxsel.data.structure import Response
+from jaxsel.data.response_kinds import Response
 from jaxsel.latent.responses import Censored
 from jaxsel.models.system.means import Involved, censored_moments
 from jaxsel.results.parts import Part

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxsel.data.structure import Response
+from jaxsel.data.response_kinds import Response
 from jaxsel.exceptions import ConfigError
 from jaxsel.latent.system import JointLaw
 from jaxsel.models.system.errors import DirichletProcess, Mixture

@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jaxsel.data.frames import is_numeric, name_rows
+from jaxsel.data.columns import is_numeric
+from jaxsel.data.frames import name_rows
 from jaxsel.data.levels import row_places
 from jaxsel.data.limits import FEWEST_BANDS, Limit, limit_expression
 from jaxsel.data.response_kinds import Response

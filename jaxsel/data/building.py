@@ -1,6 +1,5 @@
 """From a table and a structure to a `Design`: the rows in use, checked and encoded."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxsel.data.estimable import estimable
 from jaxsel.data.factors import check_comparisons
 from jaxsel.data.frames import select_columns
 from jaxsel.data.group_means import check_means_are_seen, with_means
+from jaxsel.data.identification import spans_constant
 from jaxsel.data.responses import Coded, evaluate, offset_values
 from jaxsel.data.smooths import smooth_designs
 from jaxsel.data.structure import Structure
@@ -41,7 +41,7 @@ def _response_series(structure: Structure, name: str, frame: pd.DataFrame) -> pd
 
 def _read_responses(
     structure: Structure, frame: pd.DataFrame, weight: np.ndarray, weight_column: str | None
-) -> tuple[np.ndarray, dict[str, np.ndarray], Counter]:
+) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, int]]:
     """The rows to keep, each equation's mask, and the count of missing values by column."""
     keep, missing = weight > 0, {weight_column: np.isnan(weight)}
     observed: dict[str, np.ndarray] = {}
@@ -64,7 +64,12 @@ def _read_responses(
             selects[name][observed[name]] = rule.selects(
                 rule.within(coded.limits).encode(coded.values)[1]
             )
-    return keep, observed, +Counter({column: int(rows.sum()) for column, rows in missing.items()})
+    counts = {
+        column: int(rows.sum())
+        for column, rows in missing.items()
+        if column is not None and rows.any()
+    }
+    return keep, observed, counts
 
 
 def _code(
@@ -122,7 +127,7 @@ def _equation_design(
         rule = replace(rule, unit=rule.typical_width)
     encoding, matrix, transform = estimable(formula, frame, rows, source, name)
     white = transform.T @ matrix.T
-    if rule.two_sided and rule.discrete and np.sum(np.mean(white, axis=1) ** 2) < 1 - 1e-8:
+    if rule.two_sided and rule.discrete and not spans_constant(white):
         raise DataError(
             f"Ordered equation {name!r} needs an intercept: its first cutpoint is zero."
         )
@@ -184,7 +189,7 @@ def build_design(
     keep, observed, missing = _read_responses(structure, source, weight, weight_column)
     if structure.panel is not None:
         source = with_means(structure.panel, source, keep)
-    frame, dropped = source if keep.all() else source[keep], int(np.sum(~keep & (weight != 0)))
+    frame = source if keep.all() else source[keep]
     equations = {
         name: _equation_design(structure, name, source, frame, observed[name][keep], missing)
         for name in structure.order
@@ -193,5 +198,16 @@ def build_design(
         stem: varying_design(stem, formula, frame, equations["outcome"].observed, source)
         for stem, formula in structure.varying.items()
     }
-    rows = keep, weight[keep], weight_type, varying
-    return Design(structure, source, frame, equations, dict(missing), dropped, law, *rows)
+    return Design(
+        structure=structure,
+        source=source,
+        frame=frame,
+        equations=equations,
+        missing=missing,
+        dropped=int(np.sum(~keep & (weight != 0))),
+        law=law,
+        kept=keep,
+        weights=weight[keep],
+        weight_type=weight_type,
+        varying=varying,
+    )

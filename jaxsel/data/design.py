@@ -25,6 +25,11 @@ def padded_length(rows: int) -> int:
     return -(-rows // step) * step
 
 
+def padded(by_row: np.ndarray) -> Array:
+    """With zeros after it, up to its `padded_length`."""
+    return np.pad(by_row, (0, padded_length(len(by_row)) - len(by_row)))  # type: ignore[return-value]
+
+
 @dataclass(frozen=True, eq=False)
 class EquationDesign:
     """One equation on the rows in use.
@@ -178,27 +183,27 @@ class Design:
     @cached_property
     def arrays(self) -> SystemData:
         """The engine's data, as NumPy arrays."""
-        extra = padded_length(len(self.frame)) - len(self.frame)
-        fields: list[list[Any]] = [[], [], [], []]
-        for e in self.equations.values():
+        equations = self.equations.values()
+        responses, sides = [], []
+        for e in equations:
             response, side = e.encoded()
-            columns = (response * e.observed / e.scale, side * e.observed, e.observed)
-            for field, array in zip(
-                fields, (e.regressors, *(np.pad(r, (0, extra)) for r in columns)), strict=True
-            ):
-                field.append(array)
-        weight: Any = np.pad(self.weights / self.weight_unit, (0, extra))
-        designs, responses, sides, observed = map(tuple, fields)
-        smooths = tuple(term.data for term in self.smooths)
-        offsets = self._engine_offsets([e.offset for e in self.equations.values()])
-        varying = by_equation(map(self._varying_arrays, VARYING.values()))
-        rows = designs, responses, sides, observed, weight
-        return SystemData(self.layout, *rows, smooths, offsets, varying=varying)
+            responses.append(padded(response * e.observed / e.scale))
+            sides.append(padded(side * e.observed))
+        return SystemData(
+            self.layout,
+            designs=tuple(e.regressors for e in equations),  # type: ignore[misc]
+            responses=tuple(responses),
+            sides=tuple(sides),
+            observed=tuple(padded(e.observed) for e in equations),
+            weight=padded(self.weights / self.weight_unit),
+            smooths=tuple(term.data for term in self.smooths),
+            offsets=self._engine_offsets([e.offset for e in equations]),
+            varying=by_equation(map(self._varying_arrays, VARYING.values())),
+        )
 
     def _engine_offsets(self, offsets: list[np.ndarray | None]) -> tuple[Array | None, ...]:
-        extra = padded_length(len(self.frame)) - len(self.frame)
         return by_equation(
-            None if offset is None else np.pad(offset / e.scale, (0, extra))  # type: ignore[misc]
+            None if offset is None else padded(offset / e.scale)
             for offset, e in zip(offsets, self.equations.values(), strict=True)
         )
 

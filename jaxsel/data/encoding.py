@@ -13,7 +13,7 @@ import pandas as pd
 from jaxsel.data.expressions import Expression
 from jaxsel.data.factors import FactorEvaluator, Learned, check_comparisons, levels_elsewhere
 from jaxsel.data.formulas import Formula
-from jaxsel.data.frames import check_not_numbers_as_text, is_numeric
+from jaxsel.data.frames import check_not_numbers_as_text
 from jaxsel.data.levels import ColumnType
 from jaxsel.data.omissions import Omission, Redundancy
 from jaxsel.data.responses import check_finite
@@ -23,10 +23,6 @@ if TYPE_CHECKING:
     from formulaic import ModelSpec
 
 MOST_LEVELS, MOST_COLUMNS, MOST_CELLS = 1_000, 2_000, 500_000_000
-
-
-def is_factor(factor: Expression, frame: pd.DataFrame) -> bool:
-    return "C" in factor.calls or (factor.bare and not is_numeric(frame[factor.variables[0]]))
 
 
 @contextmanager

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxsel.data.columns import is_numeric
 from jaxsel.data.expressions import Expression
-from jaxsel.data.frames import check_not_numbers_as_text, is_numeric, select_columns
+from jaxsel.data.frames import check_not_numbers_as_text, select_columns
 from jaxsel.data.levels import ColumnType, label_codes, row_places
 from jaxsel.data.panel import GroupMean, Panel, group_means
 from jaxsel.data.responses import evaluate, known_numbers, numbers

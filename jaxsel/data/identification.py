@@ -98,6 +98,11 @@ def whitening(matrix: np.ndarray, columns: Sequence[str], equation: str) -> np.n
     return transform
 
 
+def spans_constant(white: np.ndarray) -> bool:
+    """Whether whitened regressors, a row each, have an intercept or add up to one."""
+    return bool(np.sum(np.mean(white, axis=1) ** 2) >= 1 - 1e-8)
+
+
 def _separating_direction(design: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
     """A direction in which the likelihood rises for ever, if there is one.
 

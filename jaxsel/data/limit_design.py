@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsel.data.design import Design, EquationDesign, padded_length
+from jaxsel.data.design import Design, EquationDesign, padded, padded_length
 from jaxsel.data.identification import no_estimate, separation_cause
 from jaxsel.data.perfect import Limit, find_limit
 from jaxsel.latent.laws.copula import CopulaLaw
@@ -42,12 +42,11 @@ class LimitDesign(Design):
 
     @cached_property
     def arrays(self) -> SystemData:
-        data, extra = super().arrays, padded_length(len(self.frame)) - len(self.frame)
-        fitted = tuple(np.pad(rows, (0, extra)) for rows in self._fitted)
+        data, fitted = super().arrays, tuple(map(padded, self._fitted))
         return data._replace(
             responses=tuple(x * rows for x, rows in zip(data.responses, fitted, strict=True)),
             sides=tuple(x * rows for x, rows in zip(data.sides, fitted, strict=True)),
-            observed=fitted,  # type: ignore[arg-type]
+            observed=fitted,
             weight=data.weight * np.any(fitted, axis=0),
         )
 
@@ -94,8 +93,9 @@ def find_limits(design: Design, held: Collection[str]) -> dict[str, Limit]:
             continue
         pulls = np.zeros(len(design.frame))
         pulls[own.observed] = own.pulls()
-        table = design.frame, design.source
-        limit = find_limit(name, own.encoding, *table, own.observed, pulls, _ends(own), held)
+        limit = find_limit(
+            name, own.encoding, design.frame, design.source, own.observed, pulls, _ends(own), held
+        )
         if limit is None:
             continue
         limits[name] = limit

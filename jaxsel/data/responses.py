@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsel.data.columns import shortest_decimals
+from jaxsel.data.columns import is_numeric, shortest_decimals
 from jaxsel.data.expressions import Expression
 from jaxsel.data.factors import check_comparisons
 from jaxsel.data.formulas import Formula
-from jaxsel.data.frames import is_numeric, name_rows
+from jaxsel.data.frames import name_rows
 from jaxsel.data.levels import ColumnType, label_codes, places_among, row_places
 from jaxsel.data.limits import Limit
 from jaxsel.data.response_kinds import Response

@@ -25,6 +25,14 @@ from jaxsel.numerics import linalg
 from jaxsel.numerics.whitening import whitening
 
 
+def _numeric_levels(levels: Sequence[Hashable]) -> np.ndarray:
+    if not all(isinstance(level, int | float) for level in levels):
+        raise OptionError(
+            "In a study, levels must be numbers, because every simulated column is numeric."
+        )
+    return np.array(levels)
+
+
 class SimulatedSource:
     """A `Source` on which bad data clear `sound`, where a table's would be refused.
 
@@ -111,11 +119,7 @@ class SimulatedSource:
             _, codes = jnp.unique(values, return_inverse=True, size=count)
             self.require(codes < count, "")
             return Categories(codes, tuple(range(count)))
-        if not all(isinstance(level, int | float) for level in levels):
-            raise OptionError(
-                "In a study, levels must be numbers, because every simulated column is numeric."
-            )
-        matches = values == np.array(levels)[:, None]
+        matches = values == _numeric_levels(levels)[:, None]
         self.require(matches.any(axis=0), "")
         return Categories(jnp.argmax(matches, axis=0), tuple(levels))
 
@@ -137,7 +141,7 @@ class SimulatedSource:
         assert left is not None
         value = self.numbers(left)
         if response.edges is not None:
-            codes = self._band_codes(response, len(response.edges) - 1)
+            codes = _numeric_levels(response.levels or range(len(response.edges) - 1))
             matches = value == codes[:, None]
             return jnp.where(matches.any(axis=0), jnp.argmax(matches, axis=0), jnp.nan)
         if gated is not None:
@@ -151,14 +155,6 @@ class SimulatedSource:
         if response.kind == "count":
             return jnp.where((value >= 0) & (value % 1 == 0), value, jnp.nan)
         return value
-
-    def _band_codes(self, response: Response, count: int) -> np.ndarray:
-        levels = response.levels or range(count)
-        if not all(isinstance(level, int | float) for level in levels):
-            raise OptionError(
-                "In a study, levels must be numbers, because every simulated column is numeric."
-            )
-        return np.array(levels)
 
     def _limit(self, limit: Limit, none: float) -> Array:
         if isinstance(limit, str):

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsel.data.arithmetic import as_numbers
+from jaxsel.data.columns import is_numeric
 from jaxsel.data.formulas import SmoothTerm
-from jaxsel.data.frames import check_not_numbers_as_text, is_numeric
+from jaxsel.data.frames import check_not_numbers_as_text
+from jaxsel.data.identification import spans_constant
 from jaxsel.data.responses import check_finite, evaluate
 from jaxsel.data.times import time_type
 from jaxsel.exceptions import DataError
@@ -95,7 +97,7 @@ def smooth_designs(
     if not terms:
         return ()
     linear = regressors[:, np.flatnonzero(rows)]
-    if np.sum(np.mean(linear, axis=1) ** 2) < 1 - 1e-8:
+    if not spans_constant(linear):
         raise DataError(
             f"Equation {equation!r} needs an intercept, because each smooth term is set to zero "
             "at its first point."

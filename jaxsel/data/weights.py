@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxsel.data.columns import settle
-from jaxsel.data.frames import is_numeric, name_rows, select_columns
+from jaxsel.data.columns import is_numeric, settle
+from jaxsel.data.frames import name_rows, select_columns
 from jaxsel.exceptions import DataError, OptionError, check_choice
 
 #: A column's name, or a value for each row.
@@ -49,20 +49,17 @@ def with_weights(
     if not is_numeric(series):
         raise DataError(f"The weights {series.name!r} must be numeric.")
     values = series.to_numpy(float)
-    for bad, fault in (
-        (np.isinf(values) | (values < 0), "negative or infinite"),
-        (
-            (np.nan_to_num(values) % 1 != 0) & (kind == "frequency"),
-            "not whole numbers, as frequencies must be,",
-        ),
-    ):
-        if bad.any():
-            raise DataError(f"The weights are {fault} in {name_rows(frame.index, bad)}.")
-    return (
-        (frame, weights)
-        if isinstance(weights, str)
-        else (frame.assign(**{ARRAY_COLUMN: values}), ARRAY_COLUMN)
-    )
+    impossible = np.isinf(values) | (values < 0)
+    if impossible.any():
+        rows = name_rows(frame.index, impossible)
+        raise DataError(f"The weights are negative or infinite in {rows}.")
+    fractional = np.nan_to_num(values) % 1 != 0
+    if kind == "frequency" and fractional.any():
+        rows = name_rows(frame.index, fractional)
+        raise DataError(f"The weights are not whole numbers, as frequencies must be, in {rows}.")
+    if isinstance(weights, str):
+        return frame, weights
+    return frame.assign(**{ARRAY_COLUMN: values}), ARRAY_COLUMN
 
 
 def cluster_ways(cluster: ByRow) -> list[ByRow]:

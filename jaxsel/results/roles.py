@@ -8,9 +8,9 @@ from functools import cached_property
 
 import pandas as pd
 
+from jaxsel.data.columns import is_numeric
 from jaxsel.data.expressions import Expression, parse_expression
 from jaxsel.data.formulas import Formula
-from jaxsel.data.frames import is_numeric
 from jaxsel.data.times import time_type
 
 #: A number that is tested for equality is a code for categories, if it has no more values.

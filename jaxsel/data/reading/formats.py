@@ -5,7 +5,7 @@ import gzip
 import lzma
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -40,6 +40,7 @@ BZIP2 = Format("a bzip2 archive", (), rb"BZh[1-9](1AY&SY|\x17rE8P)")
 XZ = Format("an xz archive", (), rb"\xfd7zXZ\0")
 ZIP = Format("a zip archive", (".zip",), rb"PK(\x03\x04|\x05\x06)")
 ARCHIVES = (GZIP, BZIP2, XZ, ZIP)
+_OPENERS: dict[Format, Callable] = {GZIP: gzip.open, BZIP2: bz2.open, XZ: lzma.open}
 
 _SAVE = "Save it as CSV, .xlsx, .dta or Parquet."
 _FROM_R = "In R, save the data frame with write.csv() or haven::write_dta()."
@@ -169,8 +170,7 @@ def text_bytes(path: Path, kind: Format) -> bytes:
                     raw = member.read(MAX_UNPACKED + 1)
         else:
             inner_name = path.stem
-            opener = gzip.open if kind == GZIP else bz2.open if kind == BZIP2 else lzma.open
-            with opener(path) as file:
+            with _OPENERS[kind](path) as file:
                 raw = file.read(MAX_UNPACKED + 1)
     if len(raw) > MAX_UNPACKED:
         raise _too_large(path)

@@ -34,7 +34,8 @@ from jaxsel.models.family.regression import (
 from jaxsel.models.family.shifted import ShiftedRegression
 from jaxsel.models.predictors.levels import check_mean_of_outcome, no_mean_in_levels
 from jaxsel.models.predictors.linear import linear_in_levels, linear_predictors, new_responses
-from jaxsel.models.system.errors import Errors, as_errors
+from jaxsel.models.system.error_kinds import as_error_model
+from jaxsel.models.system.error_model import ErrorModel, nu_boundary_cause
 from jaxsel.models.system.prior import COEFFICIENT_WORDS, NU_WORDS, VARIANCE_WORDS
 from jaxsel.numerics import linalg
 from jaxsel.results.base import Result
@@ -75,8 +76,8 @@ class Linear(ShiftedRegression):
         return None if text is None else plain_formula(text, response=False)
 
     @property
-    def _errors(self) -> Errors:
-        return as_errors(self.arguments["errors"], self.arguments["nu"])
+    def _errors(self) -> ErrorModel:
+        return as_error_model(self.arguments["errors"], self.arguments["nu"])
 
     @property
     def _family(self) -> linear.Linear:
@@ -163,10 +164,8 @@ class Linear(ShiftedRegression):
         )
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
-        cause = f"lower boundary, {values['nu']:g}: look for many tied values"
-        if np.isinf(values["nu"]):
-            cause = "boundary, infinity: the errors look normal"
-        return [f"nu is at its {cause}. The standard errors treat it as fixed there."]
+        cause = nu_boundary_cause(values["nu"])
+        return [f"nu {cause}. The standard errors treat it as fixed there."]
 
     def facts(self) -> dict[str, str]:
         return super().facts() | {"Errors": self._errors.describe()}

@@ -74,7 +74,7 @@ class Roy(SystemModel):
         at: Covariates = None,
     ) -> Any:
         """See `Result.treatment_effects`."""
-        mixed = self.error_model.mixture is not None
+        mixed = self.error_model.mixed
         return treatment_effects(self.design, mixed, result, instrument, quantiles, at)
 
     def gain_distribution(
@@ -88,5 +88,5 @@ class Roy(SystemModel):
         seed: int,
     ) -> AnyResult:
         """See `Result.gain_distribution`."""
-        mixed, options = self.error_model.mixture is not None, (above, quantiles, partial_rho)
+        mixed, options = self.error_model.mixed, (above, quantiles, partial_rho)
         return gain_distribution(self.design, mixed, result, among, *options, at, seed)

@@ -269,5 +269,5 @@ class Treatment(SystemModel):
         at: Mapping[str, object] | None,
     ) -> AnyResult:
         """See `Result.treatment_effects`."""
-        mixed = self.error_model.mixture is not None
+        mixed = self.error_model.mixed
         return arms.treatment_effects(self.design, mixed, result, instrument, quantiles, at)

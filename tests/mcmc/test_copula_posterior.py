@@ -15,7 +15,7 @@ from jaxsel.latent.layout import heckman_layout, system_data
 from jaxsel.latent.parameters import error_parameters
 from jaxsel.mcmc.joint_test import joint_test
 from jaxsel.mcmc.prior import NuPrior
-from jaxsel.models.system.errors import as_errors
+from jaxsel.models.system.error_kinds import as_error_model
 from jaxsel.numerics import draws
 from jaxsel.numerics.arrays import choose
 
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def posed(copula):
     layout = replace(heckman_layout(2, 2), law=copula)
     prior = proper_prior(layout)._replace(law=NuPrior(*jnp.array([2.0, 2.0, 0.5])))
-    return layout, prior, as_errors(copula).posterior()
+    return layout, prior, as_error_model(copula).posterior()
 
 
 @pytest.mark.long

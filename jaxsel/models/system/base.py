@@ -3,13 +3,11 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxsel import priors
 from jaxsel.data.design import Design
 from jaxsel.data.limit_design import find_limits
 from jaxsel.data.perfect import Limit
@@ -19,14 +17,13 @@ from jaxsel.estimators.base import Estimator
 from jaxsel.estimators.likelihood import MaximumLikelihood
 from jaxsel.estimators.two_step import TwoStep
 from jaxsel.exceptions import OptionError
-from jaxsel.families.copula import CopulaSystem
-from jaxsel.families.system import SystemFamily
 from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous, Interval
 from jaxsel.latent.system import MOST_PATTERNS, Layout, SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model
-from jaxsel.models.system import checks, copula, parts, varying
-from jaxsel.models.system.errors import Errors, as_errors
+from jaxsel.models.system import checks, parts, varying
+from jaxsel.models.system.error_kinds import as_error_model
+from jaxsel.models.system.error_model import ErrorModel
 from jaxsel.models.system.prior import resolve_prior
 from jaxsel.problem import Problem, Report
 from jaxsel.results.base import Result
@@ -41,28 +38,6 @@ NEEDS_LIKELIHOOD = (
 TREATED_AS_FIXED = "It has no standard error, and the other standard errors treat it as fixed."
 
 
-def _boundary_cause(kind: str, value: float, layout: Layout) -> str:
-    if isinstance(layout.law, copula.Copula) and kind == layout.law.dependence_kind:
-        return copula.boundary_cause(layout.law, value)
-    if kind == "rho" and layout.counts:
-        return (
-            f"is at {value:.2f}, the limit for a count's likelihood. "
-            "sample(method='gibbs') has no such limit"
-        )
-    if kind == "rho":
-        return (
-            f"is at its boundary, {np.sign(value):+.0f}: the equations' errors look identical, "
-            "as when a tobit variable is fitted as selection"
-        )
-    if kind == "sigma" and layout.counts:
-        return "is at its boundary, zero: the count varies no more than a Poisson's"
-    if kind == "nu" and np.isinf(value):
-        return "is at its boundary, infinity: the errors look normal"
-    if kind == "nu":
-        return f"is at its lower boundary, {value:g}: look for many tied values"
-    return f"is at its boundary, {value:g}"
-
-
 class StatedSystem(Model):
     """A subclass states its equations in `structure`."""
 
@@ -74,8 +49,8 @@ class StatedSystem(Model):
         """The equations, from those arguments of the constructor that describe them."""
 
     @cached_property
-    def error_model(self) -> Errors:
-        return as_errors(self.arguments.get("errors", "normal"), self.nu)
+    def error_model(self) -> ErrorModel:
+        return as_error_model(self.arguments.get("errors", "normal"), self.nu)
 
     @property
     def errors(self) -> object:
@@ -97,18 +72,7 @@ class StatedSystem(Model):
             raise OptionError(
                 "A count needs errors='normal': with heavier tails, its mean may not exist."
             )
-        if self.error_model.laplace and len(structure.equations) > 1:
-            raise OptionError("Laplace errors are for one equation. For heavy tails, use 't'.")
-        if structure.varying and self.error_model.mixture is not None:
-            raise OptionError("sigma= and rho= cannot be combined with mixture errors.")
-        if self.error_model.copula is not None:
-            return copula.joined_structure(structure, self.error_model.copula, self.nu)
-        reverse = isinstance(self.prior.covariance, priors.Obrizan)
-        return (
-            replace(structure, reverse_links=True)
-            if reverse and not structure.varying
-            else structure
-        )
+        return self.error_model.adapt(structure, self.prior)
 
     @property
     def design(self) -> Design:
@@ -128,11 +92,10 @@ class StatedSystem(Model):
         labels = tuple(self.stated.labels(layout, system.columns))
         with_lambda = {"sigma", "rho"} <= {label.name for label in labels}
         order = tuple(self.stated.report_order(layout, len(labels)))
-        joined = self.error_model.copula
         return Problem(
-            (SystemFamily if joined is None else CopulaSystem)(self.error_model.fixed),
+            self.error_model.family(),
             system.data,
-            Report(labels, system.to_user, order, with_lambda, joined),
+            Report(labels, system.to_user, order, with_lambda, self.error_model.copula),
             len(source),
             weight_type=source.weight_type,
             loglik_scale=source.weight_unit,
@@ -144,12 +107,7 @@ class StatedSystem(Model):
     def require_likelihood(self, problem: Problem[SystemData]) -> None:
         if self.stated.smooths:
             raise OptionError("Smooth terms are estimated by sample(). For fit(), use bs(x, df=5).")
-        self.error_model.require_likelihood("Use sample().")
-        if self.error_model.has_corners(problem.data.layout):
-            raise OptionError(
-                "Under Laplace errors the likelihood has a kink at its maximum, so there are no "
-                "standard errors. Use sample()."
-            )
+        self.error_model.require_likelihood(problem.data.layout)
         if not (problem.data.layout.integrable or problem.data.layout.simulated):
             raise OptionError(f"fit() {NEEDS_LIKELIHOOD} Use sample().")
 
@@ -176,8 +134,9 @@ class StatedSystem(Model):
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         labels = [self.posed.report.labels[slot] for slot in np.flatnonzero(stopped).tolist()]
+        cause, layout = self.error_model.boundary_cause, self.design.layout
         return [
-            f"{name} {_boundary_cause(kind, values[name], self.design.layout)}. {TREATED_AS_FIXED}"
+            f"{name} {cause(kind, values[name], layout)}. {TREATED_AS_FIXED}"
             for name, kind in labels
         ]
 
@@ -188,12 +147,10 @@ class StatedSystem(Model):
         return {name: words[form] for name, form in forms.items() if form in words}
 
     def notes(self) -> list[str]:
-        return parts.notes(self.design.layout, self.error_model.mixture is not None)
+        return parts.notes(self.design.layout, self.error_model.mixed)
 
     def estimated_layout(self, result: Result) -> Layout:
-        return parts.estimated_layout(
-            self.design.layout, self.error_model.mixture is not None, result
-        )
+        return parts.estimated_layout(self.design.layout, self.error_model.mixed, result)
 
     def engine_prior(self, free_scale: bool = False) -> SystemPrior:
         """The prior as arrays, for `design.arrays`."""

@@ -70,7 +70,7 @@ def joined_structure(structure: Structure, law: CopulaLaw, nu: float | None) -> 
     return replace(structure, reverse_links=structure.order[0] != "selection")
 
 
-def boundary_cause(law: CopulaLaw, theta: float) -> str:
+def theta_boundary_cause(law: CopulaLaw, theta: float) -> str:
     """What it means that theta ended at a limit."""
     family = law.copula
     if family.one_sided and theta <= 1:

@@ -25,6 +25,7 @@ from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system import mixtures
 from jaxsel.models.system.base import NEEDS_LIKELIHOOD, StatedSystem
 from jaxsel.models.system.checks import check_sweep
+from jaxsel.models.system.error_model import UNIDENTIFIED
 from jaxsel.numerics.draws import make_key
 from jaxsel.numerics.ghk import paths_for
 from jaxsel.results.evidence import Evidence, checked_evidence
@@ -43,7 +44,7 @@ def _arrays(model: StatedSystem, result: Posterior) -> SystemData:
 
 def _check_likelihood(model: StatedSystem, what: str) -> None:
     layout = model.design.layout
-    if layout.simulated and model.error_model.mixture is not None:
+    if layout.simulated and model.error_model.mixed:
         raise OptionError(
             f"{what} of mixture errors needs at most two discrete or censored responses per row."
         )
@@ -80,7 +81,7 @@ def _sweep_settings(result: Posterior) -> dict[str, int]:
 
 
 def _check_identified_prior(result: Posterior) -> None:
-    if result.method == "van_hasselt_1":
+    if result.method == UNIDENTIFIED:
         raise OptionError(
             "Draws from the unidentified sampler give no marginal likelihood or Bayes factor. Use "
             "another method."
@@ -137,7 +138,7 @@ def log_marginal_likelihood(
 ) -> Evidence:
     _check_identified_prior(result)
     _check_likelihood(model, "The marginal likelihood")
-    if model.error_model.mixture is not None:
+    if model.error_model.mixed:
         return mixtures.log_marginal_likelihood(model, result, method, seed)
     layout = model.design.layout
     if layout.simulated:

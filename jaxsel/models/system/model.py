@@ -40,11 +40,11 @@ class SystemModel(SampledSystem):
     def predictor(
         self, result: Result, kind: str, equation: str | None, category: Hashable
     ) -> Prediction:
-        layout, mixed = self.estimated_layout(result), self.error_model.mixture is not None
+        layout, mixed = self.estimated_layout(result), self.error_model.mixed
         return prediction.predictor(self.design, layout, mixed, result, kind, equation, category)
 
     def level_predictor(self, result: Result, kind: str, equation: str | None) -> Prediction:
-        layout, mixed = self.estimated_layout(result), self.error_model.mixture is not None
+        layout, mixed = self.estimated_layout(result), self.error_model.mixed
         return levels.predictor(self.design, layout, mixed, result, kind, equation)
 
     def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:

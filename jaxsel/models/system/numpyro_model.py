@@ -66,7 +66,7 @@ def to_numpyro(self: StatedSystem) -> Callable[[], dict[str, Array]]:
         returns them as a dict, so another model can call it and add terms.
     """
     design, report = self.design, self.posed.report
-    if not supports(design.layout) or self.error_model.mixture is not None:
+    if not supports(design.layout) or self.error_model.mixed:
         raise OptionError("This model has no likelihood with its latent data integrated out.")
     with double_precision():
         prior = jax.device_get(self.engine_prior())

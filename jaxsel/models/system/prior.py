@@ -12,7 +12,8 @@ from jaxsel.latent.system import Layout, SystemData
 from jaxsel.mcmc import prior as engine
 from jaxsel.mcmc.laws.mixture import MixturePrior
 from jaxsel.mcmc.prior import NormalPrior, NuPrior, RegressionPrior, SystemPrior
-from jaxsel.models.system.errors import DirichletProcess, Errors
+from jaxsel.models.system.error_model import ErrorModel
+from jaxsel.models.system.errors import DirichletProcess
 from jaxsel.models.system.smooth_prior import stated_smooths
 from jaxsel.numerics import linalg
 from jaxsel.numerics.arrays import Values, namespace
@@ -33,16 +34,16 @@ VARIANCE_WORDS = (
 NU_WORDS = f"{engine.NU_MINIMUM:g} + gamma({engine.NU_SHAPE:g}, rate {engine.NU_RATE:g})"
 
 
-def used_blocks(layout: Layout, errors: Errors) -> list[str]:
+def used_blocks(layout: Layout, errors: ErrorModel) -> list[str]:
     """The blocks of `Prior` that a layout has."""
-    plain, correlated = errors.mixture is None, layout.correlation_slots and not errors.copula
+    correlated = layout.correlation_slots and not errors.copula
     present = {
         "coefficients": True,
-        "covariance": plain and bool(layout.scale_slots or correlated),
+        "covariance": not errors.mixed and bool(layout.scale_slots or correlated),
         "cutpoints": any(equation.rule.free_cutpoints for equation in layout.equations),
         "nu": errors.has_nu and errors.nu is None,
         "smoothness": bool(layout.smooths),
-        "components": not plain,
+        "components": errors.mixed,
         "concentration": isinstance(errors.mixture, DirichletProcess),
     }
     return [block for block, used in present.items() if used]
@@ -128,7 +129,7 @@ def resolve_prior(
     prior: priors.Prior,
     structure: Structure,
     problem: Problem[SystemData],
-    errors: Errors,
+    errors: ErrorModel,
     free_scale: bool = False,
 ) -> SystemPrior:
     """The engine's prior. It is found on the host for a table, and traced in a study."""
@@ -155,7 +156,7 @@ def resolve_prior(
             "Under a copula the covariance prior is an InverseGamma, for sigma squared. Kendall's "
             "tau is uniform."
         )
-    if errors.mixture is not None:
+    if errors.mixed:
         regressions, law = _mixture(prior, structure, data, units)
     elif isinstance(part, priors.InverseWishart):
         regressions = _wishart(part, structure, layout, units)
@@ -186,7 +187,9 @@ def resolve_prior(
     )
 
 
-def describe_prior(prior: priors.Prior, layout: Layout, errors: Errors, free_scale: bool) -> str:
+def describe_prior(
+    prior: priors.Prior, layout: Layout, errors: ErrorModel, free_scale: bool
+) -> str:
     """The prior of each block, for the summary."""
     covariance = []
     if layout.scale_slots:

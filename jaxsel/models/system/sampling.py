@@ -6,21 +6,22 @@ from typing import ClassVar
 import numpy as np
 
 from jaxsel.data.source import Source
-from jaxsel.exceptions import ConvergenceWarning, OptionError, check_choice
-from jaxsel.latent.links import Logistic
+from jaxsel.exceptions import ConvergenceWarning, OptionError
 from jaxsel.latent.parameters import COUNT_RHO_LIMIT
 from jaxsel.latent.system import Layout, SystemData
-from jaxsel.mcmc import ghk, marginal
-from jaxsel.mcmc.auxiliary import AuxiliaryMixture
 from jaxsel.mcmc.driver import Kernel
 from jaxsel.mcmc.gibbs import Gibbs
-from jaxsel.mcmc.laws.mixture import MixtureErrors
-from jaxsel.mcmc.mixtures.kernel import MixtureSweep
-from jaxsel.mcmc.posterior import SystemPosterior, supports
 from jaxsel.models.system import mixtures, parts
 from jaxsel.models.system.base import StatedSystem
 from jaxsel.models.system.checks import check_sweep
-from jaxsel.models.system.errors import DirichletProcess, Errors
+from jaxsel.models.system.error_model import (
+    AUGMENTED,
+    INDEPENDENCE,
+    METHODS,
+    UNIDENTIFIED,
+    ErrorModel,
+)
+from jaxsel.models.system.errors import DirichletProcess
 from jaxsel.models.system.prior import describe_prior, resolve_prior
 from jaxsel.models.system.smooth_sampling import has_small_terms, with_marginal_moves
 from jaxsel.numerics.arrays import on_host
@@ -28,53 +29,7 @@ from jaxsel.problem import Problem, Sampler
 from jaxsel.results.cautions import Caution
 from jaxsel.results.posterior import Posterior
 
-#: The methods that simulate every missing response, as their papers do.
-AUGMENTED = ("augmented", "van_hasselt_1", "van_hasselt_2", "obrizan")
-UNIDENTIFIED, INDEPENDENCE, AUXILIARY = "van_hasselt_1", "van_hasselt_3", "auxiliary_mixture"
-METHODS = ("auto", "gibbs", "nuts", *AUGMENTED, INDEPENDENCE)
 MOST_REPEATED_ROWS = 5_000_000
-
-
-def has_marginal_moves(layout: Layout, errors: Errors) -> bool:
-    return errors.mixture is None and supports(layout) and not errors.has_corners(layout)
-
-
-def has_ghk_moves(layout: Layout, errors: Errors) -> bool:
-    return errors.mixture is None and ghk.supports(layout)
-
-
-def choose_kernel(method: str, layout: Layout, errors: Errors, keep_latent: bool = False) -> Kernel:
-    """The kernel behind a value of `method=`."""
-    methods: tuple[str, ...] = METHODS
-    if errors.copula is not None:
-        check_choice("method", method, ("auto", "nuts"), " under a copula")
-        if keep_latent:
-            raise OptionError("A copula's samplers have no latent data to keep.")
-        return (marginal.Auto if method == "auto" else marginal.Nuts)(errors.posterior())
-    if layout.link is not None:
-        methods = ("auto", "nuts", AUXILIARY) if layout.link == Logistic() else ("auto", "nuts")
-        if keep_latent:
-            raise OptionError("This model's samplers have no latent data to keep.")
-    check_choice("method", method, methods, " for this model")
-    if method == AUXILIARY:
-        return AuxiliaryMixture()
-    law = errors.sweep_law(layout, method == UNIDENTIFIED)
-    if method == "auto" and has_marginal_moves(layout, errors) and not keep_latent:
-        return marginal.Auto(SystemPosterior(law))
-    if method == "auto" and has_ghk_moves(layout, errors) and not keep_latent:
-        return ghk.Ghk(ghk.SystemPaths(law))
-    if method == "auto" and isinstance(law, MixtureErrors) and not keep_latent:
-        return MixtureSweep(law)
-    if method == "nuts":
-        if not has_marginal_moves(layout, errors):
-            raise OptionError(
-                "method='nuts' needs a smooth likelihood with the latent data integrated out, "
-                "which this model lacks. Use method='auto' or 'gibbs'."
-            )
-        if keep_latent:
-            raise OptionError("method='nuts' has no latent data to keep. Use method='gibbs'.")
-        return marginal.Nuts(SystemPosterior(law))
-    return Gibbs(law, augment=method in AUGMENTED, keep_latent=keep_latent)
 
 
 def _correlation_findings(posterior: Posterior, effect: str) -> list[str]:
@@ -99,7 +54,7 @@ def _quadrature_cautions(kernel: Kernel, layout: Layout, values: np.ndarray) -> 
     return [Caution("quadrature", ConvergenceWarning, message)]
 
 
-def draw_width(layout: Layout, errors: Errors) -> int:
+def draw_width(layout: Layout, errors: ErrorModel) -> int:
     """About how many numbers a draw of the parameters stores."""
     points = sum(term.size for term in layout.smooths)
     return 3 * (layout.size + errors.slots * len(layout) ** 2 + points)
@@ -131,7 +86,7 @@ class SampledSystem(StatedSystem):
 
     def sampled_as(self, method: str) -> "SampledSystem":
         model = self.unweighted()
-        if self.error_model.mixture is not None:
+        if self.error_model.mixed:
             mixtures.check_intercepts(self.design)
         return model.independent() if method == INDEPENDENCE else model
 
@@ -147,16 +102,14 @@ class SampledSystem(StatedSystem):
         data, layout = problem.data, problem.data.layout
         marginal_terms = method in ("auto", "nuts") and not keep_latent and on_host(data)
         marginal_terms = marginal_terms and has_small_terms(data, self.error_model)
-        kernel = choose_kernel(
-            "gibbs" if marginal_terms else method, layout, self.error_model, keep_latent
-        )
+        kernel = self.error_model.kernel("gibbs" if marginal_terms else method, layout, keep_latent)
         if isinstance(kernel, Gibbs) and not marginal_terms:
             check_sweep(kernel.law, data)
-        free_scale = method == UNIDENTIFIED or self.error_model.mixture is not None
+        free_scale = method == UNIDENTIFIED or self.error_model.mixed
         prior = resolve_prior(self.prior, self.stated, problem, self.error_model, free_scale)
-        width = draw_width(layout, self.error_model) + keep_latent * 2 * len(layout) * len(
-            data.weight
-        )
+        width = draw_width(layout, self.error_model)
+        if keep_latent:
+            width += 2 * len(layout) * len(data.weight)
 
         labels, factors = [], []
         if isinstance(self.error_model.mixture, DirichletProcess):
@@ -175,7 +128,7 @@ class SampledSystem(StatedSystem):
         return super().method_to_continue(start)
 
     def check_continuable(self, start: Posterior) -> None:
-        parts.check_continuable(self.design.layout, self.error_model.mixture is not None, start)
+        parts.check_continuable(self.design.layout, self.error_model.mixed, start)
 
     def extras(self, record: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         design, extras = self.design, {}
@@ -185,7 +138,7 @@ class SampledSystem(StatedSystem):
                 extras[f"latent[{name}]"] = latent * equation.scale
         for k, term in enumerate(design.smooths):
             extras[term.label] = record[f"function_{k}"] * design.equations[term.equation].scale
-        if self.error_model.mixture is not None:
+        if self.error_model.mixed:
             extras |= mixtures.components_in_user_units(design, record)
         return extras
 
@@ -199,11 +152,10 @@ class SampledSystem(StatedSystem):
         ]
 
     def mixing_remedy(self, sampler: Sampler) -> str:
-        remedy = super().mixing_remedy(sampler)
-        model = self.design.layout, self.error_model
-        faster = has_marginal_moves(*model) or has_ghk_moves(*model)
-        faster = faster or has_small_terms(self.design.arrays, self.error_model)
-        if type(sampler.kernel) is Gibbs and (faster or self.error_model.mixture is not None):
+        remedy, errors = super().mixing_remedy(sampler), self.error_model
+        if type(sampler.kernel) is not Gibbs:
+            return remedy
+        if errors.faster_kernel(self.design.layout) or has_small_terms(self.design.arrays, errors):
             return f"{remedy} method='auto' may also mix faster."
         return remedy
 

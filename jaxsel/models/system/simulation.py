@@ -20,16 +20,13 @@ from jaxsel.exceptions import OptionError, check_count
 from jaxsel.latent.parameters import error_parameters, position_of
 from jaxsel.latent.simulate import simulate
 from jaxsel.latent.system import Layout, SystemData
-from jaxsel.mcmc.copula import CopulaPosterior
 from jaxsel.mcmc.driver import Record
-from jaxsel.mcmc.gibbs import Gibbs, GibbsState, SweepData
-from jaxsel.mcmc.parameters import draw_prior
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system import varying
-from jaxsel.models.system.errors import Errors
+from jaxsel.models.system.error_model import UNIDENTIFIED, ErrorModel
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
-from jaxsel.models.system.sampling import UNIDENTIFIED, SampledSystem, draw_width
+from jaxsel.models.system.sampling import SampledSystem, draw_width
 from jaxsel.numerics import draws, linalg
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Result
@@ -41,29 +38,24 @@ from jaxsel.runtime.entry import double_precision
 @partial(jax.jit, static_argnums=(1, 4, 5))
 def _prior_draws(
     key: Array,
-    errors: Errors,
+    errors: ErrorModel,
     data: SystemData,
     prior: SystemPrior,
     count: int,
     free_scale: bool = False,
 ) -> Record:
-    def one(key: Array) -> Record:
-        if errors.copula is not None:
-            target = errors.posterior()
-            assert isinstance(target, CopulaPosterior)
-            return {
-                "values": target.values(target.draw_prior(key, data.layout, prior), data, prior)
-            }
-        law = errors.sweep_law(data.layout, free_scale)
-        parameters = draw_prior(key, law, data.layout, prior)
-        return Gibbs(law).report(GibbsState(parameters, ()), SweepData(data, (), None), prior)
-
+    one = partial(errors.prior_record, data=data, prior=prior, free_scale=free_scale)
     return jax.vmap(one)(jax.random.split(key, count))
 
 
 @partial(jax.jit, static_argnums=(1, 4, 5))
 def _prior_parameters(
-    key: Array, errors: Errors, data: SystemData, prior: SystemPrior, count: int, free_scale: bool
+    key: Array,
+    errors: ErrorModel,
+    data: SystemData,
+    prior: SystemPrior,
+    count: int,
+    free_scale: bool,
 ) -> tuple[Array, list[Array]]:
     """The values and smoothness variances alone, so that no long function is computed."""
     found = _prior_draws(key, errors, data, prior, count, free_scale)

@@ -8,7 +8,7 @@ from jaxsel.mcmc.posterior import SystemPosterior, supports
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.mcmc.smooth_basis import leading_directions, widened
 from jaxsel.mcmc.smooth_posterior import SmoothPosterior, smoothing
-from jaxsel.models.system.errors import Errors
+from jaxsel.models.system.error_model import ErrorModel
 from jaxsel.problem import Sampler
 
 #: With more points than this in all its terms, a system is left to the Gibbs sweep.
@@ -17,14 +17,14 @@ MOST_POINTS = 250
 MOST_ENTRIES = 25_000_000
 
 
-def has_small_terms(data: SystemData, errors: Errors) -> bool:
+def has_small_terms(data: SystemData, errors: ErrorModel) -> bool:
     """Whether it has smooth terms, and the marginal kernels can sample them."""
     layout, points = data.layout, sum(term.size for term in data.layout.smooths)
     plain = supports(replace(layout, smooths=())) and (errors.normal or errors.student)
     return plain and 0 < points <= min(MOST_POINTS, MOST_ENTRIES / len(data.weight))
 
 
-def with_marginal_moves(gibbs: Sampler, method: str, errors: Errors) -> Sampler:
+def with_marginal_moves(gibbs: Sampler, method: str, errors: ErrorModel) -> Sampler:
     """On a table, the sampler "auto" or "nuts" for the posterior of a Gibbs sampler."""
     data, prior = gibbs.data, gibbs.prior
     assert isinstance(data, SystemData) and isinstance(prior, SystemPrior)

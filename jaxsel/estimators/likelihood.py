@@ -122,6 +122,12 @@ class MaximumLikelihood(RobustEstimator):
             check_choice("tests", test, possible, " for this model")
         return list(self.tests)
 
+    def nulls(self, problem: Problem) -> list[tuple[str, list[str]]]:
+        """Each of those tests, with the labels of the parameters that its null holds."""
+        restrictions = self._restrictions(problem)
+        names = self.test_names(problem, restrictions)
+        return [(name, restrictions.tested(name, problem)) for name in names]
+
     def prepare(self, problem: Problem, model: Estimable, source: Source) -> Problem:
         model.require_likelihood(problem)
         check_choice("optimizer", self.optimizer, ("newton", "lbfgs"))
@@ -235,9 +241,7 @@ class MaximumLikelihood(RobustEstimator):
             details=_Details(item(ends, 0), maximum, spread, two_step, accuracy),
         )
 
-    def _tests(
-        self, found: Estimates, problem: Problem, names: list[str], rhos: list[str]
-    ) -> dict[str, Row]:
+    def _tests(self, found: Estimates, problem: Problem, rhos: list[str]) -> dict[str, Row]:
         """`rhos` are the correlations, or the like, that the null of no selection holds."""
         assert found.values is not None and found.covariance is not None
         rows: dict[str, Row] = {}
@@ -247,9 +251,11 @@ class MaximumLikelihood(RobustEstimator):
             places = [list(problem.report.kinds).index(label) for label in rhos]
             block = np.asarray(found.covariance)[np.ix_(places, places)]
             rows |= dependence_wald(null, kinds[0], np.asarray(found.values)[places], block)
-        for name, ratio in zip(names, np.asarray(found.ratios), strict=True):
+        ratios = np.asarray(found.ratios)
+        for (name, labels), ratio in zip(self.nulls(problem), ratios, strict=True):
             if np.isfinite(ratio):
-                rows[name] = likelihood_ratio_row(name, ratio, null, kinds)
+                own = [problem.report.kinds[label] for label in labels]
+                rows[name] = likelihood_ratio_row(name, ratio, null, own)
         first = _Details(*found.details).two_step
         if first is not None and first.status <= Status.BOUNDARY:
             rows |= lambda_test(first, first.covariance, problem)
@@ -263,7 +269,7 @@ class MaximumLikelihood(RobustEstimator):
                 "extreme values in the data."
             )
         kinds, restrictions = problem.report.kinds, self._restrictions(problem)
-        box, names = restrictions.box, self.test_names(problem, restrictions)
+        box = restrictions.box
         values, estimated = np.asarray(found.values), np.asarray(box.lower < box.upper)
         stopped, cautions = estimated & ~np.asarray(maximum.free), []
         if stopped.any():
@@ -272,7 +278,7 @@ class MaximumLikelihood(RobustEstimator):
 
         rhos = restrictions.tested("lr", problem)
         reached = found.status <= Status.SINGULAR
-        table = table_of_tests(self._tests(found, problem, names, rhos) if reached else {})
+        table = table_of_tests(self._tests(found, problem, rhos) if reached else {})
         modes = self._climber(problem, restrictions).mode_table(ends, box, problem)
         mode_cautions, mode_notes = mode_findings(modes, rhos)
         cautions += [*model.estimate_cautions(values), *_failure_cautions(maximum), *mode_cautions]

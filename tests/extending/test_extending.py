@@ -1,6 +1,7 @@
 """An error law, a model and an estimator from outside the package go everywhere that ours do."""
 
 import json
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from contaminated import Contaminated
-from gamma_regression import GammaRegression
+from gamma_regression import Gamma, GammaRegression
 from scipy import stats
 from selected_least_squares import SelectedLeastSquares
 
@@ -95,6 +96,37 @@ def test_a_model_with_an_offset_and_a_fixed_block(tmp_path):
     assert_study_equals_fit(
         entry, lambda d: GammaRegression(entry["formula"], d).fit(cov="robust"), tmp_path
     )
+
+
+@dataclass(frozen=True)
+class GammaWithTest(Gamma):
+    def blocks(self, data):
+        mean, shape = super().blocks(data)
+        return replace(mean, test="unit_mean"), shape
+
+
+class GammaRegressionWithTest(GammaRegression):
+    def problem(self, source):
+        return replace(super().problem(source), family=GammaWithTest())
+
+
+def test_a_blocks_own_test_has_a_degree_of_freedom_for_each_entry(tmp_path):
+    formula = "exp(w / 2 - 0.125) ~ x"
+    entry = {"model": "GammaRegressionWithTest", "formula": formula, "tests": ["unit_mean"]}
+    config = {"replications": 1, "simulator": SIMULATOR, "estimators": {"own": entry}}
+    js.run(config, tmp_path)
+    row = (
+        pd.read_parquet(tmp_path / "replications.parquet")
+        .set_index("parameter")
+        .loc["unit_mean_test"]
+    )
+    test = (
+        GammaRegressionWithTest(formula, js.replication_data(config, 0))
+        .fit()
+        .tests.loc["unit_mean"]
+    )
+    assert test.df == 2 and test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 2))
+    assert (row.estimate, row.p_value) == pytest.approx((test.statistic, test.p_value), abs=1e-5)
 
 
 def test_an_estimator_without_a_likelihood(tmp_path, capsys):

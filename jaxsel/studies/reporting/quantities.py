@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsel.estimators.tests import boundary_p, chi_squared_p, effects_p
+from jaxsel.estimators.tests import likelihood_ratio_p
 from jaxsel.results import intervals
 from jaxsel.results.bounds import BOUND, EFFECT, effect_columns
 from jaxsel.studies.running.estimators import StudyEstimator
@@ -64,6 +64,20 @@ def _effect(rows: Mapping[str, np.ndarray], truth: float, level: float) -> Quant
     return _quantity(EFFECT, truth, null, estimate=np.nan * bounds[0], **columns)
 
 
+def _null_holds(test: str, labels: list[str], truth: Mapping[str, float]) -> bool | None:
+    """None if that is not known. `labels` are those of the parameters that the null holds."""
+    if test == "normality":
+        return truth.get("nu") == math.inf
+    if test == "effects":
+        scales = [truth[label] for label in labels if label in truth]
+        return not any(scales) if scales else None
+    if test == "lr":
+        # Each is zero at independence, as tau is for any theta.
+        rhos = [truth.get(re.sub("^theta", "tau", label), math.nan) for label in labels]
+        return None if np.isnan(rhos).any() else not any(rhos)
+    return None
+
+
 def quantities(
     estimator: StudyEstimator,
     rows: Mapping[str, np.ndarray],
@@ -90,22 +104,8 @@ def quantities(
     if BOUND in estimator.kinds.values():
         yield _effect(rows, truth.get(EFFECT, math.nan), level)
 
-    fixed = estimator.table.options.get("fixed") or {}
-    kinds = {label: kind for label, kind in estimator.kinds.items() if label not in fixed}
-    tested = [x for x, kind in kinds.items() if kind in intervals.DEPENDENCE or "atanh_rho[" in x]
-    # Each is zero at independence, as tau is for any theta.
-    rhos = [truth.get(re.sub("^theta", "tau", label), math.nan) for label in tested]
-    lr_p = boundary_p if any(kinds[x] in intervals.ONE_SIDED for x in tested) else chi_squared_p
-    for place, test in enumerate(estimator.tests):
+    for place, (test, labels) in enumerate(estimator.tests):
         statistic = np.maximum(rows["ratios"][:, place].astype(float), 0)
-        if test == "lr":
-            null, p = (
-                None if np.isnan(rhos).any() else not any(rhos),
-                lr_p(statistic, len(rhos)),
-            )
-        elif test == "effects":
-            scales = [value for label, value in truth.items() if label.startswith("sigma_effect[")]
-            null, p = not any(scales) if scales else None, effects_p(statistic)
-        else:
-            null, p = truth.get("nu") == math.inf, boundary_p(statistic)
+        p = likelihood_ratio_p(test, statistic, [estimator.kinds[label] for label in labels])
+        null = _null_holds(test, labels, truth)
         yield _quantity(f"{test}_test", math.nan, null, estimate=statistic, p_value=p)

@@ -65,6 +65,7 @@ class StudyEstimator:
 
     Attributes:
         kinds: label -> kind, for each entry of a row's estimates.
+        tests: for each of a row's likelihood ratios, its name and the labels that its null holds.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class StudyEstimator:
         if table.bayesian:
             options["method"] = table.sampler
         self.estimator = kind.with_options(_DEFAULTS.get(kind, {}) | options)
-        self.tests: list[str] = table.options.get("tests", [])
+        self.tests: list[tuple[str, list[str]]] = []
 
         self.smooths = self.model.stated.smooths if isinstance(self.model, StatedSystem) else []
         self._scored = [
@@ -102,6 +103,8 @@ class StudyEstimator:
         problem = self.estimator.prepare(self.model.problem(source), self.model, source)
         for doubt in dict.fromkeys(source.doubts):
             warn(DataWarning(doubt))
+        if isinstance(self.estimator, MaximumLikelihood) and "tests" in self.table.options:
+            self.tests = self.estimator.nulls(problem)
         return problem
 
     def _learn(self, problem: Problem, rows: int) -> None:

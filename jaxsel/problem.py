@@ -98,6 +98,10 @@ class Report:
         slopes = self._in_user_units(natural)[self._factors[::-1]]
         return xp.vstack([jacobian, slopes @ jacobian[self._factors]])
 
+    def labels_where(self, mask: np.ndarray) -> dict[str, str]:
+        """Label -> kind, for those of the engine's entries that a mask picks."""
+        return dict(self.labels[place] for place in np.flatnonzero(mask).tolist())
+
     def engine_order(self, reported: SameKind) -> SameKind:
         """A reported vector, still in the user's units, in the engine's order."""
         return reported[..., np.argsort(self._order)]

@@ -246,7 +246,7 @@ class Model(Reported):
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
         """What it means that these entries of the position ended on a limit."""
-        labels = [self.posed.report.labels[slot].name for slot in np.flatnonzero(stopped).tolist()]
+        labels = list(self.posed.report.labels_where(stopped))
         return [
             f"{listing(labels)} is at its boundary. The standard errors treat it as fixed there."
         ]

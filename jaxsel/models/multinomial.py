@@ -192,7 +192,7 @@ class MultinomialProbit(FamilyModel):
         )
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
-        labels = [label for label, held in zip(values, stopped, strict=True) if held]
+        labels = list(self.posed.report.labels_where(stopped))
         return [
             f"The errors' covariance is singular: given the rest of it, {listing(labels)} is at "
             "the end of its range. The standard errors treat it as fixed there. Use sample() to "

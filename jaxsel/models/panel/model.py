@@ -114,7 +114,7 @@ class PanelHeckman(SampledPanel):
         likelihood.require_likelihood(problem.data, self._outcome_kind)
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
-        labels = [self.posed.report.labels[slot].name for slot in np.flatnonzero(stopped).tolist()]
+        labels = list(self.posed.report.labels_where(stopped))
         return likelihood.boundary_messages(labels, values)
 
     def profile_likelihood(

@@ -133,11 +133,10 @@ class StatedSystem(Model):
         return varying.extreme_correlation_cautions(self.design, ordered)
 
     def boundary_messages(self, values: Mapping[str, float], stopped: np.ndarray) -> list[str]:
-        labels = [self.posed.report.labels[slot] for slot in np.flatnonzero(stopped).tolist()]
         cause, layout = self.error_model.boundary_cause, self.design.layout
         return [
             f"{name} {cause(kind, values[name], layout)}. {TREATED_AS_FIXED}"
-            for name, kind in labels
+            for name, kind in self.posed.report.labels_where(stopped).items()
         ]
 
     def ratio_kinds(self) -> dict[str, str]:

@@ -27,7 +27,6 @@ from jaxsel.models.panel.stating import with_panel
 from jaxsel.models.selection import Heckman
 from jaxsel.models.system import levels as pooled_levels
 from jaxsel.models.system import prediction as pooled
-from jaxsel.models.system.simulation import observed_responses
 from jaxsel.priors import Prior
 from jaxsel.problem import Problem
 from jaxsel.results.base import Result
@@ -198,13 +197,4 @@ class PanelHeckman(SampledPanel):
         plain = prediction.holding_means(plain, self._panel.mean_names)
         return prediction.over_effects(design, plain, kind, equation)
 
-    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
-        return pooled.residual_parts(self.design, equation)
-
     simulated_residuals = simulated_residuals
-
-    def density_rows(self) -> dict[str, np.ndarray]:
-        return pooled.density_rows(self.design)
-
-    def observed_responses(self) -> pd.DataFrame:
-        return observed_responses(self.design)

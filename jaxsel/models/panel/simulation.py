@@ -12,7 +12,8 @@ from jaxsel.latent.panel import PanelData
 from jaxsel.models.panel.prior import panel_prior
 from jaxsel.models.panel.weights import unweighted
 from jaxsel.models.system.base import StatedSystem
-from jaxsel.models.system.simulation import data_set, observed_frame
+from jaxsel.models.system.observed import observed_frame
+from jaxsel.models.system.simulation import data_set
 from jaxsel.numerics.draws import make_key
 from jaxsel.results.base import Result
 from jaxsel.results.posterior import Posterior

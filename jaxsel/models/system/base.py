@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from jaxsel.data.design import Design
 from jaxsel.data.limit_design import find_limits
@@ -21,7 +22,7 @@ from jaxsel.latent.responses import Binary, Censored, CensoredByRow, Continuous,
 from jaxsel.latent.system import MOST_PATTERNS, Layout, SystemData
 from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.base import Model
-from jaxsel.models.system import checks, parts, varying
+from jaxsel.models.system import checks, observed, parts, prediction, varying
 from jaxsel.models.system.error_kinds import as_error_model
 from jaxsel.models.system.error_model import ErrorModel
 from jaxsel.models.system.prior import resolve_prior
@@ -155,6 +156,15 @@ class StatedSystem(Model):
         """The prior as arrays, for `design.arrays`."""
         self.require_posterior()
         return resolve_prior(self.prior, self.stated, self.posed, self.error_model, free_scale)
+
+    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
+        return prediction.residual_parts(self.design, equation)
+
+    def density_rows(self) -> dict[str, np.ndarray]:
+        return prediction.density_rows(self.design)
+
+    def observed_responses(self) -> pd.DataFrame:
+        return observed.observed_responses(self.design)
 
     def response_facts(self) -> dict[str, str]:
         facts = {}

@@ -47,15 +47,6 @@ class SystemModel(SampledSystem):
         layout, mixed = self.estimated_layout(result), self.error_model.mixed
         return levels.predictor(self.design, layout, mixed, result, kind, equation)
 
-    def residual_parts(self, equation: str | None) -> tuple[str, pd.Series]:
-        return prediction.residual_parts(self.design, equation)
-
-    def density_rows(self) -> dict[str, np.ndarray]:
-        return prediction.density_rows(self.design)
-
-    def observed_responses(self) -> pd.DataFrame:
-        return simulation.observed_responses(self.design)
-
     def profile_likelihood(
         self,
         label: str,

@@ -25,6 +25,7 @@ from jaxsel.mcmc.prior import SystemPrior
 from jaxsel.models.system import varying
 from jaxsel.models.system.error_model import UNIDENTIFIED, ErrorModel
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
+from jaxsel.models.system.observed import observed_frame, response_column, with_responses
 from jaxsel.models.system.prediction import chosen_equation, residual_parts
 from jaxsel.models.system.sampling import SampledSystem, draw_width
 from jaxsel.numerics import draws, linalg
@@ -81,22 +82,6 @@ def _errors(key: Array, layout: Layout, values: Array, rows: int) -> Array:
     return layout.law.draw(key, layout, errors, rows)
 
 
-def _response_column(design: Design, name: str) -> str:
-    response = design.structure.equations[name].parsed.response
-    return response.text if response else name
-
-
-def _with_responses(design: Design, values: dict[str, np.ndarray]) -> pd.DataFrame:
-    """The frame with coded responses put back as their levels. Roy's regimes share a column."""
-    columns: dict[str, pd.Series] = {}
-    for name, coded in values.items():
-        series, levels = pd.Series(coded, design.frame.index), design.equations[name].levels
-        series = series.map(dict(enumerate(levels))) if levels else series
-        column = _response_column(design, name)
-        columns[column] = columns[column].fillna(series) if column in columns else series
-    return design.frame.assign(**columns)
-
-
 def data_set(
     design: Design, values: np.ndarray, errors: np.ndarray, extras: dict, key: Array
 ) -> pd.DataFrame:
@@ -106,7 +91,7 @@ def data_set(
 
     def index(j: int, known: dict[int, Array]) -> Array:
         sources = structure.endogenous(names[j])
-        frame = _with_responses(design, {s: np.asarray(known[names.index(s)]) for s in sources})
+        frame = with_responses(design, {s: np.asarray(known[names.index(s)]) for s in sources})
         with np.errstate(all="ignore"):
             linear = (
                 design.equations[names[j]].encoding.matrix(frame)
@@ -125,18 +110,7 @@ def data_set(
     limits = [known_limits(e, design.frame) if e.limit_variables else None for e in stated]
     simulated = simulate(layout, index, errors, cutpoints, order, key, limits).values  # type: ignore[arg-type]
     coded = {name: np.where(unknown[j], np.nan, simulated[j]) for j, name in enumerate(names)}
-    return _with_responses(design, coded)
-
-
-def observed_frame(design: Design) -> pd.DataFrame:
-    real = {name: np.where(e.observed, e.values, np.nan) for name, e in design.equations.items()}
-    return _with_responses(design, real)
-
-
-def observed_responses(design: Design) -> pd.DataFrame:
-    """A column per response, missing where it is not observed."""
-    columns = dict.fromkeys(_response_column(design, name) for name in design.structure.equations)
-    return observed_frame(design)[list(columns)].assign(**{"(weights)": design.weights})
+    return with_responses(design, coded)
 
 
 def _predictive(
@@ -232,7 +206,7 @@ def simulated_residuals(
         values = np.tile(model.posed.report.engine_order(result.params.to_numpy()), (count, 1))
         data_sets = _predictive(model, model.estimated_layout(result), "fitted", values, {}, 0)
     mean = result.predict(kind=residual_parts(design, name)[0], equation=name).to_numpy()
-    column, own = _response_column(design, name), design.structure.equations[name]
+    column, own = response_column(design, name), design.structure.equations[name]
     residuals = []
     for frame in data_sets:
         # Roy's regimes share a column, so each keeps the rows of its own choice.
@@ -240,7 +214,7 @@ def simulated_residuals(
         for gate in own.gates:
             if levels := design.equations[gate].levels:
                 seen &= (
-                    frame[_response_column(design, gate)] == levels[gate in own.observed_if]
+                    frame[response_column(design, gate)] == levels[gate in own.observed_if]
                 ).to_numpy()
         residuals.append((frame[column] - mean)[seen])
     return residuals

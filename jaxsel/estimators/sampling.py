@@ -29,6 +29,13 @@ MOST_STORED = 500_000_000
 MOST_CHAINS = 1_000
 
 
+def refuse_sampling_weights(weight_type: str | None) -> None:
+    if weight_type == "sampling":
+        raise OptionError(
+            "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
+        )
+
+
 def _sampler(problem: Problem) -> Sampler:
     assert problem.sampler is not None
     return problem.sampler
@@ -123,10 +130,7 @@ class Sampling(Estimator):
         model.check_continuable(start)
 
     def prepare(self, problem: Problem, model: Estimable, source: Source) -> Problem:
-        if problem.weight_type == "sampling":
-            raise OptionError(
-                "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
-            )
+        refuse_sampling_weights(problem.weight_type)
         check_choice("precision", self.precision, ("float64", "float32"))
         check_count("seed", self.seed, 0)
         method = self.method

@@ -9,13 +9,11 @@ from jaxsel.exceptions import OptionError
 from jaxsel.models.base import Table
 from jaxsel.models.predictors.covariates import AnyResult, Covariates
 from jaxsel.models.predictors.gains import gain_distribution
-from jaxsel.models.predictors.roy import treatment_effects
+from jaxsel.models.predictors.roy import REGIMES, treatment_effects
 from jaxsel.models.system.errors import StatedErrors
 from jaxsel.models.system.model import SystemModel
 from jaxsel.priors import Prior
 from jaxsel.results.base import Result
-
-_REGIMES = ("treated", "untreated")
 
 
 class Roy(SystemModel):
@@ -54,8 +52,8 @@ class Roy(SystemModel):
     def structure(
         outcome: str | Mapping[str, str], selection: str, selected: Hashable = None
     ) -> Structure:
-        formulas = outcome if isinstance(outcome, Mapping) else dict.fromkeys(_REGIMES, outcome)
-        if set(formulas) != set(_REGIMES):
+        formulas = outcome if isinstance(outcome, Mapping) else dict.fromkeys(REGIMES, outcome)
+        if set(formulas) != set(REGIMES):
             raise OptionError(
                 "outcome must be one formula, or a dict with keys 'treated' and 'untreated'."
             )

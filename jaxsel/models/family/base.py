@@ -14,6 +14,7 @@ from jaxsel.data.formulas import Formula, parse_formula
 from jaxsel.data.source import Source
 from jaxsel.data.structure import Label
 from jaxsel.estimators.evidence import engine_values
+from jaxsel.estimators.sampling import refuse_sampling_weights
 from jaxsel.exceptions import FormulaError, OptionError, check_choice
 from jaxsel.families.base import Family
 from jaxsel.mcmc import marginal
@@ -146,10 +147,7 @@ class StatedFamily(Model):
         return self.design_doubts()
 
     def _prior_of(self, problem: Problem) -> tuple:
-        if problem.weight_type == "sampling":
-            raise OptionError(
-                "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
-            )
+        refuse_sampling_weights(problem.weight_type)
         xp = namespace(problem.data)
         with double_precision():
             prior = self.engine_prior(self._setup_of(problem))

@@ -23,8 +23,8 @@ from jaxsel.results.quantities import ONE, Link, Linked, Piece
 from jaxsel.results.scenario import finite_rows
 from jaxsel.results.uncertainty import Uncertainty, row_slices
 
-_REGIMES = ("treated", "untreated")
-EQUATIONS = (*_REGIMES, "selection")
+REGIMES = ("treated", "untreated")
+EQUATIONS = (*REGIMES, "selection")
 _NEARLY_NORMAL_NU = 1e6
 
 
@@ -174,7 +174,7 @@ def _from_errors(
             records[f"MTE[{quantile:g}]"] = average + shift
     if isinstance(law, CopulaLaw) or not bounds:
         return records
-    rhos = [f"rho[{regime}]" for regime in _REGIMES]
+    rhos = [f"rho[{regime}]" for regime in REGIMES]
     lower, upper = uncertainty.records(_of_numbers(_correlation_bound, rhos, [-1, 1]))
     return records | {"rho_lower_bound": lower, "rho_upper_bound": upper}
 

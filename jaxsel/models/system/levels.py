@@ -32,12 +32,12 @@ from jaxsel.models.system.copula_links import OnSide
 from jaxsel.models.system.endogenous import MeanGiven
 from jaxsel.models.system.means import Involved, involved
 from jaxsel.models.system.mixtures import COMPONENT_FIELDS
+from jaxsel.models.system.prediction import SELECTED_KINDS, selected_side
 from jaxsel.numerics import normal
 from jaxsel.results.estimated import Estimated
 from jaxsel.results.posterior import Posterior
 from jaxsel.results.prediction import IndexPrediction
 
-_SELECTED_KINDS = ("conditional", "unselected", "unconditional")
 _COMPONENTS = "(components)"
 #: Draws whose standard deviation is more than this many interquartile ranges have a wild tail.
 _MOST_SPREAD = 3
@@ -136,13 +136,9 @@ class _Clipped:
 
 
 def _selection(design: Design, name: str, kind: str) -> tuple[str, _Selection]:
-    response = design.structure.equations[name]
-    gate = response.gates[0]
-    rule = design.equations[gate].rule
-    side = -1 if gate in response.observed_unless else 1
+    gate = design.structure.equations[name].gates[0]
+    rule, side = design.equations[gate].rule, selected_side(design, name, gate, kind)
     threshold = rule.lower if isinstance(rule, Censored) else 0.0
-    if kind == "unselected":
-        side = -side
     return gate, _Selection(threshold, side, kind == "unconditional")
 
 
@@ -197,7 +193,7 @@ def _kinds(design: Design, mixed: bool, name: str) -> list[str]:
     """Those that have a form in levels, if the model has them at all."""
     rule = design.equations[name].rule
     if isinstance(rule, Continuous | Interval):
-        return ["latent", "mean", *_SELECTED_KINDS, *([] if mixed else ["given"])]
+        return ["latent", "mean", *SELECTED_KINDS, *([] if mixed else ["given"])]
     if isinstance(rule, Censored) and not mixed:
         return ["latent", "mean", "conditional"]
     return ["latent"]
@@ -220,7 +216,7 @@ def predictor(
         return in_levels(plain, replace(plain.link, involved=equations), plain.scalars)
     if isinstance(rule, Censored) and kind != "latent":
         return in_levels(plain, _Clipped(rule, kind == "conditional"), [sigma])
-    gate, selection = _selection(design, name, kind) if kind in _SELECTED_KINDS else (None, None)
+    gate, selection = _selection(design, name, kind) if kind in SELECTED_KINDS else (None, None)
     if mixed:
         draws = _component_draws(design, result, name, None if layout.independent else gate)
         made = in_levels(plain, _Mixed(selection), [_COMPONENTS])

@@ -28,7 +28,7 @@ from jaxsel.results.prediction import UNBOUNDED, IndexPrediction, category_numbe
 from jaxsel.results.quantities import Link
 from jaxsel.results.roles import Roles
 
-_SELECTED_KINDS = ("conditional", "unselected", "unconditional")
+SELECTED_KINDS = ("conditional", "unselected", "unconditional")
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,12 @@ def _gate(design: Design, name: str) -> str | None:
     return gates[0] if simple else None
 
 
+def selected_side(design: Design, name: str, gate: str, kind: str) -> int:
+    """1 if a prediction of equation `name` is for the rows that `gate` selects, and else -1."""
+    side = -1 if gate in design.structure.equations[name].observed_unless else 1
+    return -side if kind == "unselected" else side
+
+
 def _kinds(design: Design, law: JointLaw, mixed: bool, name: str) -> list[str]:
     """What can be predicted of an equation."""
     rule = design.equations[name].rule
@@ -121,7 +127,7 @@ def _kinds(design: Design, law: JointLaw, mixed: bool, name: str) -> list[str]:
         needs_normal = rule.noisy or isinstance(rule, Binary)
         closed = isinstance(rule, Continuous | Interval) or (needs_normal and law == Normal())
         if (closed or joined) and design.structure.equations[name].gates:
-            kinds += _SELECTED_KINDS
+            kinds += SELECTED_KINDS
     elif isinstance(rule, Censored | CensoredByRow):
         kinds += ["probability", "conditional"]
     elif rule.discrete or isinstance(rule, Interval):
@@ -213,12 +219,10 @@ def _recipe(design: Design, law: JointLaw, name: str, kind: str, category: int |
                 (name,), InBand(equations, *rule.edges[category : category + 2]), scalars
             )
         return _Recipe((name,), _Alone(equations, kind, category), scalars)
-    needed = (name, gate) if kind in _SELECTED_KINDS else (gate,)
-    side = -1 if gate in design.structure.equations[name].observed_unless else 1
-    if kind == "unselected":
-        side = -side
+    needed = (name, gate) if kind in SELECTED_KINDS else (gate,)
+    side = selected_side(design, name, gate, kind)
     equations, scalars = involved(design, law, needed)
-    if isinstance(law, CopulaLaw) and kind in _SELECTED_KINDS:
+    if isinstance(law, CopulaLaw) and kind in SELECTED_KINDS:
         return _Recipe(needed, OnSide(equations, side, kind == "unconditional"), scalars)
     return _Recipe(needed, _WithSelection(equations, kind, side), scalars)
 

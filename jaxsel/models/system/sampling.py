@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxsel.data.source import Source
+from jaxsel.estimators.sampling import refuse_sampling_weights
 from jaxsel.exceptions import ConvergenceWarning, OptionError
 from jaxsel.latent.parameters import COUNT_RHO_LIMIT
 from jaxsel.latent.system import Layout, SystemData
@@ -67,10 +68,7 @@ class SampledSystem(StatedSystem):
         """The model on repeated rows, since every row has latent data of its own."""
         if self.rows.weight_type is None:
             return self
-        if self.rows.weight_type == "sampling":
-            raise OptionError(
-                "sample() cannot use sampling weights, which do not define a posterior. Use fit()."
-            )
+        refuse_sampling_weights(self.rows.weight_type)
         if self.nobs > MOST_REPEATED_ROWS:
             raise OptionError(
                 "sample() repeats each row as often as its weight says, and these weights add up "

@@ -93,20 +93,24 @@ class MultinomialProbit(FamilyModel):
             )
         return levels
 
+    def _bad_alternatives(self) -> OptionError:
+        return OptionError(
+            "by_alternative= must give each covariate a pattern, as in {'cost': 'cost_{}'}, or a "
+            f"dict with a column for each of {listing(self._levels, 20)}."
+        )
+
     @property
     def _varying(self) -> dict[str, list[Expression]]:
         """Each covariate of the alternatives -> its columns, in the order of the levels."""
         stated, found = self.arguments["by_alternative"] or {}, {}
-        for name, own in stated.items() if isinstance(stated, Mapping) else [("", None)]:
+        if not isinstance(stated, Mapping):
+            raise self._bad_alternatives()
+        for name, own in stated.items():
             if isinstance(own, str) and "{}" in own:
                 own = {level: own.replace("{}", str(level)) for level in self._levels}
             columns = {str(k): v for k, v in own.items()} if isinstance(own, Mapping) else {}
             if columns.keys() != set(map(str, self._levels)):
-                raise OptionError(
-                    "by_alternative= must give each covariate a pattern, as in {'cost': "
-                    "'cost_{}'}, or a dict with a column for each of "
-                    f"{listing(self._levels, 20)}."
-                )
+                raise self._bad_alternatives()
             found[name] = [named_column("by_alternative", columns[str(x)]) for x in self._levels]
         return found
 

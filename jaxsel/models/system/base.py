@@ -124,7 +124,7 @@ class StatedSystem(Model):
 
     @cached_property
     def _design_cautions(self) -> list[Caution]:
-        return checks.exclusion_doubts(self.design)
+        return checks.exclusion_cautions(self.design)
 
     def design_cautions(self) -> list[Caution]:
         return list(self.as_stated._design_cautions)

@@ -1,10 +1,11 @@
-"""Doubts about identification that the design alone raises."""
+"""Cautions about identification that the design alone raises."""
 
 import numpy as np
 
 from jaxsel.data.design import Design
 from jaxsel.data.identification import added_f_statistic, separation_cause
 from jaxsel.exceptions import IdentificationWarning, OptionError, listing
+from jaxsel.latent.responses import EXACT
 from jaxsel.latent.system import SystemData
 from jaxsel.mcmc.laws.base import ErrorLaw
 from jaxsel.mcmc.parameters import rescales_an_offset
@@ -14,13 +15,16 @@ from jaxsel.results.cautions import Caution
 WEAK_F = 10.0
 
 
-def _exclusion_doubt(design: Design, name: str, source: str, endogenous: bool) -> Caution | None:
+def _has_exact_values(design: Design, name: str) -> bool:
+    return any(kind == EXACT for kind, _ in design.equations[name].rule.states)
+
+
+def _exclusion_caution(design: Design, name: str, source: str, endogenous: bool) -> Caution | None:
     """Whether `source` has a variable of its own, which equation `name` leaves out."""
     formulas = {other: e.parsed for other, e in design.structure.equations.items()}
-    first = design.equations[source]
     excluded = set(formulas[source].variables) - set(formulas[name].variables)
-    if first.rule.states[0][0] == "exact" and endogenous:
-        return _instrument_doubt(design, name, source)
+    if endogenous and _has_exact_values(design, source):
+        return _instrument_caution(design, name, source)
     if excluded:
         return None
     return Caution(
@@ -46,7 +50,7 @@ def _exogenous_columns(design: Design, name: str) -> list[int]:
     ]
 
 
-def _incomplete_stage_doubt(design: Design, name: str, source: str) -> Caution | None:
+def _incomplete_stage_caution(design: Design, name: str, source: str) -> Caution | None:
     """Whether the first stage `source` lacks an exogenous regressor of equation `name`."""
     own, first = design.equations[name], design.equations[source]
     rows, places = np.flatnonzero(own.observed), _exogenous_columns(design, name)
@@ -67,7 +71,7 @@ def _incomplete_stage_doubt(design: Design, name: str, source: str) -> Caution |
     return Caution("incomplete_first_stage", IdentificationWarning, message)
 
 
-def _instrument_doubt(design: Design, name: str, source: str) -> Caution | None:
+def _instrument_caution(design: Design, name: str, source: str) -> Caution | None:
     own, first = design.equations[name], design.equations[source]
     rows, exogenous = np.flatnonzero(own.observed), _exogenous_columns(design, name)
     kept = own.regressors[:, rows].T @ np.linalg.inv(own.whitening)[:, exogenous]
@@ -85,16 +89,18 @@ def _instrument_doubt(design: Design, name: str, source: str) -> Caution | None:
     return Caution("weak_instruments", IdentificationWarning, message)
 
 
-def exclusion_doubts(design: Design) -> list[Caution]:
-    """A doubt for each selection equation or endogenous regressor without a good instrument."""
-    structure, doubts = design.structure, []
-    for name, response in {} if structure.independent else structure.equations.items():
+def exclusion_cautions(design: Design) -> list[Caution]:
+    """A caution for each selection equation or endogenous regressor without a good instrument."""
+    structure, cautions = design.structure, []
+    if structure.independent:
+        return []
+    for name, response in structure.equations.items():
         endogenous = structure.endogenous(name)
         for source in dict.fromkeys(response.gates + endogenous):
-            doubts.append(_exclusion_doubt(design, name, source, source in endogenous))
-            if source in endogenous and design.equations[source].rule.states[0][0] == "exact":
-                doubts.append(_incomplete_stage_doubt(design, name, source))
-    return [doubt for doubt in doubts if doubt]
+            cautions.append(_exclusion_caution(design, name, source, source in endogenous))
+            if source in endogenous and _has_exact_values(design, source):
+                cautions.append(_incomplete_stage_caution(design, name, source))
+    return [caution for caution in cautions if caution]
 
 
 def separation(design: Design) -> list[str]:

@@ -92,7 +92,7 @@ def log_marginal_likelihood(
         return checked_evidence((model.posed.user_loglik(value), error), "bridge")  # type: ignore[arg-type]
 
 
-def truncation_doubts(record: Mapping[str, np.ndarray], slots: int) -> list[Caution]:
+def truncation_cautions(record: Mapping[str, np.ndarray], slots: int) -> list[Caution]:
     count = int(np.sum(record.get("truncated", 0)))
     message = (
         f"The Dirichlet process reached its limit of {slots} components in {count:,} of the "

@@ -145,7 +145,7 @@ class SampledSystem(StatedSystem):
     ) -> list[Caution]:
         return [
             *super().sampling_cautions(sampler, record),
-            *mixtures.truncation_doubts(record, self.error_model.slots),
+            *mixtures.truncation_cautions(record, self.error_model.slots),
             *_quadrature_cautions(sampler.kernel, self.design.layout, record["values"]),
         ]
 

@@ -121,9 +121,13 @@ class StudyEstimator:
             layout = problem.data.layout
             columns = layout.size + self.model.error_model.slots
             columns += sum(term.size for term in layout.smooths if term.dense)
-            self._per_row = 200 + 10 * columns + 1000 * (layout.intervals_per_row == 2)
-            self._per_row += 30 * len(layout) ** 4 * layout.simulated
-            self._per_row *= 20 if layout.counts else 1
+            self._per_row = 200 + 10 * columns
+            if layout.intervals_per_row == 2:
+                self._per_row += 1000
+            if layout.simulated:
+                self._per_row += 30 * len(layout) ** 4
+            if layout.counts:
+                self._per_row *= 20
         if isinstance(self.estimator, Sampling) and problem.sampler is not None:
             sizes = self.estimator.sizes
             check_run_length(sizes)

@@ -1,13 +1,14 @@
-"""The true values of what `PanelHeckman` reports beyond the pooled model's parameters."""
+"""The true values of `PanelHeckman`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
 from jaxsel.data import terms
 from jaxsel.models.panel.model import PanelHeckman
 from jaxsel.studies.config.schema import Cell
+from jaxsel.studies.running.system_truth import matching_equations, truth_under
 from jaxsel.studies.simulation.effects import GroupEffects
 from jaxsel.studies.simulation.equations import EquationOptions
 from jaxsel.studies.simulation.simulator import DescribedSimulator
@@ -16,19 +17,18 @@ from jaxsel.studies.simulation.simulator import DescribedSimulator
 def panel_truth(
     simulator: DescribedSimulator,
     model: PanelHeckman,
-    matches: Mapping[str, str],
     cell: Cell,
     labels: Iterable[str],
 ) -> dict[str, float]:
-    """`matches` takes each estimated equation to the simulated one."""
+    """Those of the rows' system, and then of the group means, the effects and the two steps."""
     structure, equations, errors = model.stated, simulator.table.equations, simulator.errors(cell)
-    panel = structure.panel
+    panel, matches = structure.panel, matching_equations(simulator, structure)
     assert panel is not None
     places = {name: list(equations).index(source) for name, source in matches.items()}
     between = GroupEffects(simulator.table, cell).intercept_covariance()
     spreads = np.sqrt(np.diagonal(between))
     same_groups = all(equations[x].group in (None, panel.group.text) for x in matches.values())
-    truth: dict[str, float] = {}
+    truth = truth_under(simulator, model, cell, errors)
     for name, j in places.items():
         unit = errors.scales[j] if structure.equations[name].kind == "binary" else 1.0
         means = EquationOptions(simulator.table, matches[name], cell).by_term("means")

@@ -36,7 +36,7 @@ def _labelled(stem: str, name: str, formula: Formula, values: np.ndarray) -> dic
 
 def _outcome(simulator: DescribedSimulator, equation: str, cell: Cell) -> dict[Term, float]:
     """The intercept includes the mean of the equation's own error."""
-    true = dict(zip(simulator.terms[equation], simulator.coefficients(equation, cell), strict=True))
+    true = simulator.coefficients_by_term(equation, cell)
     mean = simulator.errors(cell).moments()[0][list(simulator.table.equations).index(equation)]
     return true | {(): true.get((), 0.0) + mean}
 

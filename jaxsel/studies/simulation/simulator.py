@@ -97,6 +97,9 @@ class DescribedSimulator:
     def coefficients(self, name: str, cell: Cell) -> list[Any]:
         return self._values(name, "coefficients", self.terms[name].values(), cell)
 
+    def coefficients_by_term(self, name: str, cell: Cell) -> dict[Term, float]:
+        return dict(zip(self.terms[name], self.coefficients(name, cell), strict=True))
+
     def cutpoints(self, name: str, cell: Cell) -> list[Any]:
         return self._values(name, "cutpoints", self.table.equations[name].cutpoints, cell)
 

@@ -1,5 +1,6 @@
 """What a model says of the columns, levels and cells that it has no coefficient for."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxsel.data.identification import separation_cause
@@ -81,4 +82,5 @@ def held_labels(labels: Iterable[str], fixed: object, constraints: object) -> se
     named = set(fixed.keys()) if hasattr(fixed, "keys") else set()
     equations = constraints if isinstance(constraints, list | tuple) else [constraints]
     text = " ".join(equation for equation in equations if isinstance(equation, str))
-    return {label for label in labels if label in named or label in text}
+    # "work[x]" is not named by "homework[x]".
+    return {x for x in labels if x in named or re.search(rf"(?<!\w){re.escape(x)}", text)}

@@ -6,6 +6,7 @@ import pytest
 
 import jaxsel as js
 from jaxsel.cli.fitting import split_options
+from jaxsel.models.omitted import held_labels
 from jaxsel.studies.config.schema import Estimation, StudyEstimation
 
 from references import simulated
@@ -170,6 +171,12 @@ def test_a_dummy_held_at_a_large_value_is_kept_and_gives_the_limit(tmp_path):
     assert loaded.summary() == fit.summary()
     assert loaded.predict(kind="probability").equals(fit.predict(kind="probability"))
     assert "selection[sure]" in loaded.model.as_stated.posed.report.kinds
+
+
+def test_a_constraint_holds_no_label_that_merely_ends_another():
+    labels = ["work[sure]", "homework[sure]", "work[x]"]
+    held = held_labels(labels, None, ["homework[sure] = 2*work[x]"])
+    assert held == {"homework[sure]", "work[x]"}
 
 
 def responses():

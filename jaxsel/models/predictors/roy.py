@@ -190,7 +190,9 @@ def treatment_effects(
     """See `Result.treatment_effects`. `mixed` errors are a mixture."""
     check_quantiles(quantiles)
     if design.smooths or mixed:
-        raise OptionError("Treatment effects need normal or t errors, and no smooth term.")
+        raise OptionError(
+            "A Roy model has no treatment effects with mixture errors or smooth terms."
+        )
     law = design.layout.law
     totals = _Totals(design, result.uncertainty(), *involved(design, law, EQUATIONS))
     settings = instrument_settings(design, instrument) if instrument else []
@@ -206,5 +208,5 @@ def treatment_effects(
     made = at_covariates(design, result, at, effects)
     if known_law:
         return made
-    note = "The MTE and the bounds on rho are available only for normal and t errors."
+    note = "The MTE and the bounds on rho are not available for this error distribution."
     return replace(made, notes=(*made.notes, note))

@@ -82,10 +82,11 @@ def _instrument_caution(design: Design, name: str, source: str) -> Caution | Non
         return None
     if np.isnan(statistic):
         message = f"Equation {source!r} has no instrument that {name!r} leaves out, so its effect "
-        message += "is not identified, or only by functional form and the prior."
+        message += "is identified at most by functional form. Add an instrument."
     else:
         message = f"The instruments for {source!r} are weak (first-stage F = {statistic:.2f}, "
-        message += f"below {WEAK_F:g}). Its effect depends on the prior, and chains mix slowly."
+        message += f"below {WEAK_F:g}). A fit's estimate of its effect may be biased, and the "
+        message += "standard error too small. A posterior depends on the prior, and mixes slowly."
     return Caution("weak_instruments", IdentificationWarning, message)
 
 

@@ -83,8 +83,8 @@ def _sweep_settings(result: Posterior) -> dict[str, int]:
 def _check_identified_prior(result: Posterior) -> None:
     if result.method == UNIDENTIFIED:
         raise OptionError(
-            "Draws from the unidentified sampler give no marginal likelihood or Bayes factor. Use "
-            "another method."
+            f"Draws by method={UNIDENTIFIED!r} give no marginal likelihood or Bayes factor, since "
+            "its prior is on unidentified parameters. Use another method."
         )
 
 

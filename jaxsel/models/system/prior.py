@@ -161,7 +161,7 @@ def resolve_prior(
     elif isinstance(part, priors.InverseWishart):
         regressions = _wishart(part, structure, layout, units)
     elif part is not None and free_scale:
-        raise OptionError("The unidentified sampler takes an InverseWishart covariance prior.")
+        raise OptionError("With method='van_hasselt_1', the covariance prior is an InverseWishart.")
     elif part is not None:
         regressions = tuple(
             _regression(part, default, units[j], units[list(layout.equations[j].links)])

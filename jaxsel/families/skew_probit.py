@@ -19,6 +19,7 @@ from jaxsel.families.rows import Responses, RowFamily
 from jaxsel.latent.blocks import Block, Tanh
 from jaxsel.mcmc.padding import PaddedPosterior, with_spare_columns, with_spare_rows
 from jaxsel.mcmc.prior import NormalPrior, weak_coefficients
+from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import bivariate, draws
 
 #: A skew normal's skewness is this times the cube of its mean, in standard deviations.
@@ -84,7 +85,12 @@ class SkewProbit(RowFamily[SkewProbitData, SkewProbitPrior]):
         return separation.separates(data.regressors, data.sides, data.sides != 0)
 
     def default_prior(self, data: SkewProbitData) -> SkewProbitPrior:
-        return SkewProbitPrior(weak_coefficients(data.regressors, data.weight))
+        prior = weak_coefficients(data.regressors, data.weight)
+        if data.offset is not None:
+            # It is the whole index, offset and all, that is on the scale of one.
+            closest = least_squares(data.regressors, data.offset, data.weight)[0]
+            prior = prior._replace(mean=-closest)
+        return SkewProbitPrior(prior)
 
     def log_prior(self, point: Array, data: SkewProbitData, prior: SkewProbitPrior) -> Array:
         uniform = math.log(2) - 2 * jnp.logaddexp(point[-1], -point[-1])

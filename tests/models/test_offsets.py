@@ -99,6 +99,15 @@ def test_the_default_prior_follows_an_offset(table):
     assert_allclose(centres[1], centres[0] - [40, 0], atol=1e-8)
 
 
+def test_a_skew_probits_default_prior_follows_an_offset_as_the_probits_does(table):
+    """Otherwise the Bayes factor between the two would depend on the offset."""
+    formula = "s ~ x + offset(3 * x + 30)"
+    probit, skewed = js.Probit(formula, table), js.SkewProbit(formula, table)
+    centre = skewed.setup.to_user @ skewed.prior_arrays().coefficients.mean
+    assert_allclose(centre, [-30, -3])
+    assert_allclose(centre, probit.design.to_user @ probit.engine_prior().coefficients.mean)
+
+
 @pytest.mark.usefixtures("x64")
 def test_a_chains_start_follows_an_offset(table):
     starts = []

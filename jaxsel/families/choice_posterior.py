@@ -97,8 +97,7 @@ def _with_prior(point: Array, likelihood: Derivatives, prior: ChoicePrior) -> De
 
     def local(at: Array) -> Array:
         step = _position(at, prior) - _position(point, prior)
-        quadratic = step @ (likelihood.gradient + 0.5 * likelihood.hessian @ step)
-        return likelihood.value + quadratic + _log_prior(at, prior)
+        return likelihood.quadratic(step) + _log_prior(at, prior)
 
     return plain_derivatives(local, point)
 

@@ -150,8 +150,7 @@ def _with_prior(
 
     def local(at: Array) -> Array:
         step = target.position_at(at, layout, prior) - centre
-        quadratic = step @ (likelihood.gradient + 0.5 * likelihood.hessian @ step)
-        return likelihood.value + quadratic + target.log_prior(at, layout, prior)
+        return likelihood.quadratic(step) + target.log_prior(at, layout, prior)
 
     return plain_derivatives(local, point)
 

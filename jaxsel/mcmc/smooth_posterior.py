@@ -139,8 +139,7 @@ def _chained(
 
     def local(at: Array) -> Array:
         plain, log_prior, _ = unfolded(law, layout, at, prior)
-        step = plain - centre
-        return found.value + step @ (found.gradient + 0.5 * found.hessian @ step) + log_prior
+        return found.quadratic(plain - centre) + log_prior
 
     return plain_derivatives(local, point)
 
@@ -215,10 +214,8 @@ class SmoothPosterior(Target[SystemData, Smoothing]):
         A function that wiggles far more than its prior expects has its mode beyond a deep valley.
         """
         xp, start, box = namespace(prior), prior.start, self._box(data.layout, prior)
-        objective, slots = (
-            self._objective(data, prior),
-            list(data.layout.correlation_slots.values()),
-        )
+        objective = self._objective(data, prior)
+        slots = list(data.layout.correlation_slots.values())
         ends = search(objective, start, box, slots, search_grid(len(slots), True), True, 1e-3, 50)
         # At these variances the data outweigh the prior in three quarters of the directions.
         informed = xp.where(prior.members * prior.information > 0, prior.information, xp.nan)

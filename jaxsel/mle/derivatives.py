@@ -36,6 +36,10 @@ class Derivatives(NamedTuple):
     gradient: Array
     hessian: Array
 
+    def quadratic(self, step: Array) -> Array:
+        """The function's value a step away, to second order."""
+        return self.value + step @ (self.gradient + 0.5 * self.hessian @ step)
+
 
 def plain_derivatives(function: Callable[[Array], Array], point: Array) -> Derivatives:
     """Of any function, in all its arguments at once. Its value is computed just once."""

@@ -34,7 +34,7 @@ from jaxsel.runtime.programs import compiled
 _SWEEP = Gibbs()
 
 
-class Target(NamedTuple):
+class Purpose(NamedTuple):
     """What a run is for.
 
     Attributes:
@@ -87,19 +87,19 @@ def _log_density_of_no_links(laws: Sequence[RegressionPrior], variances: Array) 
 
 
 @dataclass(frozen=True)
-class _Ordinates(Kernel[SystemData, Target, SweepData, GibbsState]):
-    """The sweep, reporting its conditional densities at the target's point."""
+class _Ordinates(Kernel[SystemData, Purpose, SweepData, GibbsState]):
+    """The sweep, reporting its conditional densities at one point."""
 
-    def prepare(self, data: SystemData, target: Target) -> SweepData:
-        return _SWEEP.prepare(data, target.prior)
+    def prepare(self, data: SystemData, purpose: Purpose) -> SweepData:
+        return _SWEEP.prepare(data, purpose.prior)
 
-    def init(self, key: Array, data: SweepData, target: Target) -> GibbsState:
-        return _SWEEP.init(key, data, target.prior)
+    def init(self, key: Array, data: SweepData, purpose: Purpose) -> GibbsState:
+        return _SWEEP.init(key, data, purpose.prior)
 
     def step(
-        self, key: Array, state: GibbsState, data: SweepData, target: Target
+        self, key: Array, state: GibbsState, data: SweepData, purpose: Purpose
     ) -> tuple[GibbsState, Record]:
-        prior, point, hold, stated = target
+        prior, point, hold, stated = purpose
         keys = jax.random.split(key, 6)
         state = _SWEEP.update_latent(keys[0], state, data, prior)
         current, layout = state.parameters, data.system.layout
@@ -127,7 +127,7 @@ class _Ordinates(Kernel[SystemData, Target, SweepData, GibbsState]):
         info["means"] = linalg.half_log_determinant(factor) + jnp.sum(normal.log_pdf(gap))
         return _SWEEP.update_coefficients(keys[3], state, data, prior), info
 
-    def report(self, kept: GibbsState, data: SweepData, target: Target) -> Record:
+    def report(self, kept: GibbsState, data: SweepData, purpose: Purpose) -> Record:
         return {str(k): leaf for k, leaf in enumerate(jax.tree.leaves(kept.parameters))}
 
 
@@ -146,14 +146,14 @@ def _seeds(key: Array, count: int) -> list[int]:
 def _sweep(
     seed: int,
     data: SystemData,
-    target: Target,
+    purpose: Purpose,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
     thin: int = 1,
 ) -> Run:
     return run_in_chunks(
-        _Ordinates(), seed, data, target, draws=draws, warmup=warmup, chains=chains, thin=thin
+        _Ordinates(), seed, data, purpose, draws=draws, warmup=warmup, chains=chains, thin=thin
     )
 
 
@@ -185,14 +185,14 @@ def chib(key: Array, data: SystemData, prior: SystemPrior, **settings: int) -> t
     """
     seeds = _seeds(key, 3)
     data, prior = _padded(data, prior)
-    target = Target(prior, _any_point(data, prior), False, prior.regressions)
-    pilot = _sweep(seeds[0], data, target, **settings).draws
+    purpose = Purpose(prior, _any_point(data, prior), False, prior.regressions)
+    pilot = _sweep(seeds[0], data, purpose, **settings).draws
     means = [pilot[str(k)].mean(axis=(0, 1)) for k in range(len(pilot))]
-    target = target._replace(point=jax.tree.unflatten(jax.tree.structure(target.point), means))
-    first = log_mean(_sweep(seeds[1], data, target, **settings).info["variances"])
-    reduced = _sweep(seeds[2], data, target._replace(hold=True), **settings)
+    purpose = purpose._replace(point=jax.tree.unflatten(jax.tree.structure(purpose.point), means))
+    first = log_mean(_sweep(seeds[1], data, purpose, **settings).info["variances"])
+    reduced = _sweep(seeds[2], data, purpose._replace(hold=True), **settings)
     second = log_mean(reduced.info["means"])
-    value = _log_joint(target.point, data, prior) - first[0] - second[0]
+    value = _log_joint(purpose.point, data, prior) - first[0] - second[0]
     return value, (first[1] + second[1]) ** 0.5
 
 
@@ -212,9 +212,9 @@ def savage_dickey(
     """
     seeds = _seeds(key, 2)
     data, prior = _padded(data, prior)
-    target = Target(prior, _any_point(data, prior), False, prior.regressions)
-    above = log_mean(_sweep(seeds[0], data, target, **settings).info["no_links"])
+    purpose = Purpose(prior, _any_point(data, prior), False, prior.regressions)
+    above = log_mean(_sweep(seeds[0], data, purpose, **settings).info["no_links"])
     null = prior._replace(regressions=tuple(map(_without_links, prior.regressions)))
-    under_null = _sweep(seeds[1], data, target._replace(prior=null), **settings)
+    under_null = _sweep(seeds[1], data, purpose._replace(prior=null), **settings)
     below = log_mean(under_null.info["prior_no_links"])
     return above[0] - below[0], (above[1] + below[1]) ** 0.5

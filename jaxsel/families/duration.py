@@ -25,7 +25,7 @@ from jaxsel.mcmc import prior as priors
 from jaxsel.mcmc.padding import PaddedPosterior, with_spare_columns, with_spare_rows
 from jaxsel.mcmc.prior import NormalPrior
 from jaxsel.numerics import draws, normal
-from jaxsel.numerics.arrays import Values, namespace, padded_to, roomy_rows, roomy_size
+from jaxsel.numerics.arrays import Values, group_sums, namespace, padded_to, roomy_rows, roomy_size
 from jaxsel.numerics.elementary import inverse_sqrt, log, log1p
 from jaxsel.numerics.quadrature import log_integral, log_normal_density
 from jaxsel.runtime.programs import compiled
@@ -90,7 +90,7 @@ _normal_quantile = compiled(draws.normal_from_uniform)
 def _by_subject(rows: Array, data: DurationData) -> Array:
     if data.subjects is None:
         return rows
-    return jax.ops.segment_sum(rows, data.subjects, len(data.weight))
+    return group_sums(rows, data.subjects, len(data.weight))
 
 
 def _by_row(values: Array, data: DurationData) -> Array:
@@ -158,10 +158,8 @@ class Duration(BlockFamily[DurationData, DurationPrior]):
         return tuple(blocks)
 
     def start(self, data: DurationData) -> Array:
-        xp, rate = (
-            namespace(data),
-            (data.events.sum() + 0.5) / (data.exposure.sum() + self.discrete),
-        )
+        xp = namespace(data)
+        rate = (data.events.sum() + 0.5) / (data.exposure.sum() + self.discrete)
         level = _normal_quantile(rate) if self.discrete else xp.log(rate)
         if data.offset is not None:
             level = level - _typical_offset(data.offset, data.exposure, self.discrete)

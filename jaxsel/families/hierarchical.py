@@ -21,7 +21,7 @@ from jaxsel.mcmc.padding import FINE, PaddedPosterior, padded_least_squares, wit
 from jaxsel.mcmc.prior import NormalPrior, RegressionPrior
 from jaxsel.mle.twostep import least_squares
 from jaxsel.numerics import draws, linalg, normal
-from jaxsel.numerics.arrays import namespace, padded_to, roomy_rows, roomy_size
+from jaxsel.numerics.arrays import group_sums, namespace, padded_to, roomy_rows, roomy_size
 from jaxsel.numerics.elementary import log
 
 #: The default prior's scale for S, in least-squares residual variances.
@@ -68,11 +68,8 @@ class Hierarchical(BlockFamily[HierarchicalData, HierarchicalPrior]):
         """Least squares, its variance, and an S that would explain as much in each direction."""
         ones = namespace(data).ones_like(data.response)
         coefficients, variance, _ = least_squares(data.fixed, data.response, ones)
-        return (
-            coefficients,
-            variance,
-            variance * linalg.inverse(linalg.gram(data.random, ones / len(ones))),
-        )
+        spread = variance * linalg.inverse(linalg.gram(data.random, ones / len(ones)))
+        return coefficients, variance, spread
 
     def start(self, data: HierarchicalData) -> Array:
         coefficients, variance, spread = self._rough(data)
@@ -114,7 +111,7 @@ class Hierarchical(BlockFamily[HierarchicalData, HierarchicalPrior]):
             factors, _by_group(data.random, error[None], data)[:, 0] / variance
         )
         rows = -0.5 * (error**2 / variance + jnp.log(variance)) - normal.LOG_SQRT_2PI
-        total = jax.ops.segment_sum(rows, data.groups, len(data.weight))
+        total = group_sums(rows, data.groups, len(data.weight))
         total += sum(0.5 * pull[j] ** 2 - log(factors[j][j]) for j in range(size))
         return total - 0.5 * jnp.sum(entries[-size:])
 

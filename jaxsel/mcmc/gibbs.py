@@ -197,21 +197,18 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
         """Each long smooth term, jointly with the dense part of its equation."""
         system, layout, dense = data.system, data.system.layout, data.dense or data.system
         law = self.law.row_errors(state.parameters.errors)
-        for k in [k for k, term in enumerate(layout.smooths) if not term.dense]:
-            j, parameters, terms = (
-                layout.smooths[k].equation,
-                state.parameters,
-                list(state.parameters.smooths),
-            )
+        for k, term in enumerate(layout.smooths):
+            if term.dense:
+                continue
+            j, parameters = term.equation, state.parameters
+            terms = list(parameters.smooths)
             terms[k] = terms[k]._replace(bends=0 * terms[k].bends)
             errors = self.errors(
                 state._replace(parameters=parameters._replace(smooths=tuple(terms))), data
             )
             vector = smooths.join_dense(layout, parameters.coefficients, [t.bends for t in terms])
-            (mean, precision), part = (
-                smooths.dense_prior(layout, prior, terms),
-                dense.layout.coefficient_slices[j],
-            )
+            mean, precision = smooths.dense_prior(layout, prior, terms)
+            part = dense.layout.coefficient_slices[j]
             terms[k], change = smooths.draw_long_term(
                 jax.random.fold_in(key, k),
                 system.smooths[k],
@@ -246,10 +243,8 @@ class Gibbs(Kernel[SystemData, SystemPrior, SweepData, GibbsState]):
         terms = zip(system.layout.smooths, functions(parameters, system), strict=True)
         latent = tuple(system.less_offset(j, z) for j, z in enumerate(state.latent))
         latent = add_smooths(latent, [None if t.dense else -g for t, g in terms], system)
-        law, own = (
-            self.law.row_errors(parameters.errors),
-            smooths.dense_prior(system.layout, prior, parameters.smooths),
-        )
+        law = self.law.row_errors(parameters.errors)
+        own = smooths.dense_prior(system.layout, prior, parameters.smooths)
         return coefficient_conditional(
             data.dense or system, law, data.active, latent, own, data.products
         )

@@ -116,8 +116,9 @@ def widened(data: SystemData, prior: SystemPrior, directions: Sequence[Direction
     for j, equation in enumerate(layout.equations):
         linear += range(start, start + equation.size)
         start += equation.size
-        for k in [k for k, term in enumerate(layout.smooths) if term.equation == j]:
-            own = directions[k]
+        for k, (term, own) in enumerate(zip(layout.smooths, directions, strict=True)):
+            if term.equation != j:
+                continue
             designs[j].append(
                 own.functions[:, data.smooths[k].levels] - own.overlaps @ designs[j][0]
             )

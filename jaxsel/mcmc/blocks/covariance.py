@@ -29,7 +29,7 @@ class Covariance(NamedTuple):
 def scatter(columns: Sequence[Array], weight: Array) -> Array:
     """The weighted cross products of a few columns."""
     order = range(len(columns))
-    lower = {(j, k): (columns[j] * columns[k]) @ weight.T for j in order for k in range(j + 1)}
+    lower = {(j, k): (columns[j] * columns[k]) @ weight for j in order for k in range(j + 1)}
     return jnp.array([[lower[max(j, k), min(j, k)] for k in order] for j in order])
 
 

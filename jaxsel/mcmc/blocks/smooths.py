@@ -40,7 +40,8 @@ def with_ramps(data: SystemData) -> SystemData:
     """The system in which the bends of each dense term are regressors."""
     designs = [[design] for design in data.designs]
     for term, own in zip(data.layout.smooths, data.smooths, strict=True):
-        designs[term.equation] += [own.ramps()] if term.dense else []
+        if term.dense:
+            designs[term.equation].append(own.ramps())
     return with_regressors(data, tuple(map(jnp.concatenate, designs)))
 
 
@@ -93,10 +94,8 @@ def variance_law(data: SmoothData, bends: Array | None, prior: SmoothPrior) -> R
     shape, rate, none = prior.shape, prior.rate, jnp.zeros(0, prior.rate.dtype)
     if bends is not None:
         real = data.spacings > 0
-        shape, rate = (
-            shape + jnp.sum(real) / 2,
-            rate + (real * (bends - prior.mean) ** 2) @ (0.5 / prior.bend_variances),
-        )
+        shape = shape + jnp.sum(real) / 2
+        rate = rate + (real * (bends - prior.mean) ** 2) @ (0.5 / prior.bend_variances)
     return RegressionPrior(shape, rate, none, jnp.outer(none, none), rate + jnp.inf)
 
 

@@ -117,9 +117,8 @@ def unbounded(law: MixtureErrors, reported: Reported, data: SystemData) -> Unbou
 
 def _coordinates(layout: Layout, law: MixtureErrors, own: Array) -> Coordinates:
     columns, zero = iter(own.T[1:]), jnp.zeros_like(own[:, 0])
-    means, log_scales = (
-        [zero if j in law.probits else next(columns) for j in range(len(layout))] for _ in range(2)
-    )
+    means = [zero if j in law.probits else next(columns) for j in range(len(layout))]
+    log_scales = [zero if j in law.probits else next(columns) for j in range(len(layout))]
     angles = [[next(columns) for _ in equation.links] for equation in layout.equations]
     return Coordinates(means, log_scales, angles)
 

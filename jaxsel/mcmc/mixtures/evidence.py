@@ -83,14 +83,16 @@ def log_evidence(
     used, slots = counted_draws(law, rows)
     early = (2 * np.cumsum(used, axis=1) <= np.sum(used, axis=1, keepdims=True))[used]
     chosen = item(reported, used)  # type: ignore[arg-type]
-    by_slot = {
-        name: stack[slots[used]].reshape(len(early), -1, *stack.shape[2:])
-        for name in ("weights", "means", "covariances")
-        for stack in [getattr(chosen, name)]
-    }
-    points = _in_batches(
-        lambda batch: run_compiled(unbounded, law, batch, data), chosen._replace(**by_slot)
+
+    def counting(stack: Array) -> Array:
+        return stack[slots[used]].reshape(len(early), -1, *stack.shape[2:])
+
+    chosen = chosen._replace(
+        weights=counting(chosen.weights),
+        means=counting(chosen.means),
+        covariances=counting(chosen.covariances),
     )
+    points = _in_batches(lambda batch: run_compiled(unbounded, law, batch, data), chosen)
 
     def spread(column: int) -> float:
         return np.linalg.slogdet(np.cov(_flattened(points, column)[early].T))[1]

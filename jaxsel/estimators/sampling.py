@@ -173,7 +173,9 @@ class Sampling(Estimator):
                     )
         except chunks.StatesDoNotFit as error:
             raise OptionError(
-                "These chains cannot be continued: another version of jaxsel made them."
+                "These chains cannot be continued: another sampler made them. Give keep_latent= "
+                "as in the earlier run. If it is the same, they come from another version of "
+                "jaxsel, so call sample() without start=."
             ) from error
         return output, length
 

@@ -132,6 +132,8 @@ def test_chains_of_either_sampler_are_saved_and_continued(tmp_path):
         model.sample(keep_latent=swept).save(tmp_path / "result.nc")
         more = model.sample(seed=1, start=js.load(tmp_path / "result.nc"))
         assert more.converged and ("accepted" in more.sample_stats) != swept
+    with pytest.raises(js.OptionError, match="keep_latent= as in the earlier run"):
+        model.sample(seed=1, start=model.sample(), keep_latent=True)
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,6 @@ from jaxsel.data.response_kinds import (
     censored,
     continuous,
     count,
-    interval,
     ordered,
 )
 from jaxsel.exceptions import FormulaError, OptionError, suggestion
@@ -35,7 +34,6 @@ __all__ = [
     "censored",
     "continuous",
     "count",
-    "interval",
     "ordered",
 ]
 

@@ -3,7 +3,8 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from jaxsel.data.structure import Structure, binary, continuous
+from jaxsel.data.response_kinds import binary, continuous
+from jaxsel.data.structure import Structure
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import OptionError
 from jaxsel.models.base import Table

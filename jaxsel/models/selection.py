@@ -6,9 +6,8 @@ from functools import partial
 from jaxsel.data.columns import quoted
 from jaxsel.data.formulas import parse_formula
 from jaxsel.data.limits import Edges
-from jaxsel.data.structure import (
+from jaxsel.data.response_kinds import (
     Response,
-    Structure,
     binary,
     censored,
     continuous,
@@ -16,6 +15,7 @@ from jaxsel.data.structure import (
     interval,
     ordered,
 )
+from jaxsel.data.structure import Structure
 from jaxsel.data.varying import varying_formulas
 from jaxsel.data.weights import ByRow
 from jaxsel.exceptions import FormulaError, OptionError, check_choice

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxsel.data import terms
 from jaxsel.data.formulas import Term
-from jaxsel.data.structure import Structure, as_response
+from jaxsel.data.response_kinds import as_response
+from jaxsel.data.structure import Structure
 from jaxsel.exceptions import ConfigError, suggestion
 from jaxsel.latent.laws.normal import Normal
 from jaxsel.latent.simulate import simulate

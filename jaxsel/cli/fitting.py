@@ -82,11 +82,12 @@ def error_law(
 
 def _method_options(model: type[Model], method: str) -> list[str]:
     samplers = [Sampling.name, *model.sampling_methods]
-    methods = [*(own.name for own in model.estimators), *Estimator.registry, *samplers]
-    check_choice("--method", method, methods, f" for {model.__name__}")
     if method in samplers:
         # On the command line --start is for maximum likelihood, and --method has been read.
         return [name for name in Sampling.option_names() if name not in ("start", "method")]
+    methods = [*(own.name for own in model.estimators), *Estimator.registry]
+    offered = [*methods, *samplers] if model.sampling_methods else methods
+    check_choice("--method", method, offered, f" for {model.__name__}")
     return [*model.estimator_class(method).option_names(), "strict"]
 
 

@@ -95,6 +95,7 @@ def test_warnings_go_to_standard_error_and_missing_values_are_null(command):
         (["fit", "wages.csv", *MODEL, "--method", "bayes", "--resamples", "50"], "--method bayes"),
         (["fit", "wages.csv", *MODEL, "--model", "PanelHeckman", "--copula", "frank"], "--copula"),
         (["fit", "wages.csv", *MODEL, "--set", "levels=[low,high]"], "in quotes"),
+        (["fit", "wages.csv", "--model", "LeeBounds", "--method", "ml"], "of 'trimming'"),
         (["run", "marchenko_genton_tabel1", "--out", "out"], "marchenko_genton_table1"),
         (["run", "wages.csv", "--out", "out"], "TOML"),
         (["run", "quick_study", "--out", "wages.csv"], "is a file"),

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsel.data.columns import is_numeric
 from jaxsel.data.expressions import Expression
 from jaxsel.data.frames import check_not_numbers_as_text, select_columns
-from jaxsel.data.levels import ColumnType, label_codes, row_places
+from jaxsel.data.levels import ColumnType, label_codes, retyped, row_places
 from jaxsel.data.panel import GroupMean, Panel, group_means
 from jaxsel.data.responses import evaluate, known_numbers, numbers
 from jaxsel.data.times import is_time, printed
@@ -103,7 +103,13 @@ def with_new_means(
     series = select_columns(rows, [name])[name]
     places = row_places(series, first[name].tolist(), label_codes(fitted[name]))
     unseen = (places < 0) & series.notna().to_numpy()
-    groups, columns = pd.factorize(series[unseen])[0], {}
+    (groups, names), columns = pd.factorize(series[unseen]), {}
+    if doubtful := retyped(names, first[name]):
+        raise DataError(
+            f"The new rows have {listing(doubtful, 3)} in {name!r}. The fit has such groups, but "
+            "one table holds them as text and the other as numbers. Convert the column, or give "
+            "new groups names of their own."
+        )
     for mean in lacking:
         columns[mean.name] = np.append(first[mean.name].to_numpy(), np.nan)[places]
         if unseen.any():

@@ -93,6 +93,19 @@ def level_numbers(series: pd.Series) -> np.ndarray | None:
     return np.array([*numbers, np.nan], float)[rows]
 
 
+def retyped(values: Iterable[Hashable], levels: Iterable[Hashable]) -> list[Hashable]:
+    """The values that are text for a number among the levels, or numbers for such a text."""
+
+    def keys(items: list[Hashable], flipped: bool) -> list[tuple[float, bool]]:
+        numbers = pd.to_numeric(pd.Series(items, dtype=object), errors="coerce").tolist()
+        return [
+            (x, isinstance(item, str) != flipped) for x, item in zip(numbers, items, strict=True)
+        ]
+
+    values, others = list(values), set(keys(list(levels), True))
+    return [value for value, key in zip(values, keys(values, False), strict=True) if key in others]
+
+
 def describe_levels(levels: Iterable[Hashable]) -> str:
     shown = [
         f"{x.code:g} = {str(x)!r}" if isinstance(x, Labelled) else listing([x]) for x in levels

@@ -73,6 +73,16 @@ def test_a_fitted_group_keeps_its_means_and_a_new_one_has_its_own():
         assert fit.predict(new.assign(id=[0, np.nan, -1, -2])).isna().sum() == 1
 
 
+@pytest.mark.parametrize(("fitted", "same"), [(DATA.id, "7"), (DATA.id.map("{:03}".format), 7)])
+def test_a_fitted_group_in_another_type_is_not_taken_for_a_new_one(fitted, same):
+    fit = stated_fit(panel_model(DATA.assign(id=fitted)), {"outcome[mean(x)]": 1})
+    row = {"x": [2.0], "z": 0.0}
+    with pytest.raises(js.DataError, match="as text and the other as numbers"):
+        fit.predict(row | {"id": same})
+    for new in ("new", -1):
+        assert fit.predict(row | {"id": new})[0] == fit.predict(row | {"mean(x)": 2.0})[0]
+
+
 def test_simulated_residuals_average_zero():
     fit = panel_fit()
     means = np.array([own.mean() for own in fit.model.simulated_residuals(fit, None, 200)])

@@ -208,10 +208,18 @@ class _Reader:
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    """The formulas behind a prediction, and the rows that they were fitted to."""
+    """The formulas behind a prediction, and the rows that they were fitted to.
+
+    Attributes:
+        numbers: variables that the prediction also reads outside its formulas, such as an
+            alternative's cost. They are smooth, even if a formula has only a step in them.
+        factors: those that it also reads as categories, such as a panel's period.
+    """
 
     formulas: tuple[Formula, ...]
     training: pd.DataFrame
+    numbers: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
 
     @cached_property
     def terms(self) -> list[tuple[Expression, ...]]:
@@ -221,12 +229,14 @@ class Roles:
         return linear + [(s.covariate,) for formula in self.formulas for s in formula.smooths]
 
     def of(self, name: str) -> Role:
-        """A variable that stands in no formula, such as an alternative's cost, is smooth."""
+        """A variable that stands in no formula is smooth."""
         reader = _Reader(name)
         role, series = reader.role, self.training[name]
         holding = dict.fromkeys(f for term in self.terms for f in term if name in f.variables)
         moving = reader.any_moves([_tree(factor) for factor in holding if not factor.bare])
-        role.smooth = moving or not holding or any(factor.bare for factor in holding)
+        outside = not holding or name in self.numbers
+        role.smooth = moving or outside or any(factor.bare for factor in holding)
+        role.factor |= name in self.factors
         coded = role.tested or (role.enumerated and (role.smooth or len(role.steps) > 1))
         if time_type(series) is not None and not any(factor.bare for factor in holding):
             if role.smooth or len(role.steps) > 1:

@@ -213,6 +213,25 @@ def test_the_slope_in_time_is_said_to_leave_out_the_jump():
     assert_differences(stated_fit(kink), {"time": slope("time")})
 
 
+BESIDE_THE_FORMULA = {
+    "time": (lambda: js.Changepoint("y ~ I(k > 3)", DATA, time="k", kind="kink"), {}),
+    "limit": (lambda: js.Tobit("y ~ I(k > 3)", DATA, lower=None, upper="k / 4"), {}),
+    "endogenous": (lambda: js.IV("y ~ I(k > 3)", "k ~ z", DATA), {"kind": "given"}),
+    "cost": (
+        lambda: js.MultinomialProbit(
+            "level ~ I(k > 3)", DATA, by_alternative={"c": {0: "cost0", 1: "k", 2: "cost2"}}
+        ),
+        {"kind": "latent", "category": 1},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", BESIDE_THE_FORMULA)
+def test_a_step_is_kept_apart_from_what_else_its_variable_does(case):
+    build, options = BESIDE_THE_FORMULA[case]
+    assert_differences(stated_fit(build()), TERMS["k + I(k > 3)"], **options)
+
+
 def test_many_rows_are_taken_in_blocks_with_the_same_results():
     many = pd.concat([DATA] * (MOST_ROWS // ROWS + 2)).sort_values("x")
     few, whole = (stated_fit(js.Logit("yes ~ x * g + k + I(k > 3)", d)) for d in (DATA, many))

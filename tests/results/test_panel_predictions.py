@@ -89,6 +89,15 @@ def test_simulated_residuals_average_zero():
     assert abs(means.mean()) < critical_z(1) * means.std() / np.sqrt(200)
 
 
+def test_a_step_in_the_period_does_not_stand_for_the_dummies_of_two_periods():
+    fit = panel_model(DATA, ("y ~ x + z + z:I(year > 2002)", "s ~ x + z + w")).fit("twostep")
+    means = fit.average(at={"year": [2001, 2002, 2003, 2004]}).params.to_numpy()
+    expected = dict(zip(["year=2002", "year=2003", "year=2004"], means[1:] - means[0], strict=True))
+    assert fit.margins(variables="year").params.to_dict() == pytest.approx(expected)
+    centred = fit.predict(DATA.assign(z=DATA.z.mean())).mean()
+    assert fit.average(at="mean").params.item() == pytest.approx(centred)
+
+
 def test_two_step_predictions_hold_the_period_and_no_mills_ratio():
     fit = panel_model(DATA).fit("twostep")
     values = fit.params

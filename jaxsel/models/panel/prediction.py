@@ -112,4 +112,5 @@ def with_periods(
     read = partial(_period_dummies, design.frame[time.text], levels)
     parts = [*prediction.parts, _Periods(0, time.variables, read, labels)]
     given = () if time.text in prediction.variables else time.variables
-    return replace(prediction, parts=parts, given=(*prediction.given, *given))
+    roles = replace(prediction.roles, factors=time.variables)
+    return replace(prediction, parts=parts, roles=roles, given=(*prediction.given, *given))

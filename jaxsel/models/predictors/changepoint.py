@@ -58,7 +58,7 @@ def changepoint_predictors(
     encodings: Encodings, frame: pd.DataFrame, time: Expression, kink: bool
 ) -> dict[str, Prediction]:
     encoding = encodings["outcome"]
-    outcome = Outcome([encoding], frame)
+    outcome = Outcome([encoding], frame, numbers=time.variables)
     if kink:
         parts = [Regressors.named(0, encoding, "outcome"), _time_part(1, time, frame)]
         return {"mean": outcome.prediction("mean", parts, _kinked, ["changepoint", "slope_change"])}

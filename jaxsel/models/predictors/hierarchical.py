@@ -83,7 +83,8 @@ def hierarchical_predictors(
     own = Part(0, (*random.formula.variables, *group.variables), read, ["effects"])
     if effects is not None:
         own = Part(0, own.variables, lambda rows: read(rows) @ effects().ravel())
-    by_group = Outcome([fixed, random], frame).prediction("group", [common, own])
+    outcome = Outcome([fixed, random], frame, factors=group.variables)
+    by_group = outcome.prediction("group", [common, own])
     variables = tuple(dict.fromkeys(fixed.formula.variables + random.formula.variables))
     by_group = replace(by_group, variables=variables, given=group.variables)
     if effects is not None:

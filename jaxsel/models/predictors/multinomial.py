@@ -48,7 +48,8 @@ def choice_predictors(
         parts += [number(j, column, f"outcome[{name}]") for j, column in enumerate(columns)]
     sigmas = [ONE, *(f"sigma[{level}]" for level in others[1:])]
     rhos = [f"rho[{first},{second}]" for j, second in enumerate(others) for first in others[:j]]
-    outcome = Outcome([encoding], frame)
+    numbers = tuple(name for own in varying.values() for x in own for name in x.variables)
+    outcome = Outcome([encoding], frame, numbers)
     chance = outcome.prediction("probability", parts, _Chance(category), sigmas + rhos, (0, 1))
     return {
         "probability": chance,

@@ -24,10 +24,15 @@ def number(target: int, expression: Expression, label: str = ONE) -> Part:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Makes the predictions of a model whose formulas were encoded on the rows of `frame`."""
+    """Makes the predictions of a model whose formulas were encoded on the rows of `frame`.
+
+    `numbers` and `factors` are as for `Roles`.
+    """
 
     encodings: Sequence[Encoding]
     frame: pd.DataFrame
+    numbers: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
 
     def prediction(
         self,
@@ -38,7 +43,8 @@ class Outcome:
         bounds: tuple[float, float] = UNBOUNDED,
     ) -> IndexPrediction:
         variables = tuple(dict.fromkeys(name for part in parts for name in part.variables))
-        roles = Roles(tuple(encoding.formula for encoding in self.encodings), self.frame)
+        formulas = tuple(encoding.formula for encoding in self.encodings)
+        roles = Roles(formulas, self.frame, self.numbers, self.factors)
         return IndexPrediction(f"outcome ({kind})", variables, roles, parts, link, scalars, bounds)
 
 
@@ -58,5 +64,5 @@ def reading(
         others = [known_numbers(expression, rows) for expression in more]
         return *(encoding.matrix(rows) for encoding in used), *others
 
-    roles = Roles(formulas, frame)
+    roles = Roles(formulas, frame, tuple(name for own in more for name in own.variables))
     return partial(Predictor, f"outcome ({kind})", tuple(dict.fromkeys(variables)), roles, inputs)

@@ -243,6 +243,16 @@ def _finite_limits(
     return own | {gate: (-1, 1) if either else (link.side,)}
 
 
+def _quantities(design: Design) -> set[str]:
+    """The variables of limits and of continuous responses, which a link may read as numbers."""
+    found: set[str] = set()
+    for own in design.structure.equations.values():
+        found.update(own.limit_variables)
+        if own.kind == "continuous" and own.parsed.response:
+            found.update(own.parsed.response.variables)
+    return found
+
+
 def _chance_words(design: Design, name: str) -> str:
     """What kind="probability" is, where it belongs to another equation than `name`."""
     if _gate(design, name) is None:
@@ -281,7 +291,7 @@ def predictor(
     return IndexPrediction(
         f"{name} ({kind})",
         variables,
-        Roles(formulas, design.frame),
+        Roles(formulas, design.frame, tuple(x for x in read if x in _quantities(design))),
         [*index_parts(design, needed, _finite_limits(design, name, kind, link)), *responses],
         link,
         scalars,

@@ -67,7 +67,7 @@ def by_row(design: Design, prediction: Prediction) -> Prediction:
     return replace(
         prediction,
         variables=tuple(dict.fromkeys(x for formula in formulas for x in formula.variables)),
-        roles=Roles(tuple(formulas), design.frame),
+        roles=replace(prediction.roles, formulas=tuple(formulas)),
         parts=parts,
         link=_ByRow(prediction.link, places),
         scalars=[ZERO if label in names else label for label in prediction.scalars],

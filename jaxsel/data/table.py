@@ -167,7 +167,8 @@ class TableSource:
     def binary(self, expression: Expression) -> Array:
         series = evaluate(expression, self.frame, self.source)
         plain = series.dtype.kind in "biuf" and series.isin([0, 1]).all()
-        remedy = f"Write the condition that is coded as 1, such as '{expression.text} == 2'."
+        example = f"I({expression.text} == {listing(series[-1:].tolist())})"
+        remedy = f"Write the condition that is coded as 1, such as {example}."
         coded = series if plain else code_binary(series, None, remedy=remedy).values
         return np.asarray(coded, float)  # type: ignore[return-value]
 

@@ -94,12 +94,16 @@ def averages(predictors: Predictors, cells: Cells, uncertainty: Uncertainty) -> 
 
 
 def effects(
-    predictors: Predictors, cells: Cells, variables: Sequence[str], uncertainty: Uncertainty
+    predictors: Predictors,
+    cells: Cells,
+    variables: Sequence[str],
+    uncertainty: Uncertainty,
+    collinear: bool,
 ) -> tuple[Tabulated, list[str]]:
     """With the labels of the effects that do not exist, and have been warned of."""
     found, undefined = Tabulated(), []
     for cell, scenario in found.scenarios(predictors, cells):
-        margins = marginal_effects(scenario, variables, uncertainty)
+        margins = marginal_effects(scenario, variables, uncertainty, collinear)
         ending = f" | {key_text(cell.key)}" if cell.key else ""
         for label, record in margins.records.items():
             found.add(label + ending, (("effect", label), *cell.key), record)

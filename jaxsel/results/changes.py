@@ -17,6 +17,8 @@ from jaxsel.results.roles import Role
 
 MOST_STEPS, MOST_STEP_LEVELS = 50, 1_000
 _NUDGE, _NUDGE_NEAR_POLE = 1e-6, 1e-4
+#: The share of a variable's range by which it moves, to tell whether that breaks a collinearity.
+_STRIDE = 1e-2
 _HALVINGS = 60
 
 
@@ -66,16 +68,15 @@ class Nudge:
                 return pole
         return None
 
-    def ends(self, rows: pd.DataFrame) -> list[pd.Series]:
-        """Each row's values below and above its own."""
+    def _reach(self, rows: pd.DataFrame, move: np.ndarray) -> tuple[np.ndarray, ...]:
+        """How far down and up a move takes each row, and the move as poles shorten it."""
         name, x = self.label, rows[self.label].to_numpy(float)
-        nudge = self._plain(x)
         for pole in self.role.poles:
-            here, moved = self._around(pole, rows, nudge)
+            here, moved = self._around(pole, rows, move)
             with np.errstate(all="ignore"):
-                nudge = nudge * np.fmin(1, _NUDGE_NEAR_POLE * np.abs(here / (moved - here)))
-        below = np.maximum(x - nudge, np.minimum(x, self.least))
-        above = np.minimum(x + nudge, np.maximum(x, self.most))
+                move = move * np.fmin(1, _NUDGE_NEAR_POLE * np.abs(here / (moved - here)))
+        below = np.maximum(x - move, np.minimum(x, self.least))
+        above = np.minimum(x + move, np.maximum(x, self.most))
         if self.role.steps:
             steps = self.role.steps.values()
             own, lower, upper = (
@@ -83,11 +84,23 @@ class Nudge:
             )
             below = np.where((lower == own).all(axis=1), below, x)
             above = np.where((upper == own).all(axis=1), above, x)
+        return below, above, move
+
+    def ends(self, rows: pd.DataFrame) -> list[pd.Series]:
+        """Each row's values below and above its own."""
+        x = rows[self.label].to_numpy(float)
+        below, above, nudge = self._reach(rows, self._plain(x))
+        if self.role.steps:
             # A row that is alone on its piece, as zero is under x > 0, takes the slope beside it.
             alone, inward = below == above, np.where(x < self.most, nudge, -nudge)
             below = np.where(alone, x + inward, below)
             above = np.where(alone, x + 2 * inward, above)
-        return [pd.Series(below, name=name), pd.Series(above, name=name)]
+        return [pd.Series(end, name=self.label) for end in (below, above)]
+
+    def far_ends(self, rows: pd.DataFrame) -> list[pd.Series]:
+        """The same, but too far from its own to pass for rounding."""
+        stride = np.full(len(rows), _STRIDE * (self.most - self.least))
+        return [pd.Series(end, name=self.label) for end in self._reach(rows, stride)[:2]]
 
 
 class Undefined(NamedTuple):

@@ -63,10 +63,15 @@ class _Block:
     shares: np.ndarray
     uncertainty: Uncertainty
 
-    def slopes(self, nudges: Sequence[Nudge]) -> dict[str, Effect]:
+    def _stays_estimable(self, nudge: Nudge) -> bool:
+        """A nudge itself may be too slight to show that it breaks a collinearity."""
+        ends = self.scenario.at_each_row(nudge.far_ends(self.scenario.rows))
+        return bool(finite_rows(list(ends)).all())
+
+    def slopes(self, nudges: Sequence[Nudge], collinear: bool) -> dict[str, Effect]:
         """Taken together, since they share the link's derivatives."""
         between, rates = self.scenario.predictor.slopes(self.inputs), {}
-        for nudge in nudges:
+        for nudge in filter(self._stays_estimable, nudges) if collinear else nudges:
             low, high = nudge.ends(self.scenario.rows)
             before, after = self.scenario.at_each_row([low, high])
             if finite_rows((before, after)).all():
@@ -138,8 +143,9 @@ def _with_estimated_base(role: Role, estimated: pd.Series) -> Role:
 
 
 def marginal_effects(
-    scenario: Scenario, variables: Sequence[str], uncertainty: Uncertainty
+    scenario: Scenario, variables: Sequence[str], uncertainty: Uncertainty, collinear: bool
 ) -> Margins:
+    """`collinear` says whether the model has omitted a column that follows from others."""
     predictor, roles = scenario.predictor, scenario.predictor.roles
     unknown = [name for name in variables if name not in predictor.variables]
     if unknown:
@@ -158,7 +164,7 @@ def marginal_effects(
     nudges = [x for plan in plans.values() for x in plan.changes if isinstance(x, Nudge)]
     for rows, shares in scenario.blocks():
         block = _Block(rows, rows.inputs(), shares, uncertainty)
-        slopes = block.slopes(nudges)
+        slopes = block.slopes(nudges, collinear)
         for name, plan in plans.items():
             for label, effect in block.effects(plan, slopes):
                 effects[name, label] = _sum(effects.get((name, label)), effect)

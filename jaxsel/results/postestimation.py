@@ -10,12 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsel.data.frames import select_columns
+from jaxsel.data.omissions import REDUNDANT
 from jaxsel.exceptions import DataWarning, IdentificationWarning, OptionError, listing, warn
 from jaxsel.results.averages import Tabulated, averages, effects
 from jaxsel.results.cells import Cells, Over, grid_table, plan_cells
 from jaxsel.results.described import (
     DerivesColumns,
     HasCurves,
+    HasOmissions,
     HasResiduals,
     Predicts,
     PredictsLevels,
@@ -279,7 +281,9 @@ class PostEstimation(WaldTests):
         first = next(iter(predictors.values()))
         names = [variables] if isinstance(variables, str) else variables or first.variables
         cells = self._cells(over, at, times)
-        found, undefined = effects(predictors, cells, names, self._uncertainty_of(first))
+        omissions = self.model.omissions() if isinstance(self.model, HasOmissions) else {}
+        collinear = any(x.reason == REDUNDANT for own in omissions.values() for x in own)
+        found, undefined = effects(predictors, cells, names, self._uncertainty_of(first), collinear)
         heading = f"Marginal effects on {first.meaning or first.name}{found.scope(at)}."
         return self._tabulated(found, heading, f"effect on {first.name}", undefined)
 

@@ -12,8 +12,10 @@ from jaxsel.data.encoding import Encoding, encode
 from jaxsel.data.expressions import Expression
 from jaxsel.data.factors import FactorEvaluator
 from jaxsel.data.formulas import Formula
+from jaxsel.data.frames import SAVED_UNCHECKED
 from jaxsel.data.identification import collinearity_cause, independent_whitening
 from jaxsel.data.omissions import EMPTY, REDUNDANT, UNOBSERVED, Omission, Redundancy
+from jaxsel.data.rounding import Rounding
 
 
 class Estimable(NamedTuple):
@@ -88,6 +90,12 @@ def _redundant_columns(columns: Sequence[str], redundancy: Redundancy) -> Iterat
         )
 
 
+def _rounding(encoding: Encoding, frame: pd.DataFrame) -> Rounding:
+    terms = zip(encoding.formula.terms, encoding.term_places, strict=True)
+    variables = {k: {x for f in term for x in f.variables} for term, own in terms for k in own}
+    return Rounding([variables[place] for place in sorted(variables)], frame)
+
+
 def estimable(
     formula: Formula,
     frame: pd.DataFrame,
@@ -100,7 +108,9 @@ def estimable(
     used = frame[list(formula.variables)]
     own, elsewhere = (used, None) if rows.all() else (used[rows], used[~rows])
     encoding, matrix = encode(formula, own, source, elsewhere, earlier)
-    transform, redundancy = independent_whitening(matrix, equation)
+    # Estimates in format 1 have a coefficient for a column that adds only rounding.
+    rounding = None if source.attrs.get(SAVED_UNCHECKED) else _rounding(encoding, own)
+    transform, redundancy = independent_whitening(matrix, equation, rounding)
     omissions = list(_unobserved_levels(encoding))
     if redundancy is not None:
         omissions += _empty_cells(encoding, own, redundancy)

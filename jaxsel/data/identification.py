@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrt
 
 from jaxsel.data.omissions import Redundancy
+from jaxsel.data.rounding import SINGLE_ERROR, Rounding
 from jaxsel.exceptions import DataError, EstimationError, listing
 
 _COLLINEAR = 1e-10
@@ -35,30 +36,45 @@ def _triangular_factor(matrix: np.ndarray) -> np.ndarray:
     return factor
 
 
-def _independent_columns(unit: np.ndarray) -> np.ndarray:
-    """Whether each column adds to the span of those before it."""
-    basis, kept = np.zeros_like(unit), np.zeros(len(unit), bool)
-    for j, column in enumerate(unit.T):
-        span = basis[:j]
+def _looks_collinear(unit: np.ndarray) -> bool:
+    """Whether some column follows from earlier ones, to within single precision."""
+    if np.any(np.abs(np.diagonal(unit)) < _COLLINEAR):
+        return True
+    parts_over_gaps = np.linalg.norm(unit, axis=0) @ np.abs(np.linalg.inv(unit))
+    return bool(np.any(SINGLE_ERROR * parts_over_gaps >= 1))
+
+
+def _independent_columns(unit: np.ndarray, rounding: Rounding | None) -> tuple[np.ndarray, bool]:
+    """Whether each column adds to the span of those before it, and if any adds only rounding."""
+    sizes, kept, rounded = np.linalg.norm(unit, axis=0), np.zeros(len(unit), bool), False
+    # Each row of the basis is the sum of the columns that its row of recipes states.
+    basis, recipes = np.zeros_like(unit), np.zeros_like(unit)
+    for j, (column, recipe) in enumerate(zip(unit.T, np.eye(len(unit)), strict=True)):
         for _ in range(2):  # The second pass removes the rounding of the first.
-            column = column - (span @ column) @ span
-        length = np.linalg.norm(column)
-        if length >= _COLLINEAR:
-            kept[j] = True
-            basis[j] = column / length
-    return kept
+            along = basis[:j] @ column
+            column, recipe = column - along @ basis[:j], recipe - along @ recipes[:j]
+        gap = float(np.linalg.norm(column))
+        if gap < _COLLINEAR:
+            continue
+        if rounding is not None and rounding.explains(np.abs(recipe) * sizes, gap):
+            rounded = True
+        else:
+            kept[j], basis[j], recipes[j] = True, column / gap, recipe / gap
+    return kept, rounded
 
 
 def independent_whitening(
-    matrix: np.ndarray, equation: str
+    matrix: np.ndarray, equation: str, rounding: Rounding | None = None
 ) -> tuple[np.ndarray, Redundancy | None]:
     """`whitening` for the columns that do not follow from earlier ones, and how the others do."""
     rows, redundancy = len(matrix), None
     factor = _triangular_factor(matrix)
     largest = np.max(np.abs(factor), axis=0, initial=0)
     unit = factor / np.where(largest > 0, largest, 1)
-    if np.any(np.abs(np.diagonal(unit)) < _COLLINEAR):
-        independent = _independent_columns(unit)
+    independent, rounded = np.ones(len(unit), bool), False
+    if _looks_collinear(unit):
+        independent, rounded = _independent_columns(unit, rounding)
+    if not independent.all():
         kept, omitted = np.flatnonzero(independent), np.flatnonzero(~independent)
         if not len(kept):
             raise DataError(f"Every regressor of equation {equation!r} is always zero.")
@@ -67,6 +83,8 @@ def independent_whitening(
         weights *= largest[omitted] / largest[kept, None]
         sizes = largest * np.linalg.norm(unit, axis=0) / np.sqrt(rows)
         redundancy = Redundancy(kept, omitted, weights, sizes)
+        if rounded:
+            redundancy = redundancy.allowing_for_rounding(matrix)
         unit, largest = triangle, largest[kept]
     if rows <= len(unit):
         raise DataError(

@@ -109,7 +109,7 @@ def test_what_cannot_be_estimated_is_refused(data, options, message):
 def test_a_small_regime_and_the_lack_of_an_exclusion_restriction_are_warned_of():
     with pytest.warns(js.IdentificationWarning, match="Regime 3 has 20 rows for 6 coefficients"):
         regime_model(DATA.drop(DATA.index[DATA.s == 3][20:])).fit()
-    with pytest.warns(js.IdentificationWarning, match="also in the outcome of regime 2. With no"):
+    with pytest.warns(js.IdentificationWarning, match="also in the outcome of regime 2, or"):
         regime_model(DATA, {1: OUTCOME, 2: "y ~ x + w + z"}).fit()
 
 

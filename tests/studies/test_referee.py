@@ -93,6 +93,11 @@ def test_weights_and_clusters_reach_every_fit_and_warnings_come_once():
     assert "No variable is excluded" in repr(report) and "<x>" not in report.to_html()
 
 
+def test_a_regressor_of_the_outcome_under_another_name_is_not_counted_as_excluded():
+    model = js.Heckman("y ~ x", "s ~ score + w", simulated().assign(score=lambda d: 10 + 2 * d.x))
+    assert js.referee(model, rho=[-0.1, 0, 0.1], copulas=[]).exclusion.columns == ("w",)
+
+
 def test_the_command_prints_the_table_and_writes_the_page(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(run, "_copulas", lambda stated: {})
     flags = ["--outcome", OUTCOME, "--selection", SELECTION, "--parameter", "educ"]

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsel.data.exclusions import excluded_columns
 from jaxsel.data.identification import separating_columns, separation_cause
 from jaxsel.data.omissions import REDUNDANT, Omission
 from jaxsel.data.perfect import Limit, find_limit
 from jaxsel.data.table import TableSource
 from jaxsel.exceptions import EstimationError, IdentificationWarning
-from jaxsel.mle.regimes import RegimeData
+from jaxsel.mle.regimes import Outcome, RegimeData
 from jaxsel.models.regimes.posing import (
     Statement,
     coefficient_labels,
@@ -71,17 +72,24 @@ def held_columns(problem: Problem[RegimeData], rows: TableSource) -> dict[str, l
     return found
 
 
-def _exclusion_cautions(stated: Statement) -> Iterator[Caution]:
-    lacking = [
-        stated.alternatives.names[place]
-        for place, formula in stated.outcomes.items()
-        if set(stated.selection.variables) <= set(formula.variables)
-    ]
+def _exclusion_cautions(
+    stated: Statement, problem: Problem[RegimeData], rows: TableSource
+) -> Iterator[Caution]:
+    selection = rows.encodings["selection"]
+    matrix = selection.matrix(rows.frame)
+
+    def excludes(outcome: Outcome) -> bool:
+        place = outcome.regime.place
+        own = np.asarray(problem.data.choices.chosen[place])
+        formula, white = stated.outcomes[place], np.asarray(outcome.regressors)[:, own]
+        return any(excluded_columns(selection, lambda k: matrix[own, k], formula, white))
+
+    lacking = [problem.levels[x.regime.place] for x in problem.data.outcomes if not excludes(x)]
     if lacking and stated.correction.alternatives(0):
         message = (
             "Every variable of the selection formula is also in the outcome of regime "
-            f"{', '.join(lacking)}. With no exclusion restriction, identification rests on the "
-            "functional form of the correction alone."
+            f"{', '.join(lacking)}, or follows from its regressors. With no exclusion restriction, "
+            "identification rests on the functional form of the correction alone."
         )
         yield Caution("no_exclusion_restriction", IdentificationWarning, message)
 
@@ -121,9 +129,11 @@ def _effect_cautions(stated: Statement, problem: Problem[RegimeData]) -> Iterato
         yield Caution("partial_overlap", IdentificationWarning, message)
 
 
-def design_cautions(stated: Statement, problem: Problem[RegimeData]) -> list[Caution]:
+def design_cautions(
+    stated: Statement, problem: Problem[RegimeData], rows: TableSource
+) -> list[Caution]:
     return [
-        *_exclusion_cautions(stated),
+        *_exclusion_cautions(stated, problem, rows),
         *_size_cautions(problem),
         *_effect_cautions(stated, problem),
     ]

@@ -159,7 +159,7 @@ class MultinomialSelection(Model):
         return found | {name: (*found.get(name, ()), *own) for name, own in held.items()}
 
     def design_cautions(self) -> list[Caution]:
-        return checks.design_cautions(self.stated, self.posed)
+        return checks.design_cautions(self.stated, self.posed, self.rows)
 
     def fit(self, method: str = "twostep", **options: object) -> Fit:  # type: ignore[override]
         """Fit the logit, and then each regime's equation by least squares.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsel.data.design import Design
+from jaxsel.data.exclusions import excluded_from
 from jaxsel.data.identification import added_f_statistic, separation_cause
 from jaxsel.exceptions import IdentificationWarning, OptionError, listing
 from jaxsel.latent.responses import EXACT
@@ -21,16 +22,20 @@ def _has_exact_values(design: Design, name: str) -> bool:
 
 def _exclusion_caution(design: Design, name: str, source: str, endogenous: bool) -> Caution | None:
     """Whether `source` has a variable of its own, which equation `name` leaves out."""
-    formulas = {other: e.parsed for other, e in design.structure.equations.items()}
-    excluded = set(formulas[source].variables) - set(formulas[name].variables)
     if endogenous and _has_exact_values(design, source):
         return _instrument_caution(design, name, source)
-    if excluded:
+    own, first = (design.structure.equations[x].parsed for x in (name, source))
+    unshared = set(first.variables) - set(own.variables)
+    without_columns = *first.offsets, *(term.covariate for term in first.smooths)
+    if any(unshared.intersection(x.variables) for x in without_columns):
         return None
+    if unshared and any(excluded_from(design, name, source)):
+        return None
+    restated = f", or follows from its regressors ({listing(sorted(unshared))})" if unshared else ""
     return Caution(
         "no_exclusion_restriction",
         IdentificationWarning,
-        f"Every variable of equation {source!r} is also in {name!r}. With no exclusion "
+        f"Every variable of equation {source!r} is also in {name!r}{restated}. With no exclusion "
         "restriction, identification rests on the assumed distribution of the errors alone. If "
         f"you can, add a variable that affects {source!r} but not {name!r}.",
     )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from jaxsel.data.design import Design
+from jaxsel.data.exclusions import excluded_from
 from jaxsel.exceptions import OptionError, listing
 from jaxsel.results.fit import Fit
 from jaxsel.results.text import p_value
@@ -47,17 +48,6 @@ class Exclusion(NamedTuple):
         return [test, collinearity]
 
 
-def _excluded_columns(design: Design) -> tuple[str, ...]:
-    encoding = design.equations["selection"].encoding
-    shared = set(design.structure.equations["outcome"].parsed.variables)
-    return tuple(
-        encoding.columns[place]
-        for term, places in zip(encoding.formula.terms, encoding.term_places, strict=True)
-        if any(set(factor.variables) - shared for factor in term)
-        for place in places
-    )
-
-
 def _mills_r_squared(design: Design, index: np.ndarray) -> float:
     outcome = design.equations["outcome"]
     side = 2 * design.equations["selection"].values - 1
@@ -70,14 +60,18 @@ def _mills_r_squared(design: Design, index: np.ndarray) -> float:
     return float(fitted @ fitted / (centred @ centred)) if np.ptp(ratio) > 1e-12 else 1.0
 
 
-def exclusion_strength(uncorrelated: Fit, design: Design) -> Exclusion:
-    """From the fit at rho = 0, whose selection equation is a plain probit, and its design."""
-    columns = _excluded_columns(design)
+def exclusion_strength(uncorrelated: Fit, design: Design, stated: Design) -> Exclusion:
+    """From the fit at rho = 0, whose selection equation is a plain probit, and its design.
+
+    The `stated` design still has any levels that predict selection perfectly.
+    """
+    encoding = design.equations["selection"].encoding
+    excluded = excluded_from(stated, "outcome", "selection")
+    columns = tuple(name for name in excluded if name in encoding.columns)
     try:
         statistic, _, p = uncorrelated.wald_test([f"selection[{name}]" for name in columns])
     except OptionError:
         statistic = p = np.nan
-    encoding = design.equations["selection"].encoding
     slopes = uncorrelated.params[[f"selection[{name}]" for name in encoding.columns]].to_numpy()
     index = encoding.matrix(design.frame) @ slopes
     if (offset := design.equations["selection"].offset) is not None:

@@ -171,7 +171,7 @@ def referee(
     # A coefficient that is infinite has left the fits. If all have, the error names the first.
     finite = [label for label in labels if label in uncorrelated.kinds]
     labels = finite or chosen_labels(uncorrelated.kinds, labels)
-    exclusion = exclusion_strength(uncorrelated, uncorrelated.model.design)  # type: ignore[attr-defined]
+    exclusion = exclusion_strength(uncorrelated, uncorrelated.model.design, normal.design)  # type: ignore[attr-defined]
     report = RefereeReport(tuple(labels), fits, left_out, sensitivity, exclusion, level)
     for warning in said_of_all:
         warn(warning)

@@ -23,6 +23,11 @@ def unit_clusters(cluster: ByRow, problem: Problem, source: Source) -> tuple[Arr
     return clusters, count
 
 
+def fewest_clusters(problem: Problem) -> int:
+    """In either way of clustering; zero if there is none."""
+    return min(problem.cluster_count, problem.second_cluster_count or problem.cluster_count)
+
+
 def one_way(influence: Array, clusters: Array, most: int) -> Array:
     """From each unit's weighted influence, with the factor G / (G - 1) for G clusters."""
     totals, count = group_sums(influence, clusters, most), clusters.max() + 1

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsel.data.source import Source
 from jaxsel.data.weights import ByRow, cluster_ways
 from jaxsel.estimators.base import Estimable, Estimator
-from jaxsel.estimators.clusters import one_way, two_way, unit_clusters
+from jaxsel.estimators.clusters import fewest_clusters, one_way, two_way, unit_clusters
 from jaxsel.exceptions import (
     ConvergenceWarning,
     EstimationError,
@@ -192,7 +192,7 @@ class RobustEstimator(Estimator):
             message += "variance, as happens with few clusters or with dummies for them. That "
             message += "part was set to zero, which makes the standard errors larger."
             cautions.append(Caution("negative_variance", IdentificationWarning, message))
-        fewest = min(problem.cluster_count, problem.second_cluster_count or problem.cluster_count)
+        fewest = fewest_clusters(problem)
         if 0 < fewest < FEW_CLUSTERS:
             message = f"With {fewest} clusters, standard errors tend to be too small."
             cautions.append(Caution("few_clusters", IdentificationWarning, message))

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsel.data.source import Source
 from jaxsel.estimators import tests
 from jaxsel.estimators.base import Estimable, Estimates
+from jaxsel.estimators.clusters import fewest_clusters
 from jaxsel.estimators.covariance import FEW_CLUSTERS, RobustEstimator, Spread
 from jaxsel.exceptions import IdentificationWarning
 from jaxsel.mle.panel_two_step import PeriodData, TwoSteps, influence, two_steps
@@ -32,7 +33,7 @@ class HasPeriods(Protocol):
 
 def _independent_units(problem: Problem) -> int:
     if problem.clusters is not None:
-        return problem.cluster_count
+        return fewest_clusters(problem)
     return int(problem.weight.sum()) if problem.weight_type == "frequency" else problem.unit_count
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsel.estimators import tests
 from jaxsel.estimators.base import Estimable, Estimates
+from jaxsel.estimators.clusters import fewest_clusters
 from jaxsel.estimators.covariance import RobustEstimator, Spread
 from jaxsel.estimators.maxima import tolerance
 from jaxsel.exceptions import EstimationError, listing
@@ -60,6 +61,9 @@ def _selection_tests(fit: Fit, problem: Problem[RegimeData]) -> dict[str, tests.
     rows = {}
     for name, (null, stem) in (nulls | overall).items():
         places = [place for place, label in enumerate(labels) if label.startswith(stem)]
+        # Moments sum to zero, so the covariance of as many lambdas as clusters is singular.
+        if 0 < fewest_clusters(problem) <= len(places):
+            continue
         values, covariance = fit.estimates[places], fit.covariance[np.ix_(places, places)]
         if places and (found := tests.dependence_wald(null, "coefficient", values, covariance)):
             rows[name] = found["wald"]

@@ -78,10 +78,11 @@ def test_clusters_hold_whole_groups():
         panel_model(data).fit("twostep", cluster="year")
 
 
-def test_too_few_clusters_give_no_joint_test():
-    with pytest.warns(js.IdentificationWarning, match="With 4 clusters"):
-        fit = panel_model(DATA).fit("twostep", cluster=DATA.id % 4)
-    assert fit.tests.empty and "needs more than 4" in fit.notes[0]
+@pytest.mark.parametrize("cluster", ["few", ["id", "few"]])
+def test_too_few_clusters_give_no_joint_test(cluster):
+    with pytest.warns(js.IdentificationWarning):
+        fit = panel_model(DATA.assign(few=DATA.id % 4)).fit("twostep", cluster=cluster)
+    assert fit.tests.empty and "needs more than 4" in fit.notes[0] and "few_clusters" in fit.status
 
 
 def test_the_bootstrap_resamples_groups():

@@ -104,3 +104,11 @@ def test_with_two_alternatives_lee_is_heckman_with_the_logit_probabilities():
     expected = np.linalg.lstsq(design[own], data.y[own])[0] * [1, 1, -1]
     np.testing.assert_allclose(fit.params[-3:], expected, rtol=1e-6)
     assert isinstance(fit.predict(), pd.Series)
+
+
+@pytest.mark.parametrize("options", [{}, {"cov": "bootstrap", "resamples": 20}])
+def test_lambdas_are_tested_only_if_there_are_more_clusters(options):
+    with pytest.warns(js.IdentificationWarning, match="With . clusters"):
+        few, more = (regime_model(DATA).fit(cluster=DATA.id % k, **options) for k in (4, 5))
+    assert few.tests.empty and "no joint test" in " ".join(few.notes)
+    assert list(more.tests.df) == [4, 4, 4]

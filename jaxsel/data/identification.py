@@ -10,6 +10,8 @@ from jaxsel.data.rounding import SINGLE_ERROR, Rounding
 from jaxsel.exceptions import DataError, EstimationError, listing
 
 _COLLINEAR = 1e-10
+#: A gap of a larger share of the columns' spread is real, as is that of a date's square.
+_SLIGHT = 3e-5
 #: A block of so many numbers stays in the processor's cache.
 _BLOCK_CELLS = 100_000
 #: The size of the sample that is tried first for separation.
@@ -44,8 +46,13 @@ def _looks_collinear(unit: np.ndarray) -> bool:
     return bool(np.any(SINGLE_ERROR * parts_over_gaps >= 1))
 
 
-def _independent_columns(unit: np.ndarray, rounding: Rounding | None) -> tuple[np.ndarray, bool]:
-    """Whether each column adds to the span of those before it, and if any adds only rounding."""
+def _independent_columns(
+    unit: np.ndarray, spreads: np.ndarray, rounding: Rounding | None
+) -> tuple[np.ndarray, bool]:
+    """Whether each column adds to the span of those before it, and if any adds only rounding.
+
+    `spreads` are the columns' lengths once their means are taken out.
+    """
     sizes, kept, rounded = np.linalg.norm(unit, axis=0), np.zeros(len(unit), bool), False
     # Each row of the basis is the sum of the columns that its row of recipes states.
     basis, recipes = np.zeros_like(unit), np.zeros_like(unit)
@@ -56,7 +63,8 @@ def _independent_columns(unit: np.ndarray, rounding: Rounding | None) -> tuple[n
         gap = float(np.linalg.norm(column))
         if gap < _COLLINEAR:
             continue
-        if rounding is not None and rounding.explains(np.abs(recipe) * sizes, gap):
+        slight = gap <= _SLIGHT * np.max(np.abs(recipe) * spreads)
+        if rounding is not None and slight and rounding.explains(np.abs(recipe) * sizes, gap):
             rounded = True
         else:
             kept[j], basis[j], recipes[j] = True, column / gap, recipe / gap
@@ -70,10 +78,14 @@ def independent_whitening(
     rows, redundancy = len(matrix), None
     factor = _triangular_factor(matrix)
     largest = np.max(np.abs(factor), axis=0, initial=0)
-    unit = factor / np.where(largest > 0, largest, 1)
+    scales = np.where(largest > 0, largest, 1)
+    unit = factor / scales
     independent, rounded = np.ones(len(unit), bool), False
     if _looks_collinear(unit):
-        independent, rounded = _independent_columns(unit, rounding)
+        spreads = np.sqrt(rows) * np.array(
+            [np.std(x / s) for x, s in zip(matrix.T, scales, strict=True)]
+        )
+        independent, rounded = _independent_columns(unit, spreads, rounding)
     if not independent.all():
         kept, omitted = np.flatnonzero(independent), np.flatnonzero(~independent)
         if not len(kept):

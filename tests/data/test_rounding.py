@@ -54,6 +54,12 @@ def test_what_is_omitted(terms, expected, stored):
     assert omitted(terms, DATA.astype(dict.fromkeys(singles, stored))) == expected
 
 
+@pytest.mark.parametrize("stored", [np.float32, float])
+def test_a_date_in_years_keeps_a_square_that_is_a_column_of_its_own(stored):
+    months = (2000 + np.arange(400) % 36 / 12).astype(np.float32).astype(stored)
+    assert omitted("month + square", DATA.assign(month=months, square=months**2)) == []
+
+
 def test_columns_in_double_precision_may_be_as_near():
     assert omitted("a + near", DATA[["y", "a", "near"]].astype(float) * np.pi) == []
 

@@ -243,7 +243,16 @@ def _at_means(predictor: Prediction, frame: pd.DataFrame, weights: np.ndarray) -
     if not predictor.given:
         rows, weights = rows.iloc[:1], weights[:1]  # They are all alike.
     scenario = Scenario(predictor, rows, weights)
-    return _at_shares(scenario, levels) if levels else scenario
+    if not levels:
+        return scenario
+    scenario = _at_shares(scenario, levels)
+    assert scenario.blend is not None
+    if predictor.unestimated(scenario.blend).any():
+        raise DataError(
+            f"at='mean' averages over the levels of {listing(levels)} and their combinations, and "
+            "some of those have no estimate. Leave at= out, or give it a dict of values."
+        )
+    return scenario
 
 
 def scenario_at(

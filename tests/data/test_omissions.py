@@ -85,6 +85,8 @@ def test_an_empty_cell_is_named_and_never_predicted(empty):
     )
     cells = means.index.to_frame(name=["g", "h"])
     np.testing.assert_allclose(fit.predict(cells), means, rtol=1e-6)
+    with pytest.raises(js.DataError, match="levels of 'g', 'h' and their combinations"):
+        fit.average(at="mean")
 
 
 @pytest.mark.parametrize("term", ["g", "C(g, Treatment('never'))", "C(g, Sum)"])

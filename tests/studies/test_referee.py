@@ -93,6 +93,14 @@ def test_weights_and_clusters_reach_every_fit_and_warnings_come_once():
     assert "No variable is excluded" in repr(report) and "<x>" not in report.to_html()
 
 
+def test_rows_without_a_cluster_are_not_blamed_on_one_method():
+    data = mroz().assign(town=lambda frame: frame.age.where(frame.index > 4))
+    model = js.Heckman(OUTCOME, SELECTION, data)
+    with pytest.warns(js.DataWarning, match="Dropped 5 rows"):
+        text = str(js.referee(model, ["educ"], rho=[0, 0.3], copulas=[], cluster="town"))
+    assert text.count("Dropped 5 rows") == text.count("Warning: Dropped 5 rows") == 1
+
+
 def test_a_regressor_of_the_outcome_under_another_name_is_not_counted_as_excluded():
     model = js.Heckman("y ~ x", "s ~ score + w", simulated().assign(score=lambda d: 10 + 2 * d.x))
     assert js.referee(model, rho=[-0.1, 0, 0.1], copulas=[]).exclusion.columns == ("w",)

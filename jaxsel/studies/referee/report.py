@@ -190,7 +190,9 @@ class RefereeReport:
             said.setdefault(f"Left out. {reason}", []).append(name)
         own = [f"{', '.join(names)}: {message}" for message, names in said.items()]
         along = [text for text in self.sensitivity.warnings if text not in shared]
-        return [*shared, *own, *(f"Fixed rho: {text}" for text in along)]
+        of_data = [text for text in along if text in self._first.notes]
+        of_rho = [f"Fixed rho: {text}" for text in along if text not in of_data]
+        return [*of_data, *shared, *own, *of_rho]
 
     def summary(self) -> Summary:
         """Return the report's tables and findings as text."""

@@ -111,8 +111,8 @@ def run(
 ) -> Outcome:
     """Run a study or a fit config, and write its results to a folder.
 
-    The whole config is checked before anything is computed. A study that was interrupted, or is
-    given more replications, continues from the batches that it finished.
+    The config's keys, data and formulas are checked before anything is computed. A study that was
+    interrupted, or is given more replications, continues from the batches that it finished.
 
     Args:
         config: a TOML file, the name of a shipped config, or the same content as a dict.

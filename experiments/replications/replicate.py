@@ -9,23 +9,23 @@ import os
 from pathlib import Path
 
 import chib_greenberg_jeliazkov
+import jax
 import li_tobias
 import marchenko_genton
 import obrizan
 import van_hasselt
 
 import jaxsel as js
-from jaxsel.studies.running.folder import environment
 
 HEAD = """# Replications of the papers
 
-This page and its figures are written by
+This command writes the page and its figures:
 
 ```sh
 python experiments/replications/replicate.py{arguments}
 ```
 
-here with JAX {jax} on {cores} cores, {device}. Li and Tobias's Table 3 needs the BUGS
+This run used JAX {jax} and {cores} cores, on the {device}. Li and Tobias's Table 3 needs the BUGS
 example `rats.csv` in the folder named by `JAXSEL_REFERENCE_DATA`.
 
 Each published figure stands beside ours. `error` is the Monte Carlo standard error of their
@@ -34,8 +34,8 @@ its table as a whole. Posterior means may differ by a further quarter of a poste
 deviation. In the tables of studies, `_mcse` marks a Monte Carlo standard error, and `used` counts
 the replications. The [bibliography](../bibliography.md) cites the papers in full.
 
-The NLSY, British Cohort, AHEAD, HAART and school-dropout data behind the other applications of
-Obrizan and of Li and Tobias are not public, so those results are not replicated.
+We do not have the NLSY, British Cohort, AHEAD, HAART and school-dropout data behind the other
+applications of Obrizan and of Li and Tobias, so those results are not replicated.
 """
 
 
@@ -52,12 +52,11 @@ def main() -> None:
         if not kept.is_file():
             kept.write_text(paper.section(out, count), encoding="utf-8")
         sections.append(kept.read_text(encoding="utf-8"))
-    setting = environment()
     head = HEAD.format(
         arguments=f" --replications {count}" if count else "",
-        jax=setting["versions"]["jax"],
+        jax=jax.__version__,
         cores=os.cpu_count(),
-        device=setting["device"],
+        device=jax.default_backend().upper(),
     )
     (out / "README.md").write_text("\n".join([head, *sections]), encoding="utf-8")
     print(f"Wrote {out / 'README.md'}")

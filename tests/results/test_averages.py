@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,7 +159,6 @@ def test_a_saved_average_is_plotted(tmp_path):
     ]
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), found.params[7:14])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "average outcome (mean)")
-    plt.close(ax.figure)
     with pytest.raises(OptionError, match="average"):
         found.derive(lambda p: {"first": p["region=east, x=0"]}).plot()
 

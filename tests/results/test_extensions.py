@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,21 +41,13 @@ def analyse(right, frame, draws):
         duration.survival_curve(times=np.arange(draws // 5))
 
 
-def test_another_formula_and_other_rows_compile_nothing():
+def test_another_formula_and_other_rows_compile_nothing(jax_events):
     analyse("x + g", DATA, 10)
-    events = []
-
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        analyse("x * g + I(v**2)", table(300, seed=1), 45)
-        assert not [event for event in events if "backend_compile" in event]
-        jax.jit(lambda x: x + 1)(1.0)
-        assert [event for event in events if "backend_compile" in event]
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    jax_events.clear()
+    analyse("x * g + I(v**2)", table(300, seed=1), 45)
+    assert not [event for event in jax_events if "backend_compile" in event]
+    jax.jit(lambda x: x + 1)(1.0)
+    assert [event for event in jax_events if "backend_compile" in event]
 
 
 @dataclass(frozen=True)
@@ -135,7 +126,6 @@ def test_an_estimator_with_its_own_labels_and_no_likelihood_is_shown():
         assert "trimming" in text and "upper" in text and "likelihood" not in text.lower()
     assert fit.table().loc["lower", "upper"] == pytest.approx(-1 + 0.2 * stats.norm.ppf(0.975))
     assert [ax.get_title() for ax in fit.plot_coefficients()] == ["outcome[x]", "lower", "upper"]
-    plt.close("all")
     assert fit.wald_test("lower").statistic == pytest.approx(25)
     assert fit.derive(lambda p: {"twice": 2 * p["lower"]}).std_errors.item() == pytest.approx(0.4)
     assert np.isnan(fit.derive(lambda p: {"gap": p["upper"] - p["lower"]}).std_errors.item())

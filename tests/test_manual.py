@@ -34,7 +34,6 @@ def with_examples(pages):
 
 @pytest.mark.parametrize("page", list(with_examples(p for p in PAGES if p not in WITH_OUTPUT)))
 def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
-
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile("\n".join(blocks(page, "python")), page, "exec"), names)

@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxsel as js
+from jaxsel.models.system.mixtures import truncation_cautions
 from jaxsel.results import diagnostics
 
 from references import OUTCOME, SELECTION, heckman, mroz
@@ -68,6 +69,12 @@ def test_number_of_components_and_marginal_likelihood_match_exact_enumeration():
     assert abs(value - log_evidence) < critical_z(1) * error < 0.2
     with pytest.warns(js.ConvergenceWarning, match="limit of 3 components"):
         js.SUR(["a ~ 1", "b ~ 1"], frame, errors=js.DirichletProcess(3), prior=prior).sample()
+
+
+@pytest.mark.parametrize(("count", "flags"), [(0, []), (1, []), (4, []), (5, ["truncated"])])
+def test_the_limit_on_components_may_be_reached_in_one_draw_in_a_thousand(count, flags):
+    record = {"truncated": (np.arange(4000) < count).reshape(4, 1000)}
+    assert [caution.flag for caution in truncation_cautions(record, 30)] == flags
 
 
 @pytest.fixture(scope="module")

@@ -34,7 +34,7 @@ class DirichletProcess(_MixtureChoice):
     """Errors from a mixture of normals with an unknown number of components.
 
     This is Algorithm 5 of van Hasselt (2008). The sampler uses at most `max_components` at a time,
-    and warns if that is ever too few.
+    and warns if that is too few in more than one draw in a thousand.
     """
 
     max_components: int = 30

@@ -25,6 +25,8 @@ COMPONENT_FIELDS = ("component_weights", "component_means", "component_covarianc
 #: What the marginal likelihood also needs of each draw. These stay in the engine's units.
 _HIDDEN_FIELDS = ("component_rows", "component_origin", "component_units", "component_factor")
 _DRAWS_PER_PARAMETER = 20
+#: Any limit is reached now and then in a long run. So small a share of draws does no harm.
+_MOST_TRUNCATED = 0.001
 
 
 def check_intercepts(design: Design) -> None:
@@ -93,13 +95,16 @@ def log_marginal_likelihood(
 
 
 def truncation_cautions(record: Mapping[str, np.ndarray], slots: int) -> list[Caution]:
-    count = int(np.sum(record.get("truncated", 0)))
+    truncated = np.asarray(record.get("truncated", False))
+    if truncated.mean() <= _MOST_TRUNCATED:
+        return []
+    count = int(truncated.sum())
     message = (
         f"The Dirichlet process reached its limit of {slots} components in {count:,} of the "
         "draws, so the posterior is approximate. Use "
         f"js.DirichletProcess(max_components={2 * slots})."
     )
-    return [Caution("truncated", ConvergenceWarning, message)] if count else []
+    return [Caution("truncated", ConvergenceWarning, message)]
 
 
 def _prior_chance_of_one(rows: int, shape: float, rate: float) -> float:
